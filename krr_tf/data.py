@@ -1,9 +1,18 @@
 """Measurements and predictions on a grid of L sources by M receivers."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+
+from krr_tf.errors import KrrError
+
+PIECE_BYTES = 32 * 2**20
+PLACEHOLDER_SPACING = 300.0  # m: so many wavelengths that no kernel relates two such sources
+
+Selection = Sequence[int] | np.ndarray | slice | None
 
 
 class ResponseArray(Protocol):
@@ -13,6 +22,20 @@ class ResponseArray(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def __getitem__(self, sources: slice, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class LazyResponses:
+    """Responses that are read, and checked for infinities, when they are sliced."""
+
+    shape: tuple[int, ...]  # L, M, T
+    read: Callable[[np.ndarray, np.ndarray], np.ndarray]  # indices [l], [m] -> float64 [l, m, T]
+    origin: str
+
+    def __getitem__(self, sources: slice, /) -> np.ndarray:
+        block = self.read(np.arange(self.shape[0])[sources], np.arange(self.shape[1]))
+        _refuse_infinite(block, "rir", self.origin)
+        return block
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +50,24 @@ class TransferFunctions:
     std: np.ndarray | None = None  # [F, L, M], root of the expected squared error
     origin: str = "the data"  # what messages call it: usually its path
     notes: tuple[str, ...] = ()  # what the reader found worth telling
+    sources_known: bool = True  # if False, `sources` holds placeholders; NaN asks for them
+
+    def __post_init__(self) -> None:
+        _settle_geometry(self)
+        frequencies = _frequencies(self.frequencies, self.origin)
+        shape = (len(frequencies), len(self.sources), len(self.receivers))
+        object.__setattr__(self, "frequencies", frequencies)
+        for name, dtype in (("atf", complex), ("std", float)):
+            if name == "std" and self.std is None:
+                continue
+            values = _numbers(getattr(self, name), dtype, name, self.origin)
+            if values.shape != shape:
+                raise KrrError(
+                    f"{self.origin}: {name} has shape {values.shape}, where (frequencies, "
+                    f"sources, receivers) is {shape}."
+                )
+            _refuse_infinite(values, name, self.origin)
+            object.__setattr__(self, name, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +81,177 @@ class ImpulseResponses:
     sound_speed: float | None = None  # m/s
     origin: str = "the data"
     notes: tuple[str, ...] = ()
+    full_scale: float | None = None  # the largest sample that an integer PCM file can hold
+    sources_known: bool = True
+
+    def __post_init__(self) -> None:
+        _settle_geometry(self)
+        _settle_positive(self, "sample_rate")
+        if self.full_scale is not None:
+            _settle_positive(self, "full_scale")
+        if isinstance(self.rir, np.ndarray) or not hasattr(self.rir, "shape"):
+            rir = _numbers(self.rir, float, "rir", self.origin)
+            _refuse_infinite(rir, "rir", self.origin)
+            object.__setattr__(self, "rir", rir)
+        shape, grid = tuple(self.rir.shape), (len(self.sources), len(self.receivers))
+        if len(shape) != 3 or shape[:2] != grid or shape[2] == 0:
+            raise KrrError(
+                f"{self.origin}: rir has shape {shape}, where (sources, receivers, samples) is "
+                f"({grid[0]}, {grid[1]}, 1 or more)."
+            )
+        if not isinstance(self.rir, np.ndarray | LazyResponses):
+            object.__setattr__(self, "rir", _as_lazy(self.rir, self.origin))
 
 
 Data = TransferFunctions | ImpulseResponses
+Record = TypeVar("Record", bound=Data)
+
+
+def select(data: Record, sources: Selection = None, receivers: Selection = None) -> Record:
+    """The given sources and receivers, counted from 0. Responses on disk stay there."""
+    rows = _indices(sources, len(data.sources), "source", data.origin)
+    columns = _indices(receivers, len(data.receivers), "receiver", data.origin)
+    kept: dict[str, Any] = {"sources": data.sources[rows], "receivers": data.receivers[columns]}
+    if isinstance(data, TransferFunctions):
+        kept["atf"] = data.atf[:, rows[:, None], columns]
+        kept["std"] = None if data.std is None else data.std[:, rows[:, None], columns]
+    elif isinstance(data.rir, LazyResponses):
+        whole = data.rir
+        shape = (len(rows), len(columns), whole.shape[2])
+        kept["rir"] = replace(whole, shape=shape, read=lambda i, j: whole.read(rows[i], columns[j]))
+    else:
+        kept["rir"] = data.rir[:][np.ix_(rows, columns)]
+    return replace(data, **kept)
+
+
+def pieces(data: ImpulseResponses) -> Iterator[tuple[slice, np.ndarray]]:
+    """Consecutive sources and their float64 responses [n, M, T]: 32 MB, or else one source."""
+    count, step = data.rir.shape[0], sources_per_piece(data.rir.shape)
+    for start in range(0, count, step):
+        sources = slice(start, min(start + step, count))
+        yield sources, data.rir[sources]
+
+
+def sources_per_piece(shape: Sequence[int]) -> int:
+    """How many sources of responses of `shape` [L, M, T] to hold at a time."""
+    return max(1, PIECE_BYTES // max(1, 8 * shape[1] * shape[2]))
+
+
+def read_in_runs(
+    read: Callable[[slice], np.ndarray], shape: Sequence[int], rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Responses [rows, columns, T] through `read`, which gives consecutive whole sources."""
+    step = sources_per_piece(shape)
+    breaks = [0, *(np.flatnonzero(np.diff(rows) != 1) + 1), len(rows)]
+    if np.array_equal(columns, np.arange(shape[1])) and len(breaks) == 2 and 0 < len(rows) <= step:
+        return np.ascontiguousarray(read(slice(int(rows[0]), int(rows[-1]) + 1)), dtype=float)
+    block = np.empty((len(rows), len(columns), shape[2]))
+    for first, last in pairwise(breaks):
+        for start in range(first, last, step):
+            stop = min(start + step, last)
+            block[start:stop] = read(slice(int(rows[start]), int(rows[stop - 1]) + 1))[:, columns]
+    return block
+
+
+def _as_lazy(rir: ResponseArray, origin: str) -> LazyResponses:
+    shape = tuple(rir.shape)
+    return LazyResponses(shape, lambda i, j: read_in_runs(rir.__getitem__, shape, i, j), origin)
+
+
+def _indices(selection: Selection, count: int, role: str, origin: str) -> np.ndarray:
+    if selection is None or isinstance(selection, slice):
+        indices = np.arange(count)[selection or slice(None)]
+    else:
+        indices = np.atleast_1d(selection)
+    if indices.size == 0:
+        raise KrrError(f"{origin}: the selection leaves none of its {count} {role}s.")
+    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+        raise KrrError(f"{origin}: select {role}s by a slice or a list of whole numbers.")
+    outside = indices[(indices < -count) | (indices >= count)]
+    if outside.size:
+        raise KrrError(
+            f"{origin} has no {role} {outside[0]}: its {role}s are numbered 0 to {count - 1}."
+        )
+    return indices.astype(int) % count
+
+
+def _settle_geometry(data: Data) -> None:
+    """Coerce and check the fields that the two records share."""
+    receivers = _positions(data.receivers, "receiver", data.origin, allow_nan=False)
+    sources = _positions(data.sources, "source", data.origin, allow_nan=not data.sources_known)
+    notes = tuple(data.notes)
+    unknown = int(np.isnan(sources).any(axis=1).sum())
+    if unknown:
+        notes += (
+            f"The position of {unknown} of {len(sources)} sources is unknown, so every source "
+            "has a placeholder far from the rest. Fit with --direct none.",
+        )
+        sources = _placeholders(len(sources), receivers)
+    for name, value in (("sources", sources), ("receivers", receivers), ("notes", notes)):
+        object.__setattr__(data, name, value)
+    if data.sound_speed is not None:
+        _settle_positive(data, "sound_speed")
+
+
+def _placeholders(count: int, receivers: np.ndarray) -> np.ndarray:
+    # The centre is rounded so that training and test data of one room get the same placeholders.
+    lattice = np.column_stack(np.unravel_index(np.arange(count), (count, 16, 16)))[:, ::-1]
+    return receivers.mean(axis=0).round(-2) + PLACEHOLDER_SPACING * (lattice + np.array([1, 0, 0]))
+
+
+def _positions(values: Any, role: str, origin: str, allow_nan: bool) -> np.ndarray:
+    positions = np.atleast_2d(_numbers(values, float, f"{role}s", origin))
+    if positions.ndim != 2 or positions.shape[1] != 3 or len(positions) == 0:
+        raise KrrError(
+            f"{origin}: {role}s has shape {np.shape(values)}, where one row of x, y, z for each "
+            f"{role} is needed."
+        )
+    bad = np.flatnonzero((np.isinf(positions) if allow_nan else ~np.isfinite(positions)).any(1))
+    if bad.size:
+        raise KrrError(
+            f"{origin}: the position of {role} {bad[0]} is not finite: "
+            f"{positions[bad[0]].tolist()}."
+        )
+    return positions
+
+
+def _frequencies(values: Any, origin: str) -> np.ndarray:
+    frequencies = np.atleast_1d(_numbers(values, float, "frequencies", origin))
+    if frequencies.ndim != 1 or frequencies.size == 0:
+        raise KrrError(f"{origin}: frequencies has shape {frequencies.shape}; a list is needed.")
+    bad = frequencies[~np.isfinite(frequencies) | (frequencies < 0)]
+    if bad.size:
+        raise KrrError(f"{origin}: frequencies must be finite and not negative; one is {bad[0]:g}.")
+    distinct, counts = np.unique(frequencies, return_counts=True)
+    if counts.max() > 1:
+        raise KrrError(
+            f"{origin}: frequencies must be distinct, but {distinct[counts.argmax()]:g} Hz is "
+            f"listed {counts.max()} times."
+        )
+    return frequencies
+
+
+def _settle_positive(data: Data, name: str) -> None:
+    value = _numbers(getattr(data, name), float, name, data.origin)
+    if value.size != 1 or not 0 < value.item() < np.inf:
+        found = f"{value.item():g}" if value.size == 1 else f"{value.size} values"
+        raise KrrError(f"{data.origin}: {name} must be one positive number, not {found}.")
+    object.__setattr__(data, name, value.item())
+
+
+def _numbers(values: Any, dtype: type, name: str, origin: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise KrrError(f"{origin}: the rows of {name} differ in length.") from None
+    if array.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
+        wanted = "numbers" if dtype is complex else "real numbers"
+        raise KrrError(f"{origin}: {name} must hold {wanted}, not {array.dtype.name}.")
+    return array.astype(dtype, copy=False)
+
+
+def _refuse_infinite(values: np.ndarray, name: str, origin: str) -> None:
+    if np.isinf(values).any():
+        raise KrrError(
+            f"{origin}: {name} holds infinite values. Mark a pair that was not measured with NaN."
+        )

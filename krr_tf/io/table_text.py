@@ -1,0 +1,196 @@
+"""From the bytes of a table, as an editor or a spreadsheet saved it, to a header and rows."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from krr_tf.errors import KrrError
+from krr_tf.io.guards import check_file, check_limit, reading
+from krr_tf.io.table_cells import AXES, Column, is_number, parse_heading, unit_of
+
+MAX_BYTES = 2**27
+_HEADER_WITHIN = 200  # lines
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Between spaces, a quoted cell is one cell, and so is a heading with its unit: x (mm).
+_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
+_TITLE_UNIT = re.compile(r"(?:\bin\s+|\bunits?\W+|[(\[])([a-z]+)\b", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int  # from 1
+    cells: list[str]
+
+
+class Table(NamedTuple):
+    path: Path
+    columns: list[Column]
+    rows: list[Row]  # each with one cell a column
+    header_line: int
+    delimiter: str
+    legacy: bool  # in an unknown code page, decoded as Latin-1 so that its bytes can be had back
+
+
+def read_table(path: Path) -> Table:
+    text, legacy = _decode(path)
+    lines = [
+        (number, line)
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        if re.search(r'[^\s,;|"]', line)
+    ]
+    start, delimiter, columns = _find_header(path, lines) or _assume_header(path, lines)
+    header_line = lines[start][0]
+    titles, body = lines[:start], lines[start:]
+    rows = [Row(number, _split(line, delimiter)) for number, line in body]
+    heading = rows[0].cells if _headings(rows[0].cells) else None
+    rows = [
+        _fit_row(path, row, columns, delimiter)
+        for row, (_, line) in zip(rows, body, strict=True)
+        if row.cells != heading and not _is_remark(line, row.cells)
+    ]
+    if rows and _is_unit_row(rows[0], columns):
+        units = map(unit_of, rows.pop(0).cells)
+        columns = [c._replace(unit=u or c.unit) for c, u in zip(columns, units, strict=True)]
+    if not rows:
+        raise KrrError(f"{path} has a header, on line {header_line}, and no rows.")
+    _refuse_unit_in_title(path, titles, columns)
+    return Table(path, columns, rows, header_line, delimiter, legacy)
+
+
+def _decode(path: Path) -> tuple[str, bool]:
+    check_file(path)
+    with reading(path):
+        check_limit(path, path.stat().st_size, MAX_BYTES, "bytes")
+        raw = path.read_bytes()
+        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise KrrError(f"{path} is a workbook or an archive. Save the table as CSV.")
+        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+        if encoding is None and raw.count(0) > len(raw) // 4 and len(raw) % 2 == 0:
+            encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+        try:
+            text, legacy = raw.decode(encoding or "utf-8"), False
+        except UnicodeDecodeError:
+            text, legacy = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1"), True
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise KrrError(f"{path} is not a text file. Save the table as CSV.")
+    if not legacy:
+        text = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\u200e\u200f]", "", text))
+    return text, legacy
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [quoted or plain for quoted, plain in _SPACED_CELL.findall(line)]
+    if '"' not in line or len(line) > csv.field_size_limit():
+        return [cell.strip() for cell in line.split(delimiter)]
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _headings(cells: list[str]) -> list[Column] | None:
+    columns = [parse_heading(cell) for cell in cells]
+    names = {column.name for column in columns}
+    axes = {name.rpartition(" ")[2] for name in names} & set(AXES)
+    return columns if len(axes) >= 2 or ("file" in names and len(names) > 1) else None
+
+
+def _find_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str, list[Column]] | None:
+    """The last line of headings before the numbers begin: a title may mention x and y too."""
+    found = None
+    for index, (_, line) in enumerate(lines[:_HEADER_WITHIN]):
+        for delimiter in _DELIMITERS:
+            cells = _split(line.lstrip("#% ") if line[0] in "#%" else line, delimiter)
+            if (columns := _headings(cells)) and sum(map(is_number, cells)) < 2:
+                found = (index, delimiter, columns)
+                break
+        else:
+            if found and _numeric_delimiter(line):
+                break
+    return found
+
+
+def _numeric_delimiter(line: str) -> str | None:
+    if line.lstrip().startswith(("#", "%")):
+        return None
+    return next((d for d in _DELIMITERS if sum(map(is_number, _split(line, d))) >= 3), None)
+
+
+def _assume_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str, list[Column]]:
+    """Without a header, three columns of numbers are x, y and z."""
+    for index, (number, line) in enumerate(lines[:_HEADER_WITHIN]):
+        if delimiter := _numeric_delimiter(line):
+            start, cells = index, _split(line, delimiter)
+            break
+        if not line.lstrip().startswith(("#", "%")) and any(
+            sum(map(is_number, parts)) == 2 and len(parts) <= 3
+            for parts in (_split(line, d) for d in _DELIMITERS)
+        ):
+            raise KrrError(f"{path}, line {number}: two numbers, where x, y and z are needed.")
+    else:
+        raise KrrError(f"{path} holds no positions: it has no header x,y,z and no row of numbers.")
+    numeric = [is_number(cell) for cell in cells]
+    if sum(numeric) > 3:
+        raise KrrError(
+            f"{path}, line {lines[start][0]}: {sum(numeric)} numbers and no header, so it is "
+            "unclear which are x, y and z. Add a header; with decimal commas, separate the "
+            "columns by semicolons."
+        )
+    if start:
+        above = [cell for cell in _split(lines[start - 1][1].lstrip("#% "), delimiter) if cell]
+        if len(above) == sum(map(bool, cells)):
+            raise KrrError(
+                f"{path}, line {lines[start - 1][0]}: the headings {', '.join(above)} do not say "
+                "which columns are x, y and z. Name them so."
+            )
+    axes = iter(AXES)
+    names = [
+        next(axes) if number else "file" if re.search(r"(?i)\.(wav|flac)$", cell) else ""
+        for cell, number in zip(cells, numeric, strict=True)
+    ]
+    return start, delimiter, [Column(name, None) for name in names]
+
+
+def _is_remark(line: str, cells: list[str]) -> bool:
+    """A comment or a rule. A row whose label starts with #, such as #1, is neither."""
+    if re.fullmatch(r"[\s|+:]*[-=]{3}[-=\s|+:]*", line):
+        return True
+    labelled = re.fullmatch(r"#\d+", cells[0]) and sum(map(is_number, cells)) >= 3
+    return line.lstrip().startswith(("#", "%")) and not labelled
+
+
+def _fit_row(path: Path, row: Row, columns: list[Column], delimiter: str) -> Row:
+    cells, width = row.cells, len(columns)
+    extra = [cell for cell in cells[width:] if cell]
+    if extra and not extra[0].startswith("#"):
+        hint = " With decimal commas, separate the columns by semicolons." * (delimiter == ",")
+        raise KrrError(
+            f"{path}, line {row.line}: {width + len(extra)} cells, where the table has {width} "
+            f"columns.{hint}"
+        )
+    return Row(row.line, cells[:width] + [""] * (width - len(cells)))
+
+
+def _is_unit_row(row: Row, columns: list[Column]) -> bool:
+    cells = [cell for cell, c in zip(row.cells, columns, strict=True) if c.is_coordinate]
+    return bool(cells) and all(map(unit_of, cells))
+
+
+def _refuse_unit_in_title(path: Path, titles: list[tuple[int, str]], columns: list[Column]) -> None:
+    if any(column.name == "unit" or (column.is_coordinate and column.unit) for column in columns):
+        return
+    for number, title in titles:
+        for word in _TITLE_UNIT.findall(title):
+            if unit_of(word) in ("mm", "cm", "in", "ft") and word.lower() != "in":
+                raise KrrError(
+                    f"{path}, line {number}: the title mentions {word}, but the columns have no "
+                    f"unit. State it in the header, as x ({unit_of(word)}) or x (m)."
+                )
