@@ -1,0 +1,1 @@
+"""Rooms simulated with image sources."""

@@ -1,0 +1,45 @@
+"""Where simulated loudspeakers and microphones stand, in a region of radius one."""
+
+import math
+
+import numpy as np
+
+from krr_tf.designs import GOLDEN_ANGLE, spiral, t_design
+
+# How many axes each layout spans: a line lies along x, and a plane is horizontal.
+DIMENSIONS = {"shells": 3, "ball": 3, "plane": 2, "line": 1}
+
+_INNER_RADIUS = 0.95
+_OUTER_SHARE = 25 / 41  # of the positions, as in the paper's two layers
+_LARGEST_DESIGN = 100  # points; larger ones take seconds to compute
+
+
+def array_positions(layout: str, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The positions [count, 3] of a measuring array. A single one is at the centre."""
+    if layout == "ball" or count == 1:
+        return uniform_positions(layout, count, rng)
+    if layout == "line":
+        return np.outer(np.linspace(-1, 1, count), [1.0, 0.0, 0.0])
+    if layout == "plane":
+        index = np.arange(count)
+        disc = np.sqrt((index + 0.5) / (count - 0.5)) * np.exp(1j * GOLDEN_ANGLE * index)
+        return np.stack([disc.real, disc.imag, np.zeros(count)], axis=1)
+    outer = max(2, round(count * _OUTER_SHARE))
+    # Inverted, the inner layer does not put its first point right under that of the outer one.
+    return np.concatenate([_layer(outer), -_INNER_RADIUS * _layer(count - outer)])
+
+
+def uniform_positions(layout: str, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random positions [count, 3] in the ball, disc or segment. A single one is at the centre."""
+    positions = np.zeros((count, 3))
+    if count > 1:
+        axes = DIMENSIONS[layout]
+        # A sphere of two more dimensions projects onto a ball with uniform density.
+        sphere = rng.standard_normal((count, axes + 2))
+        positions[:, :axes] = sphere[:, :axes] / np.linalg.norm(sphere, axis=1, keepdims=True)
+    return positions
+
+
+def _layer(count: int) -> np.ndarray:
+    root = math.isqrt(count)
+    return t_design(root - 1) if 0 < count == root**2 <= _LARGEST_DESIGN else spiral(count)

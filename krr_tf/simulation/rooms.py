@@ -1,0 +1,230 @@
+"""A training set and a test set from a simulated box. The defaults are the paper's experiment."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from krr_tf.data import Data, ImpulseResponses, TransferFunctions
+from krr_tf.errors import KrrError
+from krr_tf.physics import DEFAULT_SOUND_SPEED
+from krr_tf.simulation.images import all_pairs, box_images, image_field, sabine
+from krr_tf.simulation.layouts import DIMENSIONS, array_positions, uniform_positions
+from krr_tf.simulation.noise import noisy_atf, noisy_rir
+from krr_tf.simulation.responses import image_responses, longest_path
+
+MAX_VALUES = 1 << 28  # pairs times frequencies or samples, in both sets together
+MAX_POSITIONS = 1 << 20  # in one array
+
+_ORIGINS = ("the simulated training set", "the simulated test set")
+_TOUCHING = 1e-6  # m
+
+Placement = Callable[[str, int, np.random.Generator], np.ndarray]
+
+
+def simulate(
+    frequencies: ArrayLike | None = None,
+    *,
+    rir: bool = False,
+    seed: int = 0,
+    noise_seed: int | None = None,
+    room: ArrayLike = (3.2, 4.0, 2.7),
+    t60: float = 0.45,
+    source_center: ArrayLike = (0.65, 0.8, 0.48),
+    receiver_center: ArrayLike = (-0.65, -0.8, -0.48),
+    source_radius: float = 0.2,
+    receiver_radius: float = 0.2,
+    sources: int | ArrayLike = 41,
+    receivers: int | ArrayLike = 41,
+    layout: str = "shells",
+    test_sources: int | ArrayLike = 95,
+    test_receivers: int | ArrayLike = 95,
+    snr: float = 20.0,
+    sound_speed: float = DEFAULT_SOUND_SPEED,
+    max_order: int | None = None,
+    sample_rate: float = 4000.0,
+    duration: float = 0.5,
+) -> tuple[Data, Data]:
+    """Noisy measurements between two arrays in a box, and the exact field at test positions.
+
+    Units are metres, hertz and seconds, and the origin is the centre of the `room`. The result is
+    transfer functions at `frequencies` (100, 200, ..., 1600 Hz unless given) or, with `rir`,
+    impulse responses of `duration` at `sample_rate`.
+
+    `sources`, `receivers` and their test twins are each a count or positions [n, 3]. A count is
+    placed in its region by `layout`: "shells", "ball", "line" or "plane". Test positions are
+    uniform in the ball, segment or disc, and a count of one is the centre.
+
+    `snr` is in dB against the whole field, direct path included; inf gives no noise. `seed` draws
+    the positions and the noise, and `noise_seed` changes the noise alone.
+    """
+    size = _vector("the room's size", room)
+    _require_positive({"the room's size": size.min(), "T60": t60, "the sound speed": sound_speed})
+    _check_choices(layout, snr, {"seed": seed, "noise seed": noise_seed, "image order": max_order})
+
+    regions = {
+        "source": (source_center, source_radius, sources, test_sources),
+        "receiver": (receiver_center, receiver_radius, receivers, test_receivers),
+    }
+    arrays = []
+    for index, (name, (center, radius, train, test)) in enumerate(regions.items()):
+        # A stream for each array, so that changing one leaves the others where they were.
+        rngs = [np.random.default_rng([seed, index, part]) for part in range(2)]
+        region = (layout, size, center, radius)
+        arrays.append(
+            (
+                _positions(name, train, array_positions, rngs[0], *region),
+                _positions(f"test {name}", test, uniform_positions, rngs[1], *region),
+            )
+        )
+    grids = list(zip(*arrays, strict=True))
+    for grid in grids:
+        _require_apart(*grid)
+
+    absorption, order = sabine(size, t60, sound_speed)
+    walls = (size, absorption, order if max_order is None else max_order)
+    noise = np.random.default_rng([seed if noise_seed is None else noise_seed, 2])
+    if rir:
+        if frequencies is not None:
+            raise KrrError("impulse responses hold every frequency: set the sample rate instead")
+        _require_positive({"the sample rate": sample_rate, "the duration": duration})
+        samples = round(duration * sample_rate)
+        if samples < 1:
+            raise KrrError(f"{duration:g} s at {sample_rate:g} Hz is less than one sample")
+        pairs = _pairs(grids, samples, "samples")
+        images = box_images(*walls, longest_path(samples, sample_rate, sound_speed))
+        responses = image_responses(images, pairs[0], pairs[1], samples, sample_rate, sound_speed)
+        clean, exact = _on_grids(responses, grids)
+        first, second = (
+            ImpulseResponses(grid[0], grid[1], sample_rate, values, sound_speed, origin=origin)
+            for grid, values, origin in zip(
+                grids, (noisy_rir(clean, snr, noise), exact), _ORIGINS, strict=True
+            )
+        )
+        return first, second
+
+    hertz = _frequencies(frequencies)
+    rising, back = np.unique(hertz, return_inverse=True)
+    pairs = _pairs(grids, len(hertz), "frequencies")
+    field = image_field(box_images(*walls), 2 * np.pi * rising / sound_speed, *pairs)
+    clean, exact = (
+        np.moveaxis(part, 2, 0)[back].astype(complex) for part in _on_grids(field, grids)
+    )
+    training, testing = (
+        TransferFunctions(grid[0], grid[1], hertz, values, sound_speed, origin=origin)
+        for grid, values, origin in zip(
+            grids, (noisy_atf(clean, snr, noise), exact), _ORIGINS, strict=True
+        )
+    )
+    return training, testing
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise KrrError(f"{name} must be given as numbers, not as {values!r}") from None
+    if not np.isfinite(numbers).all():
+        raise KrrError(f"{name} must be finite")
+    return numbers
+
+
+def _vector(name: str, values: ArrayLike) -> np.ndarray:
+    vector = _numbers(name, values)
+    if vector.shape != (3,):
+        raise KrrError(f"{name} must be three numbers, along x, y and z, not {values!r}")
+    return vector
+
+
+def _require_positive(settings: dict[str, float]) -> None:
+    for name, value in settings.items():
+        if not 0 < value < np.inf:
+            raise KrrError(f"{name} must be positive and finite, not {value:g}")
+
+
+def _check_choices(layout: str, snr: float, whole_numbers: dict[str, int | None]) -> None:
+    if layout not in DIMENSIONS:
+        raise KrrError(f"there is no layout {layout!r}: choose from {', '.join(DIMENSIONS)}")
+    if not snr >= -200:
+        raise KrrError(f"the SNR must be -200 dB or more, or inf for no noise, not {snr:g}")
+    for name, value in whole_numbers.items():
+        if value is not None and not (isinstance(value, int | np.integer) and value >= 0):
+            raise KrrError(f"the {name} must be a whole number of 0 or more, not {value}")
+
+
+def _frequencies(frequencies: ArrayLike | None) -> np.ndarray:
+    if frequencies is None:
+        return 100.0 * np.arange(1, 17)
+    hertz = np.atleast_1d(_numbers("the frequencies", frequencies))
+    if hertz.ndim != 1 or hertz.size == 0:
+        raise KrrError(f"the frequencies must be a list of one or more, not of shape {hertz.shape}")
+    _require_positive({"each frequency": hertz.min()})
+    return hertz
+
+
+def _positions(
+    name: str,
+    wanted: int | ArrayLike,
+    place: Placement,
+    rng: np.random.Generator,
+    layout: str,
+    room: np.ndarray,
+    center: ArrayLike,
+    radius: float,
+) -> np.ndarray:
+    """The positions [n, 3] that `wanted` lists, or so many placed in the region."""
+    if isinstance(wanted, int | np.integer):
+        if not 1 <= wanted <= MAX_POSITIONS:
+            raise KrrError(f"the number of {name}s must be 1 to {MAX_POSITIONS:,}, not {wanted}")
+        middle = _vector(f"the centre of the {name} region", center)
+        _require_positive({f"the radius of the {name} region": radius})
+        spanned = np.arange(3) < (DIMENSIONS[layout] if wanted > 1 else 0)
+        _require_inside(f"the {name} region", np.abs(middle) + radius * spanned, room)
+        return middle + radius * place(layout, int(wanted), rng)
+    positions = _numbers(f"the {name} positions", wanted)
+    if positions.shape[1:] != (3,) or len(positions) == 0:
+        raise KrrError(
+            f"the {name}s must be a count or positions of shape (n, 3), not {positions.shape}"
+        )
+    worst = int(np.max(np.abs(positions) - room / 2, axis=1).argmax())
+    _require_inside(f"{name} {worst}", np.abs(positions[worst]), room)
+    return positions
+
+
+def _require_inside(what: str, extent: np.ndarray, room: np.ndarray) -> None:
+    axis = int(np.argmax(extent - room / 2))
+    if extent[axis] > room[axis] / 2 + 1e-9:
+        raise KrrError(
+            f"{what} lies outside the room: it reaches {extent[axis]:g} m along {'xyz'[axis]} "
+            f"from the origin, the room's centre, and the wall is at {room[axis] / 2:g} m"
+        )
+
+
+def _require_apart(sources: np.ndarray, receivers: np.ndarray) -> None:
+    gaps, nearest = KDTree(receivers).query(sources)
+    source = int(gaps.argmin())
+    if gaps[source] < _TOUCHING:
+        raise KrrError(
+            f"source {source} is on top of receiver {nearest[source]}, where its field is "
+            "infinite: move or resize one of the regions"
+        )
+
+
+def _pairs(grids: list[tuple[np.ndarray, np.ndarray]], depth: int, unit: str) -> np.ndarray:
+    """The pairs [2, N, 3] of all grids, which then share one sum over the images."""
+    count = sum(len(sources) * len(receivers) for sources, receivers in grids)
+    # A pair's positions take as much memory as about 16 of its values.
+    if count * (depth + 16) > MAX_VALUES:
+        raise KrrError(
+            f"{count:,} pairs with {depth:,} {unit} each are too many to hold in memory: "
+            f"ask for fewer positions, test positions or {unit}"
+        )
+    return np.concatenate([all_pairs(*grid) for grid in grids], axis=1)
+
+
+def _on_grids(values: np.ndarray, grids: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
+    """`values` [N, K] for the pairs of `_pairs`, as one array [L, M, K] a grid."""
+    shapes = [(len(sources), len(receivers)) for sources, receivers in grids]
+    parts = np.split(values, np.cumsum(np.prod(shapes, axis=1))[:-1])
+    return [part.reshape(*shape, -1) for part, shape in zip(parts, shapes, strict=True)]
