@@ -18,8 +18,8 @@ def files_in(folder: Path, *suffixes: str) -> list[Path]:
 
 
 def folded(name: str) -> str:
-    """`name` as Windows and macOS compare it."""
-    return unicodedata.normalize("NFC", name).casefold()
+    """`name` without differences of case, of composed accents or of the kind of space."""
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _natural_order(path: Path) -> list[int | str]:

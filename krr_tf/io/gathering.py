@@ -1,7 +1,7 @@
 """From measurements that each state their own positions to a grid of sources by receivers."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,7 +15,8 @@ def gather(groups: Iterable[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     """
     index: dict[tuple[bytes, int], int] = {}
     known: dict[bytes, np.ndarray] = {}
-    positions, indices = [], []
+    positions: list[np.ndarray] = []
+    indices = []
     for group in groups:
         # Adding zero turns -0.0 into 0.0, whose bytes differ.
         rounded = group.round(_DECIMALS) + 0.0
@@ -44,6 +45,24 @@ def number_repeats(keys: Iterable[object]) -> list[int]:
         numbers.append(seen[key])
         seen[key] += 1
     return numbers
+
+
+def number_unknown(
+    sources: np.ndarray, rows: Sequence[int], turns: Iterable[object]
+) -> tuple[np.ndarray, list[int]]:
+    """Split each source of unknown position into one a turn; return the sources and the rows."""
+    unknown = np.isnan(sources).any(axis=1)
+    keys = [(row, turn if unknown[row] else None) for row, turn in zip(rows, turns, strict=True)]
+    distinct = {key: index for index, key in enumerate(dict.fromkeys(keys))}
+    return sources[[row for row, _ in distinct]], [distinct[key] for key in keys]
+
+
+def places(indices: np.ndarray) -> dict[int, list[int]]:
+    """Where each value stands in `indices`."""
+    found: dict[int, list[int]] = {}
+    for place, index in enumerate(indices.tolist()):
+        found.setdefault(index, []).append(place)
+    return found
 
 
 def repeats_note(counts: np.ndarray) -> list[str]:

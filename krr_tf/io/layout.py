@@ -27,7 +27,7 @@ def from_layout(
     `load` reads one array whole; `responses` opens `rir` with the shape [L, M, T] that it is given.
     """
     _check_names(path, shapes)
-    grid = (_count(path, "sources", shapes), _count(path, "receivers", shapes))
+    grid = [position_count(path, name, shapes[name]) for name in ("sources", "receivers")]
     for name in ("sound_speed", "sample_rate"):
         if prod(shapes.get(name, ())) != 1:
             raise KrrError(f"{path}: {name} must be one number, but has shape {shapes[name]}.")
@@ -39,7 +39,7 @@ def from_layout(
         shape = (prod(shapes["frequencies"]), *grid)
         for name in sorted({"atf", "std"} & set(shapes)):
             _check_shape(path, name, shapes[name], shape, "frequencies, sources, receivers")
-        guards.check_spectra(path, *grid, shape[0])
+        guards.check_spectra(path, grid[0], grid[1], shape[0])
     sources = load("sources")
     fields: dict[str, Any] = {
         "sources": sources,
@@ -79,8 +79,7 @@ def _check_names(path: Path, shapes: Mapping[str, Shape]) -> None:
         raise KrrError(f"{path} holds both rir and atf. Keep the one that is to be used.")
 
 
-def _count(path: Path, name: str, shapes: Mapping[str, Shape]) -> int:
-    shape = shapes[name]
+def position_count(path: Path, name: str, shape: Shape) -> int:
     if len(shape) not in (1, 2) or shape[-1] != 3 or 0 in shape:
         raise KrrError(
             f"{path}: {name} has shape {shape}, where one row of x, y, z a position is needed."

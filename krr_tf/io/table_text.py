@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,13 @@ _MARKS = (
 )
 # Between spaces, a quoted cell is one cell, and so is a heading with its unit: x (mm).
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
+# A line, or several where a quoted cell holds a line break.
+_RECORD = re.compile(r'(?:(?<![^,;\t|\n])"(?!\n)(?:[^"]|"")*+"(?![^,;\t|\n])|[^\n])+')
+_EMPTY_OR_RULE = re.compile(r'[\s,;|"]*|[\s|+:]*[-=]{3}[-=\s|+:]*|```\w*')
+# Not comments: a heading #, a label such as #1, and a spreadsheet's #REF! or #N/A.
+_COMMENT = re.compile(r"\s*(%|#(?!#*[,;\t|]|[A-Za-z]?\d+[\s,;|]|[A-Z/0]+[!?]|N/A))")
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_SOUND_FILE = re.compile(r".+\.(wav|flac)", re.IGNORECASE)
 _TITLE_UNIT = re.compile(r"(?:\bin\s+|\bunits?\W+|[(\[])([a-z]+)\b", re.IGNORECASE)
 
 
@@ -39,30 +47,32 @@ class Table(NamedTuple):
     legacy: bool  # in an unknown code page, decoded as Latin-1 so that its bytes can be had back
 
 
+class _Start(NamedTuple):
+    place: int  # of the header among the lines that are not empty, or else of the first row
+    delimiter: str
+    columns: list[Column]
+    heading: list[str] | None  # the header's cells
+
+
 def read_table(path: Path) -> Table:
     text, legacy = _decode(path)
-    lines = [
-        (number, line)
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
-        if re.search(r'[^\s,;|"]', line)
-    ]
-    start, delimiter, columns = _find_header(path, lines) or _assume_header(path, lines)
-    header_line = lines[start][0]
-    titles, body = lines[:start], lines[start:]
-    rows = [Row(number, _split(line, delimiter)) for number, line in body]
-    heading = rows[0].cells if _headings(rows[0].cells) else None
+    lines = list(_records(text))
+    place, delimiter, columns, heading = _find_header(path, lines) or _assume_header(path, lines)
+    header_line = lines[place][0]
     rows = [
-        _fit_row(path, row, columns, delimiter)
-        for row, (_, line) in zip(rows, body, strict=True)
-        if row.cells != heading and not _is_remark(line, row.cells)
+        _fit_row(path, Row(number, cells), columns, delimiter)
+        for number, line in lines[place + bool(heading) :]
+        if not _COMMENT.match(line) and (cells := _split(line, delimiter)) != heading
     ]
     if rows and _is_unit_row(rows[0], columns):
         units = map(unit_of, rows.pop(0).cells)
         columns = [c._replace(unit=u or c.unit) for c, u in zip(columns, units, strict=True)]
     if not rows:
         raise KrrError(f"{path} has a header, on line {header_line}, and no rows.")
-    _refuse_unit_in_title(path, titles, columns)
-    return Table(path, columns, rows, header_line, delimiter, legacy)
+    if summary := next(filter(_SUMMARY.fullmatch, rows[-1].cells), None):
+        raise KrrError(f"{path}, line {rows[-1].line}: '{summary}' is not a position. Delete it.")
+    _refuse_unit_in_title(path, lines[:place], columns)
+    return Table(path, _with_file_column(columns, rows), rows, header_line, delimiter, legacy)
 
 
 def _decode(path: Path) -> tuple[str, bool]:
@@ -87,6 +97,17 @@ def _decode(path: Path) -> tuple[str, bool]:
     return text, legacy
 
 
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that say something, with their numbers."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    number, counted = 1, 0
+    for match in _RECORD.finditer(text):
+        number += text.count("\n", counted, match.start())
+        counted = match.start()
+        if not _EMPTY_OR_RULE.fullmatch(match[0]):
+            yield number, match[0].replace("\n", " ")
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [quoted or plain for quoted, plain in _SPACED_CELL.findall(line)]
@@ -99,38 +120,58 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _headings(cells: list[str]) -> list[Column] | None:
     columns = [parse_heading(cell) for cell in cells]
     names = {column.name for column in columns}
-    axes = {name.rpartition(" ")[2] for name in names} & set(AXES)
-    return columns if len(axes) >= 2 or ("file" in names and len(names) > 1) else None
+    files_alone = "file" in names and names <= {"file", "source", "receiver", "name", ""}
+    pairs = names >= {"file", "source", "receiver"}
+    return columns if _axes_named(columns) >= 2 or files_alone or pairs else None
 
 
-def _find_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str, list[Column]] | None:
-    """The last line of headings before the numbers begin: a title may mention x and y too."""
-    found = None
-    for index, (_, line) in enumerate(lines[:_HEADER_WITHIN]):
+def _axes_named(columns: list[Column]) -> int:
+    return len({column.name[-1] for column in columns if column.is_coordinate})
+
+
+def _find_header(path: Path, lines: list[tuple[int, str]]) -> _Start | None:
+    """The best line of headings before the numbers begin: a title may mention x and y too."""
+    found: list[tuple[tuple[int, bool, int], _Start]] = []
+    numbers: list[tuple[int, str]] = []
+    for index, (number, line) in enumerate(lines[:_HEADER_WITHIN]):
+        if numeric := _numeric_delimiter(line):
+            if found:
+                break
+            numbers.append((number, line))
+            continue
         for delimiter in _DELIMITERS:
-            cells = _split(line.lstrip("#% ") if line[0] in "#%" else line, delimiter)
-            if (columns := _headings(cells)) and sum(map(is_number, cells)) < 2:
-                found = (index, delimiter, columns)
+            cells = _split(line.lstrip("#% ") if _COMMENT.match(line) else line, delimiter)
+            if columns := _headings(cells):
+                rank = (_axes_named(columns), not _COMMENT.match(line), index)
+                found.append((rank, _Start(index, delimiter, columns, cells)))
                 break
-        else:
-            if found and _numeric_delimiter(line):
-                break
-    return found
+    if not found:
+        return None
+    start = max(found)[1]
+    for number, above in numbers:
+        pairs = zip(_split(above, start.delimiter), start.columns, strict=False)
+        if sum(is_number(cell) and column.is_coordinate for cell, column in pairs) >= 3:
+            raise KrrError(f"{path}, line {number}: a row of numbers stands above the header.")
+    if numeric and len(_split(line, start.delimiter)) < len(start.columns) == len(
+        _split(line, numeric)
+    ):
+        return start._replace(delimiter=numeric)  # as from savetxt(header="x y z", delimiter=",")
+    return start
 
 
 def _numeric_delimiter(line: str) -> str | None:
-    if line.lstrip().startswith(("#", "%")):
+    if _COMMENT.match(line):
         return None
     return next((d for d in _DELIMITERS if sum(map(is_number, _split(line, d))) >= 3), None)
 
 
-def _assume_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str, list[Column]]:
+def _assume_header(path: Path, lines: list[tuple[int, str]]) -> _Start:
     """Without a header, three columns of numbers are x, y and z."""
     for index, (number, line) in enumerate(lines[:_HEADER_WITHIN]):
         if delimiter := _numeric_delimiter(line):
             start, cells = index, _split(line, delimiter)
             break
-        if not line.lstrip().startswith(("#", "%")) and any(
+        if not _COMMENT.match(line) and any(
             sum(map(is_number, parts)) == 2 and len(parts) <= 3
             for parts in (_split(line, d) for d in _DELIMITERS)
         ):
@@ -152,19 +193,8 @@ def _assume_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str, 
                 "which columns are x, y and z. Name them so."
             )
     axes = iter(AXES)
-    names = [
-        next(axes) if number else "file" if re.search(r"(?i)\.(wav|flac)$", cell) else ""
-        for cell, number in zip(cells, numeric, strict=True)
-    ]
-    return start, delimiter, [Column(name, None) for name in names]
-
-
-def _is_remark(line: str, cells: list[str]) -> bool:
-    """A comment or a rule. A row whose label starts with #, such as #1, is neither."""
-    if re.fullmatch(r"[\s|+:]*[-=]{3}[-=\s|+:]*", line):
-        return True
-    labelled = re.fullmatch(r"#\d+", cells[0]) and sum(map(is_number, cells)) >= 3
-    return line.lstrip().startswith(("#", "%")) and not labelled
+    names = [next(axes) if number else "" for number in numeric]
+    return _Start(start, delimiter, [Column(name, None) for name in names], None)
 
 
 def _fit_row(path: Path, row: Row, columns: list[Column], delimiter: str) -> Row:
@@ -181,7 +211,17 @@ def _fit_row(path: Path, row: Row, columns: list[Column], delimiter: str) -> Row
 
 def _is_unit_row(row: Row, columns: list[Column]) -> bool:
     cells = [cell for cell, c in zip(row.cells, columns, strict=True) if c.is_coordinate]
-    return bool(cells) and all(map(unit_of, cells))
+    given = any(map(unit_of, row.cells))
+    return given and bool(cells) and all(unit_of(cell) or cell in ("", "-") for cell in cells)
+
+
+def _with_file_column(columns: list[Column], rows: list[Row]) -> list[Column]:
+    """A column of names of sound files is the column file, whatever its heading."""
+    if all(column.name != "file" for column in columns):
+        for index in range(len(columns)):
+            if all(_SOUND_FILE.fullmatch(row.cells[index]) for row in rows):
+                return [*columns[:index], Column("file", None), *columns[index + 1 :]]
+    return columns
 
 
 def _refuse_unit_in_title(path: Path, titles: list[tuple[int, str]], columns: list[Column]) -> None:

@@ -10,7 +10,7 @@ from krr_tf.data import ImpulseResponses, LazyResponses, pieces
 from krr_tf.errors import KrrError
 from krr_tf.io import guards
 from krr_tf.io.audio import AudioHeader, audio_header, read_samples, write_samples
-from krr_tf.io.gathering import repeats_note
+from krr_tf.io.gathering import places, repeats_note
 from krr_tf.io.tables import write_table
 from krr_tf.io.wav_plan import Plan, Take, plan_folder
 
@@ -95,7 +95,7 @@ def _responses(
 
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         block = np.zeros((len(rows), len(columns), shape[2]))
-        row_places, column_places = _places(rows), _places(columns)
+        row_places, column_places = places(rows), places(columns)
         takes = {id(take): take for row in row_places for take in by_source[row]}
         for take in takes.values():
             if not any(column in column_places for column in take.columns.tolist()):
@@ -112,10 +112,3 @@ def _responses(
         return block
 
     return LazyResponses(shape, read, str(folder))
-
-
-def _places(indices: np.ndarray) -> dict[int, list[int]]:
-    places: dict[int, list[int]] = {}
-    for place, index in enumerate(indices.tolist()):
-        places.setdefault(index, []).append(place)
-    return places

@@ -11,7 +11,7 @@ import numpy as np
 from krr_tf.errors import KrrError
 from krr_tf.io.audio import audio_header
 from krr_tf.io.folders import SOUND_SUFFIXES, files_in, folded
-from krr_tf.io.gathering import gather, number_repeats
+from krr_tf.io.gathering import gather, number_repeats, number_unknown
 from krr_tf.io.guards import check_grid
 from krr_tf.io.table_text import Row, Table, read_table
 from krr_tf.io.tables import find_column, numbers_in, positions_in, row_error
@@ -131,9 +131,7 @@ def _by_coordinates(pairs: Table) -> Plan:
     if np.isnan(sources).any():
         labels = _cells(pairs, "source") if find_column(pairs, "source") is not None else None
         turns = labels or number_repeats(zip(rows, columns, strict=True))
-        keys = list(zip(rows, turns, strict=True))
-        distinct = {key: row for row, key in enumerate(dict.fromkeys(keys))}
-        sources, rows = sources[[key[0] for key in distinct]], [distinct[key] for key in keys]
+        sources, rows = number_unknown(sources, rows, turns)
     return _pair_plan(_files(pairs), rows, columns, sources, receivers)
 
 
