@@ -8,7 +8,8 @@ from krr_tf.errors import KrrError
 
 
 def harmonics(points, degree):
-    polar, azimuth = np.arccos(points[:, 2].clip(-1, 1)), np.arctan2(points[:, 1], points[:, 0])
+    x, y, z = points.T
+    polar, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
     orders = [(n, m) for n in range(degree + 1) for m in range(-n, n + 1)]
     return np.array([sph_harm_y(n, m, polar, azimuth) for n, m in orders])
 

@@ -12,9 +12,9 @@ MAX_ORDER = 200  # 10.7 million images
 
 
 class ImageFamily(NamedTuple):
-    """The images that share a mirror: a source at s has them at `mirror * s + shifts`."""
+    """The images that share a mirror: a source at s has them at `mirror @ s + shifts`."""
 
-    mirror: np.ndarray  # [3], each +1 or -1
+    mirror: np.ndarray  # [3, 3], orthogonal
     shifts: np.ndarray  # [J, 3], m
     dampings: np.ndarray  # [J], the product of the reflection coefficients along the path
 
@@ -67,7 +67,7 @@ def box_images(
     families = []
     for parity in np.unique(parities[audible]):
         members = audible & (parities == parity)
-        mirror = 1.0 - 2 * (cells[members.argmax()] % 2)
+        mirror = np.diag(1.0 - 2 * (cells[members.argmax()] % 2))
         families.append(ImageFamily(mirror, cells[members] * room, dampings[members]))
     return families
 
@@ -83,7 +83,7 @@ def image_field(
     field = np.zeros((len(sources), len(wavenumbers)), np.complex64)
     for mirror, shifts, dampings in families:
         # A family's field depends on r - P s alone, and all of those lie in one ball.
-        points = receivers - mirror * sources
+        points = receivers - sources @ mirror.T
         center = (points.min(axis=0) + points.max(axis=0)) / 2
         points, shifts = points - center, shifts - center
         radius = float(np.linalg.norm(points, axis=1).max())

@@ -40,7 +40,7 @@ def image_responses(
     sound_speed: float,
 ) -> np.ndarray:
     """Responses [N, samples], float32, from each of `sources` [N, 3] to its row of `receivers`."""
-    extent = np.linalg.norm(np.abs(sources).max(axis=0) + np.abs(receivers).max(axis=0))
+    extent = np.max(np.linalg.norm(sources, axis=1) + np.linalg.norm(receivers, axis=1))
     last = extent + max(np.linalg.norm(family.shifts, axis=1).max() for family in families)
     # One period holds the last arrival and the filters' ringing, so nothing wraps around.
     span = max(samples, (last / sound_speed + _SETTLING) * sample_rate) + 2 * _RINGING

@@ -160,6 +160,8 @@ def _frequencies(frequencies: ArrayLike | None) -> np.ndarray:
     if hertz.ndim != 1 or hertz.size == 0:
         raise KrrError(f"the frequencies must be a list of one or more, not of shape {hertz.shape}")
     _require_positive({"each frequency": hertz.min()})
+    if len(np.unique(hertz)) < len(hertz):
+        raise KrrError("the frequencies must be distinct")
     return hertz
 
 
