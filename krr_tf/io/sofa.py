@@ -1,5 +1,6 @@
 """The measurements of one or many SOFA files, gathered into a grid of sources by receivers."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -45,8 +46,17 @@ def read_sofa(paths: list[Path], origin: Path) -> Data:
         "sources_known": not np.isnan(sources).any(),
     }
 
+    holders: dict[int, list[int]] = defaultdict(list)
+    for index, part in enumerate(parts):
+        for row in set(part.rows.tolist()):
+            holders[row].append(index)
+
     def values(name: str) -> LazyResponses:
-        return LazyResponses(shape, lambda i, j: _read(parts, name, shape, i, j), str(origin))
+        def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            needed = sorted({index for row in rows.tolist() for index in holders[row]})
+            return _read([parts[index] for index in needed], name, shape, rows, columns)
+
+        return LazyResponses(shape, read, str(origin))
 
     if first.frequencies is None:
         fields["sample_rate"] = first.sample_rate

@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from krr_tf.errors import KrrError
 from krr_tf.io import guards
 from krr_tf.io.audio import AudioHeader, audio_header, read_samples, write_samples
 from krr_tf.io.gathering import places, repeats_note
+from krr_tf.io.scratch import Scratch, unpacked
 from krr_tf.io.tables import write_table
 from krr_tf.io.wav_plan import Plan, Take, plan_folder
 
@@ -43,7 +46,7 @@ def read_wav_folder(folder: Path) -> ImpulseResponses:
         plan.sources,
         plan.receivers,
         rate,
-        _responses(folder, plan, shape, counts),
+        _responses(folder, plan, headers, counts),
         sound_speed=plan.sound_speed,
         origin=str(folder),
         notes=tuple(notes),
@@ -86,29 +89,50 @@ def _common_rate(headers: dict[Path, AudioHeader]) -> int:
 
 
 def _responses(
-    folder: Path, plan: Plan, shape: tuple[int, ...], counts: np.ndarray
+    folder: Path, plan: Plan, headers: dict[Path, AudioHeader], counts: np.ndarray
 ) -> LazyResponses:
-    by_source: dict[int, list[Take]] = defaultdict(list)
-    for take in plan.takes:
+    length, scratch = max(header.frames for header in headers.values()), Scratch()
+    channels = [_channel_reader(take, headers[take.path], scratch) for take in plan.takes]
+    by_source: dict[int, list[int]] = defaultdict(list)
+    for index, take in enumerate(plan.takes):
         for row in set(take.rows.tolist()):
-            by_source[row].append(take)
+            by_source[row].append(index)
 
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        block = np.zeros((len(rows), len(columns), shape[2]))
+        block = np.zeros((len(rows), len(columns), length))
         row_places, column_places = places(rows), places(columns)
-        takes = {id(take): take for row in row_places for take in by_source[row]}
-        for take in takes.values():
-            if not any(column in column_places for column in take.columns.tolist()):
-                continue
-            samples = read_samples(take.path)
-            if np.isinf(samples).any():
-                raise KrrError(f"{take.path} holds infinite values.")
-            for response, row, column in zip(samples.T, take.rows, take.columns, strict=True):
-                for i in row_places.get(row, ()):
-                    for j in column_places.get(column, ()):
-                        block[i, j, : len(response)] += response
+        for index in sorted({index for row in row_places for index in by_source[row]}):
+            take = plan.takes[index]
+            wanted = {
+                channel: product(row_places[row], column_places[column])
+                for channel, (row, column) in enumerate(zip(take.rows, take.columns, strict=True))
+                if row in row_places and column in column_places
+            }
+            responses = channels[index](np.array(list(wanted))) if wanted else ()
+            for response, pairs in zip(responses, wanted.values(), strict=True):
+                for i, j in pairs:
+                    block[i, j, : len(response)] += response
         heard = counts[np.ix_(rows, columns)]
         block /= np.where(heard, heard, np.nan)[..., None]
         return block
 
-    return LazyResponses(shape, read, str(folder))
+    return LazyResponses((*counts.shape, length), read, str(folder))
+
+
+def _channel_reader(
+    take: Take, header: AudioHeader, scratch: Scratch
+) -> Callable[[np.ndarray], Iterable[np.ndarray]]:
+    """A function from channel numbers to their samples [T]."""
+
+    def load() -> np.ndarray:
+        samples = read_samples(take.path)
+        if np.isinf(samples).any():
+            raise KrrError(f"{take.path} holds infinite values.")
+        return samples.T
+
+    if (take.rows == take.rows[0]).all():
+        return lambda wanted: map(load().__getitem__, wanted)
+    # A file of several sources would otherwise be decoded again for each piece.
+    shape = (header.channels, 1, header.frames)
+    stored = unpacked(shape, lambda: [((0, 0, 0), load()[:, None])], str(take.path), scratch)
+    return lambda wanted: stored.read(wanted, np.arange(1))[:, 0]
