@@ -1,0 +1,1 @@
+"""Checks of measurements, spectra of responses, and convolution."""

@@ -1,0 +1,90 @@
+"""A dry signal as it is heard through fixed or changing room responses."""
+
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+
+import numpy as np
+from scipy.signal import fftconvolve, firwin, oaconvolve, upfirdn
+
+from krr_tf.errors import KrrError
+
+BATCH_BYTES = 64 * 2**20  # of responses asked for at once
+
+_FIRST_BATCH = 16  # moments; the size of a response is not known before
+_ZERO_CROSSINGS = 48  # a side, of the resampling filter: flat to 0.94 of the lower Nyquist
+_KAISER_BETA = 9.0  # -90 dB
+
+ResponsesAt = Callable[[np.ndarray], np.ndarray]
+
+
+def render(
+    dry: np.ndarray,
+    dry_rate: float,
+    responses_at: ResponsesAt,
+    response_rate: float,
+    moving: bool,
+    hop_seconds: float = 0.02,
+) -> np.ndarray:
+    """`dry` [T] convolved with C room responses: [T', C] at `dry_rate`, with the whole tail.
+
+    `responses_at` maps times [n], in seconds from the first dry sample to the last, to the
+    responses [n, C, taps] at `response_rate`. Unless `moving`, it is asked once, for time 0.
+    Otherwise the signal is cut into Hann windows that sum to one, `hop_seconds` apart, and each
+    passes through the responses of its middle.
+    """
+    dry = np.asarray(dry, float)
+    if dry.ndim != 1 or dry.size == 0:
+        raise KrrError(f"the dry signal must be one channel with samples, not of shape {dry.shape}")
+    if not np.isfinite(dry).all():
+        raise KrrError("the dry signal holds NaN or infinite samples")
+    if not (0 < dry_rate < np.inf and 0 < response_rate < np.inf):
+        raise KrrError(f"sample rates must be positive, not {dry_rate:g} and {response_rate:g} Hz")
+    if moving and not 0 < hop_seconds < np.inf:
+        raise KrrError(f"the hop must be a positive time, not {hop_seconds:g} s")
+
+    ratio = Fraction(dry_rate / response_rate).limit_denominator(10_000)
+    resample, lead = _resampler(ratio)
+    hop = max(1, round(hop_seconds * dry_rate)) if moving else len(dry)
+    middles = np.arange(0, len(dry) - 1 + hop, hop) if moving else np.zeros(1, int)
+    times = np.minimum(middles, len(dry) - 1) / dry_rate
+    convolve = fftconvolve if moving else oaconvolve
+
+    wet, length = np.empty((0, 0)), 0
+    for middle, responses in zip(middles, _in_batches(responses_at, times), strict=True):
+        start, stop = max(0, middle - hop + 1), min(len(dry), middle + hop)
+        segment = dry[start:stop]
+        if moving:
+            segment = segment * np.cos(np.pi / 2 * (np.arange(start, stop) - middle) / hop) ** 2
+        filters = resample(responses)
+        if length == 0:
+            length = len(dry) - 1 + int(np.ceil(responses.shape[1] * float(ratio) - 1e-9))
+            wet = np.zeros((len(dry) + filters.shape[1] - 1, len(filters)))
+        part = convolve(segment[None], filters, axes=1).T
+        wet[start : start + len(part)] += part
+    return wet[lead : lead + length]
+
+
+def _in_batches(responses_at: ResponsesAt, times: np.ndarray) -> Iterator[np.ndarray]:
+    """The responses [C, taps] at each of `times`, fetched in as few calls as memory allows."""
+    start, count = 0, _FIRST_BATCH
+    while start < len(times):
+        batch = np.asarray(responses_at(times[start : start + count]), float)
+        yield from batch
+        start += count
+        count = max(1, BATCH_BYTES // batch[0].nbytes)
+
+
+def _resampler(ratio: Fraction) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
+    """What takes responses [C, taps] to `ratio` times their rate, and its delay in new samples.
+
+    It keeps the frequency response, not the height of the samples. The delay leaves room for
+    the ringing ahead of an early arrival, without which the gain would be off.
+    """
+    up, down = ratio.numerator, ratio.denominator
+    if up == down:
+        return np.asarray, 0
+    lead = -(-_ZERO_CROSSINGS * max(up, down) // down)
+    low_pass = down * firwin(
+        2 * lead * down + 1, 1 / max(up, down), window=("kaiser", _KAISER_BETA)
+    )
+    return lambda responses: upfirdn(low_pass, responses, up, down), lead
