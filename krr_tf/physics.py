@@ -1,7 +1,11 @@
 """Sound in free air. Signs follow the FFT: a delay of t seconds is exp(-2 pi i f t)."""
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
+
+from krr_tf.errors import KrrError
+from krr_tf.settings import check_positive
 
 DEFAULT_SOUND_SPEED = 343.0  # m/s, dry air at 20 degrees Celsius
 
@@ -11,12 +15,41 @@ def sound_speed_at(celsius: float) -> float:
     return 331.3 * float(np.sqrt(1 + celsius / 273.15))
 
 
+def choose_sound_speed(stored: float | None, given: float | None, celsius: float | None) -> float:
+    """The sound speed that was given, or that of a temperature, or else the data's own."""
+    if given is not None and celsius is not None:
+        raise KrrError("Give --sound-speed or --temperature, but not both.")
+    if celsius is not None:
+        if not -100 <= celsius <= 100:
+            raise KrrError(f"--temperature is in degrees Celsius, so it cannot be {celsius:g}.")
+        return sound_speed_at(celsius)
+    check_positive("sound-speed", given)
+    return float(given or stored or DEFAULT_SOUND_SPEED)
+
+
 def wavenumber_of(frequency: float, sound_speed: float) -> float:
     """k = 2 pi f / c, in radians a metre."""
     return 2 * np.pi * frequency / sound_speed
 
 
-def direct_path(wavenumber: float, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """exp(-ikd) / (4 pi d) [L, M] between `sources` [L, 3] and `receivers` [M, 3]."""
-    distance = cdist(sources, receivers)
+def spherical_wave(wavenumber: float, distance: np.ndarray) -> np.ndarray:
+    """exp(-ikd) / (4 pi d)."""
     return np.exp(-1j * wavenumber * distance) / (4 * np.pi * distance)
+
+
+def direct_path(wavenumber: float, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+    """The free-field transfer functions [L, M] between `sources` [L, 3] and `receivers` [M, 3]."""
+    return spherical_wave(wavenumber, cdist(sources, receivers))
+
+
+def refuse_coincident(sources: np.ndarray, receivers: np.ndarray, origin: str) -> None:
+    """Stop if a source is on top of a receiver, where the direct path is infinite."""
+    distance, nearest = cKDTree(receivers).query(sources)
+    if distance.min() < 1e-6:
+        source = int(distance.argmin())
+        place = ", ".join(f"{x:g}" for x in sources[source])
+        raise KrrError(
+            f"{origin}: source {source} is on top of receiver {nearest[source]}, at ({place}) m, "
+            "where the direct path is infinite. Move or leave out one of them, or fit with "
+            "--direct none."
+        )

@@ -1,0 +1,1 @@
+"""Kernels: immutable records of parameters, one file each, with behaviour by dispatch."""

@@ -1,0 +1,1 @@
+"""Learning a kernel: objectives, constraints, and steps from one state to the next."""

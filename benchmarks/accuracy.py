@@ -1,0 +1,147 @@
+"""Print the default kernel's accuracy: python -m benchmarks.accuracy [PART ...].
+
+The parts are rooms, office, random and invariance. All but `random` need the reference data.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import krr_tf
+from benchmarks.rooms import random_room
+from krr_tf.data import Data, TransferFunctions
+
+# NMSE in dB of a first version of the specular kernel, with flat patterns and no oblique walls.
+TRIAL = {
+    "paper": [-39.0, -38.1, -34.3, -32.8, -29.8, -23.0, -26.4, -21.8, -19.6, -18.2, -15.2],
+    "tilted": [-33.8, -22.5, -21.4, -19.1],
+    "furnished": [-34.0, -15.1, -14.1, -9.7],
+    "pentagon": [-21.6, -12.5, -12.1, -7.8],
+}
+OFFICE = {(200, 400): -19.0, (400, 800): -18.5, (800, 1600): -15.6, (1600, 2400): -10.1}
+
+
+def row(name: str, values: np.ndarray | list[float], digits: int = 1) -> None:
+    print(f"  {name:<18}", *(f"{x:7.{digits}f}" for x in values), flush=True)
+
+
+def room_data(folder: Path, name: str) -> tuple[TransferFunctions, TransferFunctions]:
+    train, test = (
+        krr_tf.read_data(folder / "rooms" / name / f"{x}.npz") for x in ("train", "test")
+    )
+    return train, test
+
+
+def uniform_nmse(train: Data, test: Data, direct: str = "free-field") -> np.ndarray:
+    return krr_tf.evaluate(krr_tf.fit(train, kernel="uniform", direct=direct), test).nmse_db
+
+
+def coverage(model: krr_tf.Model, test: TransferFunctions) -> np.ndarray:
+    """The share [F] of true values in the 90% disc, whose radius is std sqrt(ln 10)."""
+    predicted = krr_tf.predict(model, test.sources, test.receivers, std=True)
+    return (np.abs(predicted.atf - test.atf) < np.sqrt(np.log(10)) * predicted.std).mean((1, 2))
+
+
+def rooms(folder: Path) -> None:
+    for name, trial in TRIAL.items():
+        (train, test), start = room_data(folder, name), time.perf_counter()
+        model = krr_tf.fit(train)
+        print(f"{name}: fitted in {time.perf_counter() - start:.0f} s")
+        result, inside = krr_tf.evaluate(model, test), 100 * coverage(model, test)
+        row("Hz", result.frequencies, 0)
+        row("uniform", uniform_nmse(train, test))
+        row("trial", trial)
+        row("specular", result.nmse_db, 2)
+        row("expected", result.expected_nmse_db)
+        row("in the 90% disc", inside, 0)
+        row("scattered, %", 100 * np.array(krr_tf.summarize(model)["scattered_share"]), 0)
+        print(
+            f"  mean {result.mean_nmse_db:.2f} dB (trial {np.mean(trial):.2f}); from 1000 Hz "
+            f"{result.nmse_db[result.frequencies >= 1000].mean():.2f}; at worst "
+            f"{(result.nmse_db - trial).max():+.2f} dB from the trial; coverage {inside.mean():.1f}%; "
+            f"mean |expected - real| {np.abs(result.expected_nmse_db - result.nmse_db).mean():.2f} dB"
+        )
+
+
+def office_split(folder: Path) -> tuple[Data, Data]:
+    data = krr_tf.read_data(folder / "measured" / "office")
+    kept = np.arange(1, 32, 3)
+    between = np.setdiff1d(np.arange(1, 32), kept)
+    return krr_tf.select(data, receivers=kept), krr_tf.select(data, receivers=between)
+
+
+def office(folder: Path) -> None:
+    train, test = office_split(folder)
+    print("office, pooled over", *(f"{low}-{high}" for low, high in OFFICE), "Hz")
+    row("target", list(OFFICE.values()))
+    for kernel, reg in [("specular", None), ("uniform", 1e-2), ("adaptive", None)]:
+        frequencies = np.arange(200, 2400, 20)
+        model = krr_tf.fit(
+            train, kernel=kernel, reg=reg, frequencies=frequencies, duration=0.25, sound_speed=340
+        )
+        bands = (np.arange(*band, 20) for band in OFFICE)
+        row(kernel, [krr_tf.evaluate(model, test, frequencies=f).pooled_nmse_db for f in bands], 2)
+
+
+def random(folder: Path, seeds: range = range(20)) -> None:
+    frequencies = [250.0, 500.0, 900.0, 1400.0]
+    print(f"random rooms at {frequencies} Hz: specular NMSE; its difference from the better of")
+    print("the uniform kernel's two direct paths; and its expected error less the real one")
+    differences, misses, covered = [], [], []
+    for seed in seeds:
+        train, test, description = random_room(seed, frequencies)
+        model = krr_tf.fit(train)
+        result = krr_tf.evaluate(model, test)
+        baseline = np.minimum(uniform_nmse(train, test), uniform_nmse(train, test, "fitted"))
+        differences.append(result.nmse_db - baseline)
+        misses.append(result.expected_nmse_db - result.nmse_db)
+        covered.append(coverage(model, test).mean())
+        print(f"{seed}: {description}")
+        row(f"coverage {covered[-1]:.0%}", [*result.nmse_db, *differences[-1], *misses[-1]])
+    print(
+        f"  against uniform: mean {np.mean(differences):+.2f} dB, worst room "
+        f"{np.mean(differences, 1).max():+.2f}, worst frequency {np.max(differences):+.2f}; "
+        f"mean |expected - real| {np.abs(misses).mean():.2f} dB; coverage {np.mean(covered):.1%}"
+    )
+
+
+def invariance(folder: Path) -> None:
+    turn = Rotation.from_rotvec([0.7, -1.1, 0.4])
+
+    def moved(data: TransferFunctions) -> TransferFunctions:
+        sides = {
+            name: turn.apply(getattr(data, name)) + np.array([30, -12, 5])
+            for name in ("sources", "receivers")
+        }
+        return replace(data, **sides)
+
+    changes = {
+        "as it is": lambda data: data,
+        "x 1e-6": lambda data: replace(data, atf=data.atf.astype(complex) * 1e-6),
+        "x 1e6": lambda data: replace(data, atf=data.atf.astype(complex) * 1e6),
+        "moved and turned": moved,
+    }
+    for name in ("tilted", "pentagon"):
+        print(f"{name}: NMSE after each change")
+        results = []
+        for label, change in changes.items():
+            train, test = map(change, room_data(folder, name))
+            results.append(krr_tf.evaluate(krr_tf.fit(train), test).nmse_db)
+            row(label, results[-1], 2)
+        print(f"  largest change {np.abs(results - results[0]).max():.2f} dB")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (rooms, office, random, invariance)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--data", type=Path, default=Path("../shared"), help="the reference data")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", krr_tf.KrrWarning)
+    for part in arguments.parts:
+        parts[part](arguments.data)

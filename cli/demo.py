@@ -1,0 +1,55 @@
+"""`krr-tf demo`."""
+
+import shlex
+import sys
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import krr_tf
+
+from . import options
+from .printing import print_table
+from .progress import progress_printer
+
+
+def demo(
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="By default a new folder, krr-tf-demo.")
+    ] = None,
+    frequencies: options.Frequencies = "100:1600:150",
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Simulate the paper's room, fit it, and compare the error with the uniform kernel's."""
+    from krr_tf.io.atomic import atomic_file, refuse_existing
+
+    names = (Path("krr-tf-demo" + (f"-{n}" if n > 1 else "")) for n in count(1))
+    folder = out or next(name for name in names if not name.exists())
+    refuse_existing(folder, overwrite)
+    print("Simulating 41 x 41 measurements in the paper's room", file=sys.stderr)
+    train, test = krr_tf.simulate(options.numbers(frequencies, "--frequencies"))
+    krr_tf.write_data(folder / "train.npz", train, overwrite=overwrite)
+    krr_tf.write_data(folder / "test.npz", test, overwrite=overwrite)
+    model = krr_tf.fit(
+        train, device=device, out=folder / "model", overwrite=overwrite, progress=progress_printer()
+    )
+    print("Fitting the uniform kernel, to compare", file=sys.stderr)
+    uniform = krr_tf.fit(train, kernel="uniform", direct="free-field", device=device)
+    ours, baseline = (krr_tf.evaluate(m, test, device=device) for m in (model, uniform))
+
+    print("NMSE in dB at 95 x 95 new positions. The expected error uses the training data alone.")
+    print_table(
+        ours.frequencies,
+        {"uniform": baseline.nmse_db, "specular": ours.nmse_db, "expected": ours.expected_nmse_db},
+    )
+    from krr_tf.plots import plot_errors
+
+    with atomic_file(folder / "nmse.png", overwrite) as scratch:
+        plot_errors({"specular": ours, "uniform": baseline}).savefig(scratch, dpi=130)
+    print(f"Wrote the data, the model and nmse.png to {folder}.")
+    print(
+        f"To see the training: tensorboard --logdir {shlex.quote(str(folder / 'model' / 'logs'))}"
+    )

@@ -1,0 +1,107 @@
+"""`krr-tf fit`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+import krr_tf
+from krr_tf.settings import KERNELS
+
+from . import options
+from .printing import print_model
+from .progress import progress_printer
+
+
+def fit(
+    data: options.DataPath,
+    out: Annotated[Path, Option(metavar="MODEL", help="The folder to write.")],
+    kernel: Annotated[
+        str, Option(metavar="K", help=f"{', '.join(KERNELS)}, or a sum such as specular+directed.")
+    ] = "specular",
+    frequencies: options.Frequencies = None,
+    max_frequency: Annotated[
+        float | None,
+        Option(help="In Hz. For impulse responses, by default what the arrays resolve."),
+    ] = None,
+    objective: Annotated[
+        str | None,
+        Option(metavar="loo|likelihood", help="By default likelihood for specular, or else loo."),
+    ] = None,
+    reg: Annotated[
+        float | None,
+        Option(help="Fix lambda. By default learned, but 1e-3 for the paper's kernels with loo."),
+    ] = None,
+    steps: Annotated[
+        int | None, Option(help="Train exactly this many steps, not to convergence.")
+    ] = None,
+    seed: options.Seed = 0,
+    direct: Annotated[
+        str,
+        Option(metavar="fitted|free-field|none", help="The direct path: fitted has a free gain."),
+    ] = "fitted",
+    alpha_update: Annotated[
+        str, Option(metavar="projection|reduced-gradient", help="How alpha stays on the simplex.")
+    ] = "projection",
+    bands: Annotated[
+        int | None, Option(help="Learn this many kernels, shared by neighbouring frequencies.")
+    ] = None,
+    sources: options.Sources = None,
+    receivers: options.Receivers = None,
+    exclude_sources: options.ExcludeSources = None,
+    exclude_receivers: options.ExcludeReceivers = None,
+    sound_speed: options.SoundSpeed = None,
+    temperature: options.Temperature = None,
+    latency: Annotated[
+        float | None, Option(metavar="SAMPLES", help="By default found from the onsets.")
+    ] = None,
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", help="Use only this much of each response.")
+    ] = None,
+    device: options.Device = "auto",
+    workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use this Dask cluster.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Finish a fit that was stopped.")] = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Learn a model from measurements, and say how far to trust it."""
+    chosen = options.numbers(frequencies, "--frequencies")
+    measurements = options.read_selected(
+        data, (sources, receivers), (exclude_sources, exclude_receivers)
+    )
+    try:
+        model = krr_tf.fit(
+            measurements,
+            kernel=kernel,
+            frequencies=chosen,
+            max_frequency=max_frequency,
+            objective=objective,
+            reg=reg,
+            steps=steps,
+            seed=seed,
+            direct=direct,
+            alpha_update=alpha_update,
+            bands=bands,
+            sound_speed=sound_speed,
+            temperature=temperature,
+            latency=latency,
+            duration=duration,
+            device=device,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress_printer(),
+        )
+    except KeyboardInterrupt:
+        print("\nStopped. Repeat the command with --resume to go on from here.", file=sys.stderr)
+        raise Exit(130) from None
+    print_model(krr_tf.summarize(model))
+    print(
+        f"Wrote {out}. To see the training: tensorboard --logdir {shlex.quote(str(out / 'logs'))}"
+    )

@@ -1,0 +1,50 @@
+"""The commands, and how a mistake or a warning reaches the terminal."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from krr_tf.errors import KrrError, KrrWarning
+
+from . import demo, fit, inspect, predict, simulate
+
+app = typer.Typer(
+    help="Predict a room's response between any source and any receiver from a few dozen of each. "
+    "Units are metres, hertz and seconds.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    demo.demo,
+    simulate.simulate,
+    inspect.inspect,
+    fit.fit,
+    predict.evaluate,
+    predict.predict,
+    predict.auralize,
+    predict.export,
+):
+    app.command()(command)
+
+
+def run() -> None:
+    """A user's mistake gives one message and exit status 2."""
+    show = warnings.showwarning
+
+    def show_plainly(message: Any, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, KrrWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show(message, category, *where)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        try:
+            app(prog_name="krr-tf")
+        except KrrError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

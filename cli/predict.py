@@ -1,0 +1,135 @@
+"""The commands that use a model: evaluate, predict, auralize and export."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import krr_tf
+
+from . import options
+from .printing import print_band_edge, print_json, print_table
+
+_PLACE = "x,y,z in metres, or a CSV path with columns x,y,z and, if wanted, t in seconds."
+
+
+def evaluate(
+    model: options.ModelPath,
+    data: options.DataPath,
+    frequencies: options.Frequencies = None,
+    sources: options.Sources = None,
+    receivers: options.Receivers = None,
+    exclude_sources: options.ExcludeSources = None,
+    exclude_receivers: options.ExcludeReceivers = None,
+    json: options.Json = False,
+    device: options.Device = "auto",
+) -> None:
+    """Measure a model's error against data that it has not seen."""
+    chosen = options.numbers(frequencies, "--frequencies")
+    truth = options.read_selected(data, (sources, receivers), (exclude_sources, exclude_receivers))
+    result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
+    if json:
+        print_json(result._asdict())
+        return
+    print_table(
+        result.frequencies, {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
+    )
+    print(
+        f"Mean {result.mean_nmse_db:.1f} dB; pooled over all frequencies {result.pooled_nmse_db:.1f} dB"
+    )
+
+
+def predict(
+    model: options.ModelPath,
+    sources: Annotated[Path, Option(metavar="CSV", help="Source positions, with columns x,y,z.")],
+    receivers: Annotated[Path, Option(metavar="CSV", help="Receiver positions.")],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="FILE", help=".npz or .sofa; with --rir also .wav, or a folder for WAV files."
+        ),
+    ],
+    rir: Annotated[bool, Option("--rir", help="Write impulse responses.")] = False,
+    std: Annotated[bool, Option("--std", help="Add the uncertainty of each value.")] = False,
+    frequencies: options.Frequencies = None,
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Predict between every source and every receiver of two lists."""
+    from krr_tf.io.writing import check_output
+
+    chosen = options.numbers(frequencies, "--frequencies")
+    starts, ends = krr_tf.read_positions(sources), krr_tf.read_positions(receivers)
+    fitted = krr_tf.load(model)
+    rate = fitted.timing.sample_rate if fitted.timing else None
+    check_output(out, rir, overwrite, grid=(len(starts), len(ends)), sample_rate=rate)
+    result = krr_tf.predict(
+        fitted, starts, ends, frequencies=chosen, rir=rir, std=std, device=device
+    )
+    krr_tf.write_data(out, result, overwrite=overwrite)
+    print(
+        f"Wrote {out}: {len(starts)} x {len(ends)} {'impulse responses' if rir else 'transfer functions'}."
+    )
+    if rir:
+        print_band_edge(krr_tf.summarize(fitted))
+
+
+def auralize(
+    model: options.ModelPath,
+    dry: Annotated[
+        Path, Argument(metavar="DRY", help="A WAV or FLAC file; channels are mixed to one.")
+    ],
+    source: Annotated[str, Option(metavar="PLACE", help=_PLACE)],
+    receiver: Annotated[str, Option(metavar="PLACE", help="Likewise.")],
+    out: Annotated[
+        Path, Option(metavar="FILE.wav", help="A float WAV file at the dry file's rate.")
+    ],
+    normalize: Annotated[
+        bool, Option("--normalize", help="Scale the peak to -1 dB re full scale.")
+    ] = False,
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Play a dry recording through the room, between fixed or moving positions."""
+    from krr_tf.io.atomic import refuse_existing
+    from krr_tf.io.audio import read_audio, write_audio
+
+    if out.suffix.lower() != ".wav":
+        raise krr_tf.KrrError(f"{out} must end in .wav.")
+    refuse_existing(out, overwrite)
+    samples, rate = read_audio(dry)
+    (source_times, start), (receiver_times, end) = (
+        _place(source, "--source"),
+        _place(receiver, "--receiver"),
+    )
+    fitted = krr_tf.load(model)
+    times = {"source_times": source_times, "receiver_times": receiver_times}
+    wet = krr_tf.auralize(fitted, samples.mean(1), rate, start, end, device=device, **times)
+    peak = float(abs(wet).max())
+    if normalize and peak:
+        wet, peak = wet * 0.891 / peak, 0.891
+    elif peak > 1:
+        message = f"{out} peaks at {peak:.3g} and may clip when played. --normalize scales it."
+        warnings.warn(message, krr_tf.KrrWarning, stacklevel=1)
+    write_audio(out, wet[:, None], rate, overwrite=overwrite)
+    print(f"Wrote {out}: {len(wet) / rate:.2f} s, peak {peak:.3g}.")
+    print_band_edge(krr_tf.summarize(fitted))
+
+
+def _place(text: str, option: str) -> tuple[Any, Any]:
+    from krr_tf.io.tables import read_path
+
+    if "," in text and not Path(text).exists():
+        return None, options.vector(text, option)
+    return read_path(Path(text))
+
+
+def export(
+    model: options.ModelPath,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Gains the next version: DIR/1, DIR/2 and so on.")
+    ],
+) -> None:
+    """Write a SavedModel for TensorFlow Serving."""
+    print(f"Wrote {krr_tf.export(krr_tf.load(model), out) / 'saved_model.pb'}")

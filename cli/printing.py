@@ -1,0 +1,115 @@
+"""Results as text, on standard output."""
+
+import json
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+_ROWS = 48  # a longer table is pooled
+
+
+def print_json(values: dict[str, Any]) -> None:
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps({name: plain(value) for name, value in values.items()}))
+
+
+def print_table(frequencies: Sequence[float], columns: dict[str, Sequence[float]]) -> None:
+    """One row a frequency or, for many, the medians over 16 bands."""
+    count = len(frequencies)
+    rows = count if count <= _ROWS else 16
+    print(f"{'Hz':>13}", *columns, sep="  ")
+    for row in range(rows):
+        first, stop = row * count // rows, (row + 1) * count // rows
+        label = "-".join(dict.fromkeys(f"{frequencies[i]:.6g}" for i in (first, stop - 1)))
+        middles = [sorted(values[first:stop])[(stop - first) // 2] for values in columns.values()]
+        cells = (f"{x:>{len(name)}.1f}" for name, x in zip(columns, middles, strict=True))
+        print(f"{label:>13}", *cells, sep="  ")
+    if rows < count:
+        print("Each row is the median of its band; --json gives every frequency.")
+
+
+def print_wrapped(text: str) -> None:
+    print(
+        textwrap.fill(
+            text, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+    )
+
+
+def _triple(values: Sequence[float]) -> str:
+    return "(" + ", ".join(f"{round(x, 3) + 0:.3f}" for x in values) + ")"
+
+
+def _print_layout(summary: dict[str, Any]) -> None:
+    for name in ("source", "receiver"):
+        where = f"within {summary[f'{name}_radius']:.3g} m of {_triple(summary[f'{name}_center'])}"
+        known = summary["sources_known"] or name == "receiver"
+        print(
+            f"{name.capitalize()}s: {summary[f'{name}s']}, {where if known else 'positions unknown'}"
+        )
+    print(f"Sound speed: {summary['sound_speed']:.1f} m/s")
+    if "sample_rate" in summary:
+        print(
+            f"Responses: {summary['length']} samples at {summary['sample_rate']:g} Hz, "
+            f"with a latency of {summary['latency_samples']:.1f} samples"
+        )
+    for note in summary["notes"]:
+        print_wrapped(f"Note: {note}")
+
+
+def print_data(summary: dict[str, Any]) -> None:
+    print(f"Data: {summary['kind']}, {summary['measured_pairs']} measured pairs")
+    if frequencies := summary.get("frequencies"):
+        print(
+            f"Frequencies: {len(frequencies)}, from {min(frequencies):g} to {max(frequencies):g} Hz"
+        )
+    if limit := summary["resolvable_frequency"]:
+        print(f"The denser array resolves up to {limit:.0f} Hz")
+    _print_layout(summary)
+
+
+def print_model(summary: dict[str, Any]) -> None:
+    settings = summary["settings"]
+    print(
+        f"Model: {summary['kernel']} kernel, {settings['objective']} objective, direct path {settings['direct']}"
+    )
+    _print_layout(summary)
+    if summary["room_axes"]:
+        print("Room axes:", *map(_triple, summary["room_axes"]))
+    elif summary["scattered_share"]:
+        print("Room axes: these measurements do not show them")
+    columns = {
+        "expected NMSE (dB)": summary["expected_nmse_db"],
+        "at a measured source": summary["expected_receiver_nmse_db"],
+        "noise (dB)": summary["noise_db"],
+    }
+    if summary["scattered_share"]:
+        columns["scattered (%)"] = [100 * share for share in summary["scattered_share"]]
+    print()
+    print_table(summary["frequencies"], columns)
+    print()
+    print_wrapped(f"At a new source and a new receiver: {_usable(summary['usable_range'])}.")
+    print_wrapped(
+        f"At a measured source and a new receiver: {_usable(summary['usable_receiver_range'])}."
+    )
+
+
+def _usable(band: list[float] | None) -> str:
+    from krr_tf.summary import USABLE_DB
+
+    if band is None:
+        return f"not usable; the expected NMSE is above {USABLE_DB:g} dB"
+    return f"usable from {band[0]:g} up to {band[1]:g} Hz (expected NMSE below {USABLE_DB:g} dB)"
+
+
+def print_band_edge(summary: dict[str, Any]) -> None:
+    start, stop = summary["band_edge"]
+    print(
+        f"Band edge: the responses fade out from {start:g} to {stop:g} Hz, and hold nothing above."
+    )

@@ -1,0 +1,74 @@
+"""`krr-tf simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import krr_tf
+
+from . import options
+
+Array = Annotated[str, Option(metavar="N|CSV", help="A count, or a table of positions.")]
+Point = Annotated[str, Option(metavar="X,Y,Z", help="From the room's centre.")]
+
+
+def simulate(
+    out: Annotated[Path, Option(metavar="DIR", help="Gains train.npz, with noise, and test.npz.")],
+    frequencies: options.Frequencies = None,
+    rir: Annotated[bool, Option("--rir", help="Write impulse responses.")] = False,
+    seed: options.Seed = 0,
+    noise_seed: Annotated[int | None, Option(min=0, help="Changes the noise alone.")] = None,
+    room: Annotated[str, Option(metavar="X,Y,Z", help="The room's size.")] = "3.2,4.0,2.7",
+    t60: Annotated[float, Option(help="The reverberation time.")] = 0.45,
+    source_center: Point = "0.65,0.8,0.48",
+    receiver_center: Point = "-0.65,-0.8,-0.48",
+    source_radius: float = 0.2,
+    receiver_radius: float = 0.2,
+    sources: Array = "41",
+    receivers: Array = "41",
+    layout: Annotated[str, Option(metavar="shells|ball|line|plane")] = "shells",
+    test_sources: Array = "95",
+    test_receivers: Array = "95",
+    snr: Annotated[float, Option(help="In dB; inf for no noise.")] = 20.0,
+    sound_speed: float = 343.0,
+    max_order: Annotated[int | None, Option(help="Of the images. By default from the T60.")] = None,
+    sample_rate: Annotated[float, Option(help="With --rir.")] = 4000.0,
+    duration: Annotated[float, Option(help="With --rir, in seconds.")] = 0.5,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Simulate a box-shaped room. The defaults are the paper's, at 100:1600:100 Hz."""
+    from krr_tf.io.writing import check_output
+
+    paths = [out / "train.npz", out / "test.npz"]
+    for path in paths:
+        check_output(path, rir, overwrite)
+    sets = krr_tf.simulate(
+        options.numbers(frequencies, "--frequencies"),
+        rir=rir,
+        seed=seed,
+        noise_seed=noise_seed,
+        room=options.vector(room, "--room"),
+        t60=t60,
+        source_center=options.vector(source_center, "--source-center"),
+        receiver_center=options.vector(receiver_center, "--receiver-center"),
+        source_radius=source_radius,
+        receiver_radius=receiver_radius,
+        sources=_array(sources),
+        receivers=_array(receivers),
+        layout=layout,
+        test_sources=_array(test_sources),
+        test_receivers=_array(test_receivers),
+        snr=snr,
+        sound_speed=sound_speed,
+        max_order=max_order,
+        sample_rate=sample_rate,
+        duration=duration,
+    )
+    for path, data in zip(paths, sets, strict=True):
+        krr_tf.write_data(path, data, overwrite=overwrite)
+        print(f"Wrote {path}: {len(data.sources)} sources x {len(data.receivers)} receivers")
+
+
+def _array(text: str) -> Any:
+    return int(text) if text.removeprefix("-").isdecimal() else krr_tf.read_positions(Path(text))

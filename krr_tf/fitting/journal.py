@@ -1,0 +1,123 @@
+"""The folder of a running fit: finished results are kept, so that the run can go on after a stop."""
+
+import json
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from krr_tf.errors import KrrError
+from krr_tf.fitting import logs
+from krr_tf.fitting.learning import Learned, Room
+from krr_tf.io.atomic import atomic_file, writing
+from krr_tf.io.model_files import load, read_manifest, read_record, write_model, write_record
+from krr_tf.io.model_folder import MANIFEST, UNFINISHED, locked, refuse_foreign
+from krr_tf.model import Model
+
+_IDENTITY = "run.json"
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Without a folder it keeps nothing."""
+
+    folder: Path | None = None
+    identity: dict[str, Any] | None = None
+    model: Model | None = None  # if the run had already finished
+
+    def get(self, kind: str, index: int) -> Any:
+        if self.folder is None or not (path := _part(self.folder, kind, index)).exists():
+            return None
+        try:
+            return read_record(path, (Room,))
+        except KrrError:  # damaged since it was written: it is simply made again
+            return None
+
+    def get_all(self, kind: str, count: int) -> dict[int, Any]:
+        return {i: record for i in range(count) if (record := self.get(kind, i)) is not None}
+
+    def put(self, kind: str, index: int, record: Any) -> None:
+        if self.folder is not None:
+            write_record(_part(self.folder, kind, index), record)
+
+    def log(self, frequencies: np.ndarray, learned: Learned, objective: str) -> None:
+        if self.folder is not None:
+            logs.write_band(self.folder / "logs", frequencies, learned, objective)
+
+    def finish(self, model: Model) -> None:
+        if self.folder is not None:
+            logs.write_spectrum(self.folder / "logs", model)
+            write_model(self.folder, model, self.identity)
+            _clear(self.folder)
+
+
+def _part(folder: Path, kind: str, index: int) -> Path:
+    return folder / UNFINISHED / f"{kind}-{index:06d}.npz"
+
+
+def _clear(folder: Path) -> None:
+    (folder / UNFINISHED / _IDENTITY).unlink(missing_ok=True)
+    shutil.rmtree(folder / UNFINISHED, ignore_errors=True)
+    for scratch in folder.glob(".partial-*"):
+        scratch.unlink()
+
+
+def check_folder(folder: Path | None, resume: bool, overwrite: bool) -> None:
+    """Stop, before any work, if the fit may not write `folder`."""
+    if resume and (overwrite or folder is None):
+        raise KrrError("--resume needs --out, and cannot go with --overwrite.")
+    if folder is None or not folder.exists():
+        return
+    refuse_foreign(folder)
+    with locked(folder):
+        _refuse_taken(folder, resume or overwrite)
+
+
+def _refuse_taken(folder: Path, allowed: bool) -> None:
+    if allowed:
+        return
+    if (folder / UNFINISHED / _IDENTITY).exists():
+        raise KrrError(
+            f"{folder} already exists and holds an unfinished fit. Pass --resume to finish it, "
+            "or --overwrite to start again."
+        )
+    if (folder / MANIFEST).exists():
+        raise KrrError(f"{folder} already exists. Choose another name, or pass --overwrite.")
+
+
+@contextmanager
+def open_journal(
+    folder: Path | None, identify: Callable[[], dict[str, Any]], resume: bool, overwrite: bool
+) -> Iterator[Journal]:
+    """Hold `folder` for one fit. A model that is to be overwritten stays until the new one is whole."""
+    if folder is None:
+        yield Journal()
+        return
+    identity, record = identify(), folder / UNFINISHED / _IDENTITY
+    with locked(folder):
+        _refuse_taken(folder, resume or overwrite)
+        if resume and record.exists():
+            _refuse_changed(folder, read_manifest(record), identity)
+        elif resume and (folder / MANIFEST).exists():
+            _refuse_changed(folder, read_manifest(folder / MANIFEST).get("run") or {}, identity)
+            yield Journal(model=load(folder))
+            return
+        else:
+            with writing(folder):
+                _clear(folder)
+                with atomic_file(record) as scratch:
+                    scratch.write_text(json.dumps(identity))
+                shutil.rmtree(folder / "logs", ignore_errors=True)
+        yield Journal(folder, identity)
+
+
+def _refuse_changed(folder: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+    if changed := [name for name in now if name not in before or before[name] != now[name]]:
+        raise KrrError(
+            f"Cannot resume {folder}: this run differs from the first in {', '.join(changed)}. "
+            "Repeat the first command, or pass --overwrite in place of --resume."
+        )

@@ -1,0 +1,153 @@
+"""Learn the room once, and a kernel for each band. Each is a pure function of its arguments."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from krr_tf import trust
+from krr_tf.fitting.problem import Site
+from krr_tf.geometry import span
+from krr_tf.kernels.base import Kernel, describe
+from krr_tf.kernels.catalog import initial_kernel, inner, resampled, specular_kernel, with_inner
+from krr_tf.kernels.reciprocity import gram_factors, tabulated
+from krr_tf.model import Band, Calibration
+from krr_tf.runtime import choose_device, tf
+from krr_tf.settings import Settings
+from krr_tf.solvers.choice import backend_for
+from krr_tf.solvers.systems import TINY, System
+from krr_tf.training import fixed_point, gradient
+from krr_tf.training.axes import search_axes
+from krr_tf.training.gradient import Method, State
+from krr_tf.training.loop import Stopping, Trained, train
+from krr_tf.training.objectives import Examples, Objective
+
+_FIRST_REG = 1e-2
+_ROOM = Stopping(tolerance=4e-3, patience=1, limit=10)
+_BAND = Stopping(tolerance=6e-3, patience=1, limit=12)
+_GRADIENT = Stopping(tolerance=2e-3, patience=10, limit=300)
+_AXIS_EVIDENCE = 20.0  # the loss of log likelihood on turning the axes that shows them
+
+Watcher = Callable[[State], None]
+
+
+class Room(NamedTuple):
+    """The specular kernel that every band starts from."""
+
+    kernel: Kernel
+    reg: float
+    axes_shown: bool
+
+
+class Learned(NamedTuple):
+    band: Band
+    history: dict[str, np.ndarray]  # [steps + 1, ...] of lambda and of what `describe` gives
+
+
+def learn_room(site: Site, examples: Examples, settings: Settings, device: str) -> Room:
+    """The axes and the patterns, which are geometry and so hold at every frequency."""
+    device = choose_device(device)
+    kernel = specular_kernel(site.grid, 0.0)
+    if not len(examples.wavenumbers):
+        return Room(kernel, _FIRST_REG, False)
+    kernel = resampled(kernel, examples.grid, examples.wavenumbers.max())
+    axes = search_axes(examples, np.random.default_rng(settings.seed))
+    kernel = with_inner(kernel, inner(kernel)._replace(axes=axes))
+    method = Method(Objective("likelihood", backend_for(device)), learn_reg=True)
+    with tf.device(device):
+        step = partial(fixed_point.step, examples=examples, method=method)
+        start = fixed_point.start(kernel, _FIRST_REG, learn_axes=True)
+        state = train(step, start, _ROOM).state
+        return Room(state.kernel, float(state.reg), _shows_axes(state, examples, method))
+
+
+def _shows_axes(state: State, examples: Examples, method: Method) -> bool:
+    """Whether a turn about any axis makes the measurements clearly less likely."""
+    if min(len(span(side)) for side in examples.grid) < 2:
+        return False
+    count = (len(examples.wavenumbers) + 2) // 3
+    highest = Examples(examples.grid, *(x[-count:] for x in examples[1:]))
+    learned = inner(state.kernel)
+    flat = {name: np.ones_like(getattr(learned, name)) for name in fixed_point.PATTERNS}
+
+    def loss(turn: np.ndarray) -> float:
+        axes = Rotation.from_rotvec(turn, degrees=True).as_matrix() @ learned.axes
+        kernel = with_inner(state.kernel, learned._replace(axes=axes, **flat))
+        return fixed_point.step(fixed_point.start(kernel, state.reg, False), highest, method)[0]
+
+    # Turns about the upright axis and about one other leave no axis where it was.
+    rise = min(map(loss, 30 * np.eye(3)[1:])) - loss(np.zeros(3))
+    return bool(rise * highest.measured.sum() > _AXIS_EVIDENCE)
+
+
+def learn_band(
+    site: Site,
+    examples: Examples,
+    wavenumber: float,
+    room: Room | None,
+    settings: Settings,
+    device: str,
+    watch: Watcher,
+) -> Learned:
+    """The kernel for frequencies up to `wavenumber`, and how far its own error figures hold."""
+    device, rng = choose_device(device), np.random.default_rng(settings.seed)
+    method = Method(
+        Objective(settings.objective, backend_for(device)),
+        settings.reg is None,
+        settings.alpha_update,
+    )
+    reg = settings.reg or (room.reg if room else _FIRST_REG)
+    kernel = initial_kernel(settings.parts, site.grid, wavenumber, rng, room and room.kernel)
+    kernel = resampled(kernel, examples.grid, wavenumber)
+    seen: list[dict[str, np.ndarray]] = []
+
+    def record(state: State) -> None:
+        seen.append({"lambda": state.reg, **describe(state.kernel)})
+        watch(state)
+
+    losses, converged, calibration = np.zeros(0), True, Calibration(1.0, reg)
+    with tf.device(device):
+        if len(examples.wavenumbers) and gradient.learned_size(kernel, method.learn_reg):
+            state, losses, converged = _train(kernel, reg, examples, method, settings, record)
+            kernel, reg = state.kernel, float(state.reg)
+        else:
+            record(State(kernel, np.array(reg), None))
+        if evidence := _evidence(kernel, reg, examples, method, rng):
+            calibration = trust.calibrate(evidence)
+            losses = losses if len(losses) else np.log([np.mean([e.loo for e in evidence]) + TINY])
+    band = Band(resampled(kernel, site.grid, wavenumber), reg, calibration, losses, converged)
+    return Learned(band, {name: np.array([each[name] for each in seen]) for name in seen[0]})
+
+
+def _train(
+    kernel: Kernel,
+    reg: float,
+    examples: Examples,
+    method: Method,
+    settings: Settings,
+    watch: Watcher,
+) -> Trained:
+    if settings.kernel == "specular" and settings.objective == "likelihood":
+        step, start, stopping = fixed_point.step, fixed_point.start(kernel, reg, False), _BAND
+    else:
+        step, start, stopping = gradient.step, gradient.start(kernel, reg, method), _GRADIENT
+    return train(
+        lambda state: step(state, examples, method), start, stopping, settings.steps, watch
+    )
+
+
+def _evidence(
+    kernel: Kernel, reg: float, examples: Examples, method: Method, rng: np.random.Generator
+) -> list[trust.Evidence]:
+    table, grid = tabulated(kernel), examples.grid
+    reg_is_noise = method.learn_reg and method.objective.name == "likelihood"
+    evidence = []
+    for measured, wavenumber, values, direct in zip(*examples[1:], strict=True):
+        system = System(gram_factors(table, wavenumber, grid, grid), reg, measured)
+        inverse = method.objective.backend.inverse(system)
+        evidence.append(
+            trust.gather_evidence(inverse, values, direct, measured, reg, reg_is_noise, rng)
+        )
+    return evidence

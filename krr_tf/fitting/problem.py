@@ -1,0 +1,157 @@
+"""From a user's data to distinct positions and one matrix a frequency."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from krr_tf.data import Data, ImpulseResponses, TransferFunctions
+from krr_tf.errors import KrrError
+from krr_tf.geometry import Grid
+from krr_tf.model import Timing, find_frequencies
+from krr_tf.physics import direct_path, refuse_coincident, wavenumber_of
+from krr_tf.signals.channels import repeats
+from krr_tf.signals.checks import resolvable_frequency
+from krr_tf.signals.spectra import spooled_spectra
+
+
+class Site(NamedTuple):
+    """What all frequencies have in common."""
+
+    grid: Grid
+    sound_speed: float  # m/s
+    latency: float  # s
+    limit: float  # Hz, that the denser array can resolve
+
+
+class Problem(NamedTuple):
+    site: Site
+    frequencies: np.ndarray  # [F], rising
+    values: Callable[[int], np.ndarray]  # [L, M] at one of them, NaN where not measured
+    timing: Timing | None
+
+
+def choose_frequencies(
+    data: Data, sound_speed: float, frequencies: Any, max_frequency: float | None
+) -> tuple[np.ndarray, list[str]]:
+    """The frequencies to fit, and what to tell of the choice."""
+    notes = []
+    if frequencies is not None:
+        chosen = np.unique(np.asarray(frequencies, float))
+        if not chosen.size or not np.all((chosen >= 0) & np.isfinite(chosen)):
+            raise KrrError("--frequencies needs one or more finite values, none negative.")
+        if isinstance(data, TransferFunctions):
+            held = data.frequencies
+            chosen = np.unique(held[find_frequencies(chosen, held, data.origin)])
+    elif isinstance(data, TransferFunctions):
+        chosen = np.sort(data.frequencies)
+    else:
+        chosen = np.fft.rfftfreq(data.rir.shape[2], 1 / data.sample_rate)
+        limit = resolvable_frequency(data, sound_speed)
+        if max_frequency is None and np.isfinite(limit):
+            chosen = chosen[chosen <= limit]
+            notes.append(
+                f"The denser array resolves up to {limit:.0f} Hz, so the fit covers every bin up "
+                f"to {chosen[-1]:g} Hz. --max-frequency sets another limit."
+            )
+    if max_frequency is not None:
+        if chosen[0] > max_frequency:
+            raise KrrError(f"{data.origin} has no frequency up to {max_frequency:g} Hz to fit.")
+        chosen = chosen[chosen <= max_frequency * (1 + 1e-9)]
+    return chosen, notes
+
+
+@contextmanager
+def spectra_of(data: Data, frequencies: np.ndarray) -> Iterator[Callable[[int], np.ndarray]]:
+    """The matrix [L, M] of either kind of data at each of `frequencies`, by its index."""
+    if isinstance(data, ImpulseResponses):
+        with spooled_spectra(data, frequencies) as spool:
+            yield spool.__getitem__
+    else:
+        indices = find_frequencies(frequencies, data.frequencies, data.origin)
+        yield lambda index: np.asarray(data.atf[indices[index]], complex)
+
+
+@contextmanager
+def open_problem(
+    data: Data,
+    frequencies: np.ndarray,
+    alive: np.ndarray,
+    sound_speed: float,
+    latency: float,
+    direct: str,
+) -> Iterator[Problem]:
+    """Average repeated positions, and drop those at which nothing was measured."""
+    if not alive.any():
+        raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
+    if direct != "none":
+        if not data.sources_known:
+            raise KrrError(
+                f"{data.origin} does not say where its sources are, so there is no direct path "
+                "to model. Pass --direct none."
+            )
+        refuse_coincident(data.sources, data.receivers, data.origin)
+    sources, by_source = _merge(data.sources, alive.any(1))
+    receivers, by_receiver = _merge(data.receivers, alive.any(0))
+    limit = resolvable_frequency(data, sound_speed)
+    site = Site(Grid(sources, receivers), sound_speed, latency, limit)
+    timing = None
+    if isinstance(data, ImpulseResponses):
+        timing = Timing(data.sample_rate, data.rir.shape[2], latency)
+
+    with spectra_of(data, frequencies) as raw:
+
+        def values(index: int) -> np.ndarray:
+            matrix = raw(index)
+            seen = alive & ~np.isnan(matrix)
+            if not seen.any():
+                raise KrrError(f"{data.origin} has only NaN at {frequencies[index]:g} Hz.")
+            if (len(sources), len(receivers)) == matrix.shape:
+                return np.where(seen, matrix, np.nan)
+            total, count = (
+                by_source @ x @ by_receiver.T for x in (np.where(seen, matrix, 0), 1.0 * seen)
+            )
+            return np.where(count > 0, total / count.clip(1), np.nan)
+
+        yield Problem(site, frequencies, values, timing)
+
+
+def _merge(positions: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, csr_array]:
+    """The distinct live positions [n, 3], and the matrix [n, P] that adds up their repeats."""
+    live = np.flatnonzero(alive)
+    first, labels = np.unique(repeats(positions[live]), return_inverse=True)
+    adder = csr_array((np.ones(len(live)), (labels, live)), (len(first), len(positions)))
+    return positions[live[first]], adder
+
+
+def fingerprint(problem: Problem) -> str:
+    """A digest of the positions and of every value that the fit reads."""
+    digest = hashlib.sha256(np.concatenate(problem.site.grid).tobytes())
+    for index in range(len(problem.frequencies)):
+        digest.update(problem.values(index).tobytes())
+    return digest.hexdigest()
+
+
+class Split(NamedTuple):
+    """Measurements [L, M] at one frequency, less the direct path if its gain is known."""
+
+    wavenumber: float
+    measured: np.ndarray
+    values: np.ndarray  # 0 where not measured
+    direct: np.ndarray  # the direct path if its gain is to be fitted, or else 0
+    gain: complex  # that has been taken out
+
+
+def split_direct(site: Site, mode: str, frequency: float, values: np.ndarray) -> Split:
+    wavenumber, measured = wavenumber_of(frequency, site.sound_speed), ~np.isnan(values)
+    values = np.where(measured, values, 0)
+    if mode == "none":
+        return Split(wavenumber, measured, values, np.zeros_like(values), 0j)
+    path = direct_path(wavenumber, *site.grid) * measured
+    if mode == "fitted":
+        return Split(wavenumber, measured, values, path, 0j)
+    gain = complex(np.exp(-2j * np.pi * frequency * site.latency))
+    return Split(wavenumber, measured, values - gain * path, np.zeros_like(values), gain)

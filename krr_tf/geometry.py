@@ -1,0 +1,135 @@
+"""Directions on the sphere, and the shapes of arrays of positions."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import lebedev_rule
+from scipy.spatial import ConvexHull, Delaunay, cKDTree
+
+_LEBEDEV_DEGREES = (17, 19, 21, 23, 29, 35, 41)  # 25 and 27 have negative weights
+_FLAT = 0.02  # an array thinner than this share of its length is a plane or a line
+
+
+class Grid(NamedTuple):
+    """Every pair of these sources [L, 3] and receivers [M, 3]."""
+
+    sources: Any
+    receivers: Any
+
+    def swapped(self) -> "Grid":
+        return Grid(self.receivers, self.sources)
+
+    def take(self, sources: Any, receivers: Any) -> "Grid":
+        return Grid(self.sources[sources], self.receivers[receivers])
+
+
+def tiles(grid: Grid, side: int) -> Iterator[tuple[slice, slice]]:
+    """Slices that cover a grid in blocks of at most `side` sources by `side` receivers."""
+    for row, column in product(*(range(0, len(positions), side) for positions in grid)):
+        yield slice(row, row + side), slice(column, column + side)
+
+
+def spiral(count: int, hemisphere: bool = False) -> np.ndarray:
+    """Unit vectors [count, 3] that share the sphere, or its upper half, in equal areas."""
+    index = np.arange(count) + 0.5
+    height = 1 - index / count * (1 if hemisphere else 2)
+    azimuth = np.pi * (1 + np.sqrt(5)) * index
+    ring = np.sqrt(1 - height**2)
+    return np.stack([ring * np.cos(azimuth), ring * np.sin(azimuth), height], axis=1)
+
+
+def lebedev(degree: float) -> tuple[np.ndarray, np.ndarray]:
+    """Directions [Q, 3] and positive weights [Q] that sum to 1, of a degree from 17 to 41."""
+    points, weights = lebedev_rule(next((d for d in _LEBEDEV_DEGREES if d >= degree), 41))
+    return np.ascontiguousarray(points.T), weights / weights.sum()
+
+
+def rings(degree: float) -> tuple[np.ndarray, np.ndarray]:
+    """Directions [T, n, 3] on T rings of the upper hemisphere, and a weight [T] for each ring.
+
+    With their antipodes they are the Gauss-Legendre product rule of that degree.
+    The azimuths are (a + 1/2) 2 pi / n, so mirrors in x and y map a ring onto itself.
+    """
+    count, around = int(np.ceil((degree + 1) / 4)), 2 * int(np.ceil((degree + 1) / 2))
+    heights, weights = (x[count:] for x in np.polynomial.legendre.leggauss(2 * count))
+    azimuths = (np.arange(around) + 0.5) * 2 * np.pi / around
+    ring = np.sqrt(1 - heights**2)[:, None]
+    parts = ring * np.cos(azimuths), ring * np.sin(azimuths), heights[:, None]
+    return np.stack(np.broadcast_arrays(*parts), axis=-1), weights
+
+
+def radius(points: np.ndarray) -> float:
+    """Distance from the centroid of `points` [n, 3] to the farthest of them."""
+    return float(np.linalg.norm(points - points.mean(0), axis=1).max())
+
+
+def line_between(grid: Grid) -> np.ndarray:
+    """Unit vector [3] from the centre of the sources to that of the receivers; z if they meet."""
+    line = grid.receivers.mean(0) - grid.sources.mean(0)
+    length = np.linalg.norm(line)
+    return line / length if length > 1e-9 else np.array([0.0, 0.0, 1.0])
+
+
+def are_apart(grid: Grid) -> bool:
+    """Whether a slab across the line between the two regions separates them."""
+    line = line_between(grid)
+    gap = (grid.receivers @ line).min() - (grid.sources @ line).max()
+    return bool(gap > 0.1 * (radius(grid.sources) + radius(grid.receivers)))
+
+
+def span(points: np.ndarray) -> np.ndarray:
+    """Orthonormal directions [d, 3] in which `points` extend: none for a point, one for a line."""
+    _, lengths, directions = np.linalg.svd(points - points.mean(0), full_matrices=False)
+    return directions[lengths > max(_FLAT * lengths[0], 1e-9)]
+
+
+def spread(points: np.ndarray, count: int) -> np.ndarray:
+    """Sorted indices of `count` points, each as far as can be from those chosen before it."""
+    if count >= len(points):
+        return np.arange(len(points))
+    distance = np.linalg.norm(points - points.mean(0), axis=1)
+    chosen: list[int] = []
+    for _ in range(count):
+        # Rounding makes ties in a regular array fall the same way in any frame.
+        chosen.append(int(distance.round(9).argmax()))
+        to_new = np.linalg.norm(points - points[chosen[-1]], axis=1)
+        distance = np.minimum(distance, to_new) if len(chosen) > 1 else to_new
+    return np.sort(chosen)
+
+
+def patch(points: np.ndarray, count: int, spacing: float) -> np.ndarray:
+    """Indices of `count` points over the widest central patch that they sample at `spacing`."""
+    nearest = np.linalg.norm(points - points.mean(0), axis=1).round(9).argsort(kind="stable")
+    size = len(points)
+    while size > count:
+        chosen = nearest[spread(points[nearest[:size]], count)]
+        if np.median(cKDTree(points[chosen]).query(points[chosen], 2)[0][:, 1]) <= spacing:
+            return np.sort(chosen)
+        size = size * 2 // 3
+    return np.sort(nearest[:count])
+
+
+def sample_region(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` positions drawn evenly from the convex hull of `points`, be it flat or solid."""
+    directions = span(points)
+    if not len(directions):
+        return points[:1].copy()
+    local = (points - points.mean(0)) @ directions.T
+    if len(directions) == 1:
+        cells = np.array([sorted([local.argmin(), local.argmax()])])
+    else:
+        corners = ConvexHull(local, qhull_options="QJ").vertices
+        cells = corners[Delaunay(local[corners], qhull_options="QJ").simplices]
+    volumes = np.abs(np.linalg.det(local[cells[:, 1:]] - local[cells[:, :1]]))
+    chosen = cells[rng.choice(len(cells), count, p=volumes / volumes.sum())]
+    return np.einsum("nc,ncx->nx", rng.dirichlet(np.ones(cells.shape[1]), count), points[chosen])
+
+
+def distance_outside(points: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """How far [n], at least, each of `positions` lies outside the convex hull of `points`."""
+    normals = spiral(400)
+    reach = (points @ normals.T).max(0)
+    blocks = np.array_split(positions, len(positions) // 4096 + 1)
+    return np.concatenate([(block @ normals.T - reach).max(1).clip(0) for block in blocks])

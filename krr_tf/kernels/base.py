@@ -1,0 +1,67 @@
+"""What a kernel provides.
+
+A kernel is a directional weight w(arrival, departure) in the paper's plane-wave integral
+
+    k0(r|s, r'|s') = integral of w(u, v) exp(ik u.(r - r')) exp(ik v.(s - s')) du dv.
+
+`reciprocity` joins k0 with its swapped twin.
+"""
+
+from enum import Enum
+from functools import singledispatch
+from typing import Any
+
+from krr_tf.geometry import Grid
+from krr_tf.operators import Block
+from krr_tf.runtime import Tensor, tf
+
+Kernel = Any  # a record that is registered with the functions below
+
+
+class Rule(Enum):
+    """The set in which training keeps a parameter."""
+
+    FIXED = "fixed"
+    FREE = "free"
+    POSITIVE = "positive"
+    NON_NEGATIVE = "non-negative"
+    SIMPLEX = "simplex"
+
+
+@singledispatch
+def blocks(kernel: Kernel, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+    """k0 between two grids, for a kernel that `tabulate` returned."""
+    raise NotImplementedError(type(kernel))
+
+
+@singledispatch
+def tabulate(kernel: Kernel) -> Kernel:
+    """The same kernel with all the work done that depends on neither frequency nor position."""
+    return kernel
+
+
+@singledispatch
+def rules(kernel: Kernel) -> Any:
+    """A record like `kernel` with a `Rule` in place of each array."""
+    return all_fixed(kernel)
+
+
+@singledispatch
+def densities(kernel: Kernel, directions: Tensor) -> dict[str, Tensor]:
+    """Named views [n] of the weight at unit vectors [n, 3], in which the uniform weight is 1."""
+    raise NotImplementedError(type(kernel))
+
+
+@singledispatch
+def describe(kernel: Kernel) -> dict[str, Any]:
+    """The learned numbers and vectors that are worth showing, by name."""
+    return {}
+
+
+def all_fixed(kernel: Kernel) -> Any:
+    return tf.nest.map_structure(lambda _: Rule.FIXED, kernel)
+
+
+def lags(wavenumber: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """k (x - x') [P, P', 3] for positions [P, 3] and [P', 3]."""
+    return wavenumber * (left[:, None] - right)

@@ -1,0 +1,93 @@
+"""Kernels by name, set up for a geometry."""
+
+import numpy as np
+
+from krr_tf.geometry import Grid, are_apart, line_between, radius, rings
+from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.directed import Directed, initial_directed
+from krr_tf.kernels.reciprocity import Ordered
+from krr_tf.kernels.residual import Residual, initial_residual
+from krr_tf.kernels.specular import Specular, initial_specular
+from krr_tf.kernels.sums import Scaled, Sum
+from krr_tf.kernels.sunken_sphere import SunkenSphere, initial_sunken_sphere
+from krr_tf.kernels.uniform import Uniform
+
+RECORDS = (Uniform, SunkenSphere, Directed, Residual, Specular, Sum, Scaled, Ordered)
+
+
+def initial_kernel(
+    parts: list[str],
+    grid: Grid,
+    wavenumber: float,
+    rng: np.random.Generator,
+    specular: Kernel | None = None,
+) -> Kernel:
+    """The sum of the named kernels, for frequencies up to `wavenumber`.
+
+    `specular` is that part as `specular_kernel` gives it, if it has been learned already.
+    """
+    line = line_between(grid)
+    phase_span = 2 * wavenumber * max(map(radius, grid))
+    builders = {
+        "uniform": Uniform,
+        "sunken-sphere": lambda: initial_sunken_sphere(line),
+        "directed": lambda: initial_directed(line),
+        "residual": lambda: initial_residual(phase_span, 1.0 if len(parts) == 1 else 0.2, rng),
+    }
+    others = tuple(builders[name]() for name in parts if name != "specular")
+    if "specular" not in parts:
+        return others[0] if len(others) == 1 else Sum(others)
+    base = specular_kernel(grid, wavenumber) if specular is None else specular
+    if not others:
+        return base
+    total = Sum((specular_of(base), *(Scaled(other, np.array(0.03)) for other in others)))
+    return with_inner(base, total)
+
+
+def specular_kernel(grid: Grid, wavenumber: float) -> Kernel:
+    """The untrained specular kernel, `Ordered` if the regions are apart."""
+    apart = are_apart(grid)
+    kernel = initial_specular(np.eye(3), _degree(grid, wavenumber, apart), symmetric=not apart)
+    return Ordered(kernel, line_between(grid)) if apart else kernel
+
+
+def resampled(kernel: Kernel, grid: Grid, wavenumber: float) -> Kernel:
+    """`kernel` with its specular part, if any, on the quadrature that this grid needs."""
+
+    def visit(part: Kernel) -> Kernel:
+        if isinstance(part, Sum):
+            return Sum(tuple(map(visit, part.parts)))
+        if not isinstance(part, Specular):
+            return part
+        directions, quadrature = rings(_degree(grid, wavenumber, isinstance(kernel, Ordered)))
+        return part._replace(directions=directions, quadrature=quadrature)
+
+    return with_inner(kernel, visit(inner(kernel)))
+
+
+def _degree(grid: Grid, wavenumber: float, apart: bool) -> float:
+    """What resolves the largest phase lag, within a bound on the cost.
+
+    At the bound there are still many more waves than pairs, and the kernel is still valid.
+    """
+    reach = 2 * sum(map(radius, grid))
+    if not apart:
+        reach += 2 * float(np.linalg.norm(grid.sources.mean(0) - grid.receivers.mean(0)))
+    pairs = len(grid.sources) * len(grid.receivers)
+    return min(max(wavenumber * reach + 4, 11), np.clip(np.sqrt(pairs), 47, 79))
+
+
+def inner(kernel: Kernel) -> Kernel:
+    """`kernel` without its `Ordered` wrapper."""
+    return kernel.kernel if isinstance(kernel, Ordered) else kernel
+
+
+def with_inner(kernel: Kernel, replacement: Kernel) -> Kernel:
+    return kernel._replace(kernel=replacement) if isinstance(kernel, Ordered) else replacement
+
+
+def specular_of(kernel: Kernel) -> Specular | None:
+    """The specular part of a kernel, if it has one."""
+    kernel = inner(kernel)
+    kernel = kernel.parts[0] if isinstance(kernel, Sum) else kernel
+    return kernel if isinstance(kernel, Specular) else None

@@ -1,0 +1,78 @@
+"""The directed kernel: a mixture of von Mises-Fisher lobes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from krr_tf.designs import t_design
+from krr_tf.geometry import Grid
+from krr_tf.kernels.base import Rule, blocks, densities, describe, lags, rules, tabulate
+from krr_tf.kernels.lobes import lobe_correlation
+from krr_tf.operators import Block, Kronecker
+from krr_tf.runtime import Tensor, tf
+
+
+class Directed(NamedTuple):
+    """w = phi(u) phi(v), with phi a convex sum of lobes. The first lobe's beta is held at 0."""
+
+    directions: Tensor  # [D, 3], unit vectors
+    alpha: Tensor  # [D], on the simplex
+    beta: Tensor  # [D], >= 0
+
+
+class Lobes(NamedTuple):
+    """4 pi phi(u) = sum of peaks exp(beta (u.direction - 1))."""
+
+    directions: Tensor  # [D, 3]
+    peaks: Tensor  # [D]
+    beta: Tensor  # [D]
+
+
+def initial_directed(axis: np.ndarray) -> Directed:
+    """25 equal lobes on a 4-design whose first point is `axis`: close to the uniform weight."""
+    design = np.array(t_design(4))
+    directions = Rotation.align_vectors(axis, design[0])[0].apply(design)
+    return Directed(directions, np.full(25, 1 / 25), np.r_[0.0, np.full(24, 8.0)])
+
+
+def _mixture_components(kernel: Directed) -> Any:
+    import tensorflow_probability as tfp  # seconds to import, and no other kernel needs it
+
+    beta = tf.concat([tf.zeros(1, tf.float64), kernel.beta[1:]], 0)
+    return tfp.distributions.VonMisesFisher(tf.ensure_shape(kernel.directions, [None, 3]), beta)
+
+
+@tabulate.register
+def _(kernel: Directed) -> Lobes:
+    lobes = _mixture_components(kernel)
+    peaks = 4 * np.pi * kernel.alpha * lobes.prob(lobes.mean_direction)
+    return Lobes(kernel.directions, peaks, lobes.concentration)
+
+
+@blocks.register
+def _(kernel: Lobes, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+    def correlation(phase_lag: Tensor) -> Tensor:
+        rows = tf.reshape(phase_lag, [-1, 3])
+        parts = lobe_correlation(rows, kernel.directions, kernel.beta)
+        mixed = tf.complex(*(tf.linalg.matvec(part, kernel.peaks) for part in parts))
+        return tf.reshape(mixed, tf.shape(phase_lag)[:2])
+
+    sides = (correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True))
+    return (Kronecker(*sides),)
+
+
+@rules.register
+def _(kernel: Directed) -> Directed:
+    return Directed(Rule.FIXED, Rule.SIMPLEX, Rule.NON_NEGATIVE)
+
+
+@densities.register
+def _(kernel: Directed, directions: Tensor) -> dict[str, Tensor]:
+    lobes = _mixture_components(kernel).prob(tf.ensure_shape(directions, [None, 3])[:, None])
+    return {"directed": 4 * np.pi * tf.linalg.matvec(lobes, kernel.alpha)}
+
+
+@describe.register
+def _(kernel: Directed) -> dict[str, Any]:
+    return {"alpha": kernel.alpha, "beta": kernel.beta}

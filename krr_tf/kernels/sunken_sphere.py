@@ -1,0 +1,53 @@
+"""The sunken sphere: little weight along the line between the regions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krr_tf.geometry import Grid
+from krr_tf.kernels.base import Rule, blocks, densities, describe, lags, rules
+from krr_tf.kernels.lobes import lobe_correlation
+from krr_tf.kernels.uniform import isotropic_correlation
+from krr_tf.operators import Block, Kronecker
+from krr_tf.runtime import Tensor, tf
+
+
+class SunkenSphere(NamedTuple):
+    """w = phi(u) phi(v), with 4 pi phi(u) = 1 + gamma^2 - cosh(zeta u.axis) / cosh(zeta)."""
+
+    axis: Tensor  # [3], unit vector
+    gamma: Tensor  # [], > 0
+    zeta: Tensor  # [], > 0
+
+
+def initial_sunken_sphere(axis: np.ndarray) -> SunkenSphere:
+    return SunkenSphere(axis, gamma=np.array(0.5), zeta=np.array(5.0))
+
+
+@blocks.register
+def _(kernel: SunkenSphere, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+    def correlation(phase_lag: Tensor) -> Tensor:
+        # The lobes at +zeta and -zeta are conjugates, so their sum is real.
+        lobe, _ = lobe_correlation(phase_lag, kernel.axis[None], kernel.zeta[None])
+        dent = 2 * lobe[..., 0] / (1 + tf.exp(-2 * kernel.zeta))
+        return (1 + kernel.gamma**2) * isotropic_correlation(phase_lag) - dent
+
+    sides = (correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True))
+    return (Kronecker(*sides),)
+
+
+@rules.register
+def _(kernel: SunkenSphere) -> SunkenSphere:
+    return SunkenSphere(Rule.FIXED, Rule.POSITIVE, Rule.POSITIVE)
+
+
+@densities.register
+def _(kernel: SunkenSphere, directions: Tensor) -> dict[str, Tensor]:
+    along, zeta = tf.linalg.matvec(directions, kernel.axis), kernel.zeta
+    dent = (tf.exp(zeta * (along - 1)) + tf.exp(-zeta * (along + 1))) / (1 + tf.exp(-2 * zeta))
+    return {"sunken sphere": 1 + kernel.gamma**2 - dent}
+
+
+@describe.register
+def _(kernel: SunkenSphere) -> dict[str, Any]:
+    return {"gamma": kernel.gamma, "zeta": kernel.zeta}

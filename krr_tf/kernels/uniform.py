@@ -1,0 +1,33 @@
+"""The uniform kernel: sound from all directions alike."""
+
+from typing import NamedTuple
+
+from krr_tf.geometry import Grid
+from krr_tf.kernels.base import blocks, densities, lags
+from krr_tf.operators import Block, Kronecker
+from krr_tf.runtime import Tensor, tf
+
+
+class Uniform(NamedTuple):
+    """w = 1 / (16 pi^2), so k0 = j0(k |r - r'|) j0(k |s - s'|)."""
+
+
+def isotropic_correlation(phase_lag: Tensor) -> Tensor:
+    """j0(|x|) [...] of `phase_lag` x [..., 3]."""
+    square = tf.reduce_sum(phase_lag**2, -1)
+    near = square < 1e-8
+    length = tf.sqrt(tf.where(near, tf.ones_like(square), square))
+    return tf.where(near, 1 - square / 6, tf.sin(length) / length)
+
+
+@blocks.register
+def _(kernel: Uniform, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+    sides = (
+        isotropic_correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True)
+    )
+    return (Kronecker(*sides),)
+
+
+@densities.register
+def _(kernel: Uniform, directions: Tensor) -> dict[str, Tensor]:
+    return {"uniform": tf.ones_like(directions[:, 0])}

@@ -1,0 +1,122 @@
+"""TensorFlow, imported quietly, and the boundary between NumPy and its graphs."""
+
+import functools
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from krr_tf.errors import KrrError
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """Hold back what native code writes to standard error, unless the block fails."""
+    sys.stderr.flush()
+    terminal = os.dup(2)
+    with tempfile.TemporaryFile() as held:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            held.seek(0)
+            os.write(terminal, held.read())
+            raise
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+with _hushed():  # the first messages come before TensorFlow has read its log level
+    import tensorflow as tf
+
+    tf.config.list_physical_devices()
+
+# Each structure of arguments has its own tf.function, which TensorFlow takes for retracing.
+tf.get_logger().addFilter(lambda record: "triggered tf.function retracing" not in str(record.msg))
+
+Tensor = Any  # a tf.Tensor inside a graph, a NumPy array outside
+
+
+def choose_device(name: str) -> str:
+    """TensorFlow's name for the device `auto`, `cpu` or `gpu`."""
+    has_gpu = bool(tf.config.list_physical_devices("GPU"))
+    if name == "gpu" and not has_gpu:
+        raise KrrError(
+            "--device gpu was given, but TensorFlow sees no GPU. Install the `cuda` extra on a "
+            "machine with an NVIDIA driver, or use --device cpu."
+        )
+    return "/GPU:0" if has_gpu and name != "cpu" else "/CPU:0"
+
+
+def graph(function: Callable[..., Any]) -> Any:
+    """A `tf.function` that is traced once for each structure of its arguments, at any sizes.
+
+    Arrays and floats, also within records, become tensors. Other values are static.
+    Called outside a graph it returns NumPy arrays.
+    """
+    traces: dict[Hashable, Any] = {}
+
+    def traced(*arguments: Any) -> Any:
+        key = _structure(arguments)
+        if key not in traces:
+            traces[key] = _trace(function, arguments)
+        return traces[key]
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        tensors = [
+            tf.constant(np.asarray(x)) if not tf.is_tensor(x) else x for x in _data(arguments)
+        ]
+        result = traced(*arguments)(*tensors)
+        if not tf.executing_eagerly():
+            return result
+        return tf.nest.map_structure(lambda x: x.numpy() if tf.is_tensor(x) else x, result)
+
+    call.traces = traces  # type: ignore[attr-defined]
+    return call
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.generic | float | complex) or tf.is_tensor(value)
+
+
+def _data(value: Any) -> list[Any]:
+    return [leaf for leaf in tf.nest.flatten(value) if _is_data(leaf)]
+
+
+def _kind(value: Any) -> tuple[int, Any]:
+    array = value if tf.is_tensor(value) else np.asarray(value)
+    return len(array.shape), tf.as_dtype(array.dtype)
+
+
+def _structure(value: Any) -> Hashable:
+    if isinstance(value, tuple):
+        return type(value), tuple(_structure(item) for item in value)
+    return _kind(value) if _is_data(value) else value
+
+
+def _trace(function: Callable[..., Any], example: tuple[Any, ...]) -> Any:
+    def flat(*tensors: Tensor) -> Any:
+        supply = iter(tensors)
+        return function(
+            *tf.nest.map_structure(lambda x: next(supply) if _is_data(x) else x, example)
+        )
+
+    flat.__name__ = function.__name__
+    signature = [tf.TensorSpec([None] * rank, dtype) for rank, dtype in map(_kind, _data(example))]
+    return tf.function(flat, input_signature=signature, autograph=False).get_concrete_function()
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return x if x.dtype.is_complex else tf.complex(x, tf.zeros_like(x))
+
+
+def squared_magnitude(x: Tensor) -> Tensor:
+    return tf.math.real(x) ** 2 + tf.math.imag(x) ** 2 if x.dtype.is_complex else x**2

@@ -1,0 +1,69 @@
+"""The choices that decide a fit's result."""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+from krr_tf.errors import KrrError
+
+KERNELS = ("uniform", "sunken-sphere", "directed", "residual", "adaptive", "specular")
+PAPER_REG = 1e-3
+
+
+class Settings(NamedTuple):
+    kernel: str  # one of KERNELS, or several joined by "+"
+    objective: str  # "loo" or "likelihood"
+    reg: float | None  # lambda, or None if it is learned
+    steps: int | None  # None to stop on convergence
+    direct: str  # "fitted", "free-field" or "none"
+    alpha_update: str  # "projection" or "reduced-gradient"
+    bands: int | None  # None to choose
+    seed: int
+
+    @property
+    def parts(self) -> list[str]:
+        """The kernels that are summed."""
+        return self.kernel.replace("adaptive", "directed+residual").split("+")
+
+
+def settle(
+    kernel: str = "specular",
+    objective: str | None = None,
+    reg: float | None = None,
+    steps: int | None = None,
+    direct: str = "fitted",
+    alpha_update: str = "projection",
+    bands: int | None = None,
+    seed: int = 0,
+) -> Settings:
+    """Check the choices, and fill in the defaults that depend on the kernel."""
+    for part in kernel.split("+"):
+        check_choice("kernel", part, KERNELS)
+    specular = "specular" in kernel
+    objective = objective or ("likelihood" if specular else "loo")
+    check_choice("objective", objective, ("loo", "likelihood"))
+    check_choice("direct", direct, ("fitted", "free-field", "none"))
+    check_choice("alpha-update", alpha_update, ("projection", "reduced-gradient"))
+    if reg is not None:
+        check_positive("reg", reg)
+        reg = float(reg)
+    elif objective == "loo" and not specular:
+        reg = PAPER_REG
+    for name, value, least in [("steps", steps, 0), ("bands", bands, 1), ("seed", seed, 0)]:
+        if value is not None and (value != int(value) or value < least):
+            raise KrrError(f"--{name} must be a whole number, {least} or more, not {value}.")
+    steps, bands = (None if x is None else int(x) for x in (steps, bands))
+    settings = Settings(kernel, objective, reg, steps, direct, alpha_update, bands, int(seed))
+    if len(set(settings.parts)) < len(settings.parts):
+        raise KrrError(f"--kernel {kernel} holds one kernel twice; adaptive is directed+residual.")
+    return settings
+
+
+def check_choice(name: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise KrrError(f"--{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def check_positive(name: str, value: float | None) -> None:
+    if value is not None and not 0 < value < math.inf:
+        raise KrrError(f"--{name} must be a finite number above 0, not {value:g}.")

@@ -1,0 +1,80 @@
+"""Choose a solver by size."""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+
+from krr_tf.geometry import Grid
+from krr_tf.operators import Kronecker, Operator, factors
+from krr_tf.runtime import graph
+from krr_tf.solvers import iterative, lapack, portable, wave_space
+from krr_tf.solvers.skeleton import skeleton
+from krr_tf.solvers.systems import Solved, Solver, System
+
+DENSE_PAIRS = 3000
+DENSE_SIDES = 20_000  # L^2 + M^2, the rows of the Kronecker factors
+
+_factors = graph(factors)
+
+
+def backend_for(device: str) -> ModuleType:
+    """The dense algebra that suits a TensorFlow device."""
+    return lapack if "CPU" in device else portable
+
+
+def fits_densely(sources: int, receivers: int, pairs: int = DENSE_PAIRS) -> bool:
+    return sources * receivers <= pairs and sources**2 + receivers**2 <= DENSE_SIDES
+
+
+def prepare(
+    operator_on: Callable[[Grid], Operator],
+    wavenumber: float,
+    grid: Grid,
+    measured: np.ndarray,
+    reg: float,
+    backend: ModuleType,
+    method: str = "auto",
+) -> Solver:
+    """A solver for a kernel, given as its operator from any part of `grid` to itself.
+
+    `method` is `auto`, `dense`, `wave-space` or `iterative`.
+    """
+
+    def dense() -> Solver:
+        solve_densely = backend.solver(System(_factors(operator_on(grid)), reg, measured))
+
+        def solve(values: np.ndarray, tolerance: float) -> Solved:
+            dual = solve_densely(values)
+            return Solved(dual, dual)
+
+        return Solver("dense", (np.arange(len(measured)), np.arange(measured.shape[1])), solve)
+
+    small, complete = fits_densely(*measured.shape), measured.all()
+    if method == "dense" or (method == "auto" and small and measured.size <= 600):
+        return dense()
+    sides = skeleton(grid.sources, wavenumber), skeleton(grid.receivers, wavenumber)
+    support = sides[0].indices, sides[1].indices
+    ranks = len(support[0]), len(support[1])
+    operator = operator_on(grid.take(*support))
+    if method == "auto":
+        # The preconditioner of a lone Kronecker product is exact but for the twin, which is
+        # weak unless the regions overlap or lie within a wavelength.
+        separable = [type(block) for block in operator.straight] == [Kronecker]
+        reduced = ranks[0] * ranks[1]
+        if separable and complete and reduced > 600 and not (small and _strong_twin(operator, reg)):
+            method = "iterative"
+        elif small and reduced > measured.size / 2:
+            return dense()
+        else:
+            limit = DENSE_PAIRS if complete else 2 * DENSE_PAIRS  # gaps slow the iteration down
+            method = "wave-space" if fits_densely(*ranks, limit) else "iterative"
+    if method == "iterative":
+        return Solver(method, support, iterative.prepare(operator, sides, reg, measured))
+    system = System(_factors(operator), reg, measured)
+    return Solver(method, support, wave_space.prepare(system, sides, backend))
+
+
+def _strong_twin(operator: Operator, reg: float) -> bool:
+    twins = (np.abs(block.sources).max() for block in operator.swapped)
+    return reg < 1e-6 or max(twins, default=0) > 0.5 * np.abs(operator.straight[0].sources).max()

@@ -1,0 +1,201 @@
+"""Dense algebra on a CPU, where LAPACK is 2 to 5 times faster than TensorFlow.
+
+`portable` is the twin of this module in pure TensorFlow. Matrices are C-ordered and hold only
+their lower triangle; LAPACK sees the transpose, which is the conjugate's upper triangle.
+Every product goes through SciPy's BLAS: NumPy has its own, whose idle threads would compete.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from krr_tf.operators import Factors
+from krr_tf.runtime import Tensor, tf
+from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, System
+
+
+def _product(a: np.ndarray, b: np.ndarray, form: str = "a b'") -> np.ndarray:
+    """a b', a b or a' b for C-ordered matrices, where ' is the plain transpose."""
+    gemm = get_blas_funcs("gemm", (a, b))
+    return gemm(1.0, b.T, a.T, trans_a=form == "a b'", trans_b=form == "a' b").T
+
+
+def _rows(x: np.ndarray) -> np.ndarray:
+    return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
+
+
+def _strips(factors: tuple[Factors, ...]) -> Iterator[tuple[Any, ...]]:
+    """Cover the lower triangle in strips of sources, which halves the products.
+
+    Yields the term, its slice of K [L, M, L, M], its slices of the two factors, and the order
+    in which the axes of their product lie in K.
+    """
+    count = len(factors[0].first)
+    edges = np.unique(np.linspace(0, count, 9).round().astype(int))
+    for start, stop in pairwise(edges):
+        strip = np.s_[start:stop, :, :stop]
+        yield 0, strip, np.s_[start:stop, :stop], np.s_[:], (0, 2, 1, 3)
+        if len(factors) > 1:
+            yield 1, strip, np.s_[:, :stop], np.s_[start:stop], (2, 0, 1, 3)
+
+
+def _lower_gram(factors: tuple[Factors, ...]) -> np.ndarray:
+    shape = len(factors[0].first), len(factors[0].second)
+    matrix = np.zeros(shape * 2, factors[0].first.dtype)
+    for term, strip, in_first, in_second, order in _strips(factors):
+        first, second = factors[term].first[in_first], factors[term].second[in_second]
+        block = _product(_rows(first), _rows(second)).reshape(first.shape[:2] + second.shape[:2])
+        if term:
+            matrix[strip] += block.transpose(order)
+        else:
+            matrix[strip] = block.transpose(order)
+    return matrix.reshape(shape[0] * shape[1], -1)
+
+
+def _pull_back(factors: tuple[Factors, ...], lower: np.ndarray) -> list[np.ndarray]:
+    """Gradients for each first and second factor, from that for the lower triangle of K."""
+    matrix = lower.reshape((len(factors[0].first), len(factors[0].second)) * 2)
+    gradients = [np.zeros_like(side) for term in factors for side in term[:2]]
+    conjugates = [(term.first.conj(), term.second[..., : term.moving].conj()) for term in factors]
+    for term, strip, in_first, in_second, order in _strips(factors):
+        first, second = conjugates[term][0][in_first], conjugates[term][1][in_second]
+        block = matrix[strip].transpose(np.argsort(order)).reshape(first[..., 0].size, -1)
+        for_second = gradients[2 * term + 1][in_second]
+        for_second += _product(block, _rows(first), "a' b").reshape(for_second.shape)
+        if second.size:
+            for_first = gradients[2 * term][in_first][..., : second.shape[-1]]
+            for_first += _product(block, _rows(second), "a b").reshape(for_first.shape)
+    return gradients
+
+
+def _fill_upper(matrix: np.ndarray) -> np.ndarray:
+    for start in range(0, len(matrix), 128):  # in tiles that stay in the cache
+        stop = start + 128
+        tile = matrix[start:stop, start:stop]
+        tile[:] = np.tril(tile) + np.tril(tile, -1).conj().T
+        np.conjugate(matrix[stop:, start:stop].T, out=matrix[start:stop, stop:])
+    return matrix
+
+
+def _cholesky(system: System) -> np.ndarray:
+    """LAPACK's factor. A pair that was not measured has a row and column of the identity."""
+    matrix, missing = _lower_gram(system.factors), np.flatnonzero(~system.measured)
+    np.einsum("ii->i", matrix)[:] += system.reg
+    matrix[missing], matrix[:, missing] = 0, 0
+    matrix[missing, missing] = 1
+    factor, info = get_lapack_funcs("potrf", (matrix,))(matrix.T, overwrite_a=True)
+    if info or not np.isfinite(factor.diagonal()).all():
+        raise FactorisationError(float(system.reg))
+    return factor
+
+
+def _lower_inverse(factor: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    lower = get_lapack_funcs("potri", (factor,))(factor, overwrite_c=True)[0].T
+    np.einsum("ii->i", lower)[~measured.ravel()] = 0
+    return lower
+
+
+def _by_parts(linear: Callable[[np.ndarray], np.ndarray], x: np.ndarray, real: bool) -> np.ndarray:
+    """Apply to rows [B, N] a map that LAPACK offers for the conjugate matrix, on columns."""
+    if not real:
+        return linear(x.conj().T).T.conj()
+    if np.isrealobj(x):
+        return linear(x.T).T
+    both = linear(np.concatenate([x.real, x.imag]).T).T
+    return both[: len(x)] + 1j * both[len(x) :]
+
+
+def gram(factors: tuple[Factors, ...]) -> np.ndarray:
+    """K [N, N]."""
+    return _fill_upper(_lower_gram(factors))
+
+
+def inverse(system: System) -> np.ndarray:
+    """inv(K + lambda I) [N, N], with zeros for the pairs that were not measured."""
+    return _fill_upper(_lower_inverse(_cholesky(system), system.measured))
+
+
+def solver(system: System) -> Callable[[np.ndarray], np.ndarray]:
+    """Factorise once; the result maps right-hand sides [B, L, M] to solutions."""
+    factor = _cholesky(system)
+    potrs = get_lapack_funcs("potrs", (factor,))
+
+    def solve(values: np.ndarray) -> np.ndarray:
+        rows = (values * system.measured).reshape(len(values), -1)
+        return _by_parts(lambda b: potrs(factor, b)[0], rows, np.isrealobj(factor)).reshape(
+            values.shape
+        )
+
+    return solve
+
+
+def _evaluate(objective: str, system: System, y: np.ndarray, g: np.ndarray) -> list[np.ndarray]:
+    """The loss, A y, and the gradients for lambda and each factor; see `systems.Evaluation`."""
+    factor, measured = _cholesky(system), system.measured.ravel()
+    log_det, real = 2 * np.log(factor.diagonal().real).sum(), np.isrealobj(factor)
+    lower = _lower_inverse(factor, measured)
+    names = ("symv", "syrk", "syr2k") if real else ("hemv", "herk", "her2k")
+    hemv, herk, her2k = get_blas_funcs(names, (lower,))
+
+    def times_inverse(x: np.ndarray) -> np.ndarray:
+        def linear(columns: np.ndarray) -> np.ndarray:
+            return np.stack([hemv(1.0, lower.T, column) for column in columns.T], 1)
+
+        return _by_parts(linear, x[None], real)[0]
+
+    def inner(u: np.ndarray, v: np.ndarray) -> complex:
+        return (u.conj() * v).sum()
+
+    b = times_inverse(g.ravel())
+    precision = inner(g.ravel(), b).real
+    fitted = precision > 0
+    precision = precision if fitted else 1.0
+    rest = y.ravel() - g.ravel() * inner(b, y.ravel()) / precision
+    a, b = times_inverse(rest), b / np.sqrt(precision)
+
+    if objective == "likelihood":
+        count, energy = measured.sum() - fitted, inner(rest, a).real + TINY
+        loss = np.log(energy / count) + (log_det + np.log(precision)) / count
+        core, scale = lower, 1 / count
+        u, v = np.stack([a * count / energy, b]) / 2, np.stack([a, b])
+    else:
+        diagonal = np.where(measured, lower.diagonal().real - np.abs(b) ** 2, 1)
+        errors = a / diagonal
+        energy = inner(errors, errors).real + TINY
+        loss, scale = np.log(energy / measured.sum()), 1 / energy
+        d = 2 * np.abs(errors) ** 2 / diagonal
+        c = times_inverse(errors / diagonal) - b * inner(b, errors / diagonal)
+        e = times_inverse(d * b) - b * inner(b, d * b) / 2
+        _fill_upper(lower).view(float)[:] *= np.sqrt(d)[:, None]
+        core, u, v = herk(1.0, lower.T).T, np.stack([c, e]), np.stack([a, b])
+
+    # The gradient is scale (core - u v* - v u*). Its lower triangle stands for both: double it.
+    u, v = (np.concatenate([x.real, x.imag]) if real else x.conj() for x in (u, v))
+    gradient = her2k(-2 * scale, u.T, v.T, beta=2 * scale, c=core.T, overwrite_c=True).T
+    np.einsum("ii->i", gradient)[:] /= 2
+    gradients = _pull_back(system.factors, gradient)
+    return [np.array(loss), a.reshape(y.shape), np.array(gradient.trace().real), *gradients]
+
+
+def evaluate(objective: str, system: System, values: Tensor, direct: Tensor) -> Evaluation:
+    """The objective and its gradients, as an op in a graph. The loss is NaN if LAPACK fails."""
+    sides = [side for term in system.factors for side in term[:2]]
+
+    def on_host(*arrays: np.ndarray) -> list[np.ndarray]:
+        host, y, g = tf.nest.pack_sequence_as((system, values, direct), arrays)
+        try:
+            return _evaluate(objective, host, y, g)
+        except FactorisationError:
+            zeros = [np.zeros_like(side) for term in host.factors for side in term[:2]]
+            return [np.array(np.nan), np.zeros_like(y), np.array(0.0), *zeros]
+
+    like = [system.reg, values, system.reg, *sides]
+    inputs = tf.nest.flatten((system, values, direct))
+    outputs = tf.numpy_function(on_host, inputs, [x.dtype for x in like], stateful=False)
+    loss, dual, for_reg, *for_factors = (
+        tf.ensure_shape(output, x.shape) for output, x in zip(outputs, like, strict=True)
+    )
+    return Evaluation(loss, dual, for_reg, tuple(for_factors))

@@ -1,0 +1,69 @@
+"""The space that plane waves span on an array, which is small when the array is oversampled.
+
+Any solution of the Helmholtz equation on an array follows from its values at a few of the
+positions, the skeleton. So any kernel is (T_s x T_r) K (T_s x T_r)' with K on the skeletons alone,
+and the cost of T grows only in proportion to the array.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from krr_tf.solvers.systems import Solved
+
+_TOLERANCE = 1e-10  # the share of a diffuse field's power that a skeleton may miss at a position
+
+
+class Skeleton(NamedTuple):
+    """T = basis @ lift takes a field from the skeleton to the whole array."""
+
+    indices: np.ndarray  # [n], of the skeleton's positions
+    basis: np.ndarray  # [P, n], orthonormal
+    lift: np.ndarray  # [n, n]
+
+
+def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
+    """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole."""
+    count = len(positions)
+    rows, unexplained = np.empty((min(count, 256), count)), np.ones(count)
+    chosen: list[int] = []
+    while len(chosen) < count and unexplained.max() > _TOLERANCE:
+        rank, pivot = len(chosen), int(unexplained.argmax())
+        if rank == len(rows):
+            rows = np.concatenate([rows, np.empty_like(rows[: count - rank])])
+        distance = np.linalg.norm(positions - positions[pivot], axis=1)
+        column = np.sinc(wavenumber * distance / np.pi) - rows[:rank, pivot] @ rows[:rank]
+        rows[rank] = column / np.sqrt(unexplained[pivot])
+        unexplained -= rows[rank] ** 2
+        unexplained[pivot] = 0
+        chosen.append(pivot)
+    if len(chosen) == count:
+        return Skeleton(np.arange(count), np.eye(count), np.eye(count))
+    rows = rows[: len(chosen)]
+    basis, lift = qr(solve_triangular(rows[:, chosen], rows).T, mode="economic")
+    return Skeleton(np.array(chosen), basis, lift)
+
+
+def sandwich(left: np.ndarray, x: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left x right' for real matrices and each x of a batch."""
+    if np.iscomplexobj(x):
+        return sandwich(left, x.real.copy(), right) + 1j * sandwich(left, x.imag.copy(), right)
+    return left @ x @ right.T if len(left) < left.shape[1] else left @ (x @ right.T)
+
+
+def reduce(sides: tuple[Skeleton, Skeleton], values: np.ndarray) -> np.ndarray:
+    """Coordinates [B, n_s, n_r] of `values` [B, L, M] in the two bases."""
+    return sandwich(sides[0].basis.T, values, sides[1].basis.T)
+
+
+def expand(sides: tuple[Skeleton, Skeleton], coordinates: np.ndarray) -> np.ndarray:
+    """Values [B, L, M] of `coordinates` [B, n_s, n_r]."""
+    return sandwich(sides[0].basis, coordinates, sides[1].basis)
+
+
+def solution(
+    sides: tuple[Skeleton, Skeleton], dual: np.ndarray, coordinates: np.ndarray, converged: bool
+) -> Solved:
+    """A solution whose weights are those on the skeletons for the dual's `coordinates`."""
+    return Solved(dual, sandwich(sides[0].lift.T, coordinates, sides[1].lift.T), converged)

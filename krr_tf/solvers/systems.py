@@ -1,0 +1,68 @@
+"""What the solvers take and give."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.errors import KrrError
+from krr_tf.operators import Factors
+from krr_tf.runtime import Tensor
+
+TINY = 1e-200  # keeps the logarithm of a perfect fit finite
+
+
+class FactorisationError(KrrError):
+    """K + lambda I is not positive definite in floating point."""
+
+    def __init__(self, reg: float) -> None:
+        super().__init__(reg)
+
+    def __str__(self) -> str:
+        return (
+            f"The Gram matrix could not be factorised with lambda = {self.args[0]:g}: the positions "
+            "lie too close together, for this frequency, for so little regularisation. "
+            "Give a larger --reg."
+        )
+
+
+class System(NamedTuple):
+    """K + lambda I on the measured pairs of a grid, as dense factors."""
+
+    factors: tuple[Factors, ...]
+    reg: Tensor  # [], lambda
+    measured: Tensor  # [L, M], bool
+
+
+class Evaluation(NamedTuple):
+    """An objective for values y, from which a direct path g of unknown gain is projected out.
+
+    With A = inv(K + lambda I), b = A g / sqrt(g* A g), B = A - b b* and a = B y:
+
+        loo         log mean |a / diag(B)|^2, the gain refitted for each pair left out
+        likelihood  log(y* B y / n) + (log det(K + lambda I) + log g* A g) / n, where the
+                    kernel's scale is at its optimum and n is one less than the number of pairs
+
+    With g = 0 there is no gain to fit, and B = A.
+    """
+
+    loss: Tensor  # []
+    dual: Tensor  # [L, M], a
+    for_reg: Tensor  # [], d loss / d lambda
+    for_factors: tuple[Tensor, ...]  # likewise for each first and second factor, in turn
+
+
+class Solved(NamedTuple):
+    """Solutions for a batch of right-hand sides."""
+
+    dual: np.ndarray  # [B, L, M], inv(K + lambda I) y
+    weights: np.ndarray  # [B, L', M'] on the solver's support, with the same field as `dual`
+    converged: bool = True
+
+
+class Solver(NamedTuple):
+    """A prepared system."""
+
+    name: str
+    support: tuple[np.ndarray, np.ndarray]  # indices of the sources and receivers with weights
+    solve: Callable[[np.ndarray, float], Solved]  # of right-hand sides [B, L, M] and a tolerance
