@@ -1,0 +1,65 @@
+"""Error against frequency."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from krr_tf.errors import KrrError
+from krr_tf.plots.style import COLORS, GREY, frame, new_figure
+
+if TYPE_CHECKING:
+    from krr_tf.evaluation import Evaluation
+
+_MARKERS = "os^DvPX"  # one more than the colours, so that pairs do not repeat with them
+_DENSE = 120  # frequencies, beyond which single values are too many to follow
+_DASHES = (0, (4, 2))
+
+
+def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = True) -> Figure:
+    """NMSE against frequency for each named evaluation: measured solid, expected dashed.
+
+    With more than 120 frequencies the curves are running medians, over the faint measured values.
+    """
+    if not evaluations:
+        raise KrrError("There is no evaluation to plot.")
+    figure = new_figure(6.4, 4.2)
+    axes, keys, kinds = figure.subplots(), {}, set()
+    for (name, result), color, marker in zip(evaluations.items(), cycle(COLORS), cycle(_MARKERS)):
+        look: dict[str, Any] = {"color": color, "marker": marker, "markersize": 5}
+        if measured := bool(np.isfinite(result.nmse_db).any()):
+            if len(result.frequencies) > _DENSE:
+                axes.plot(result.frequencies, result.nmse_db, color=color, lw=0.5, alpha=0.25)
+            _curve(axes, result.frequencies, result.nmse_db, **look)
+            kinds.add("measured")
+        hollow = {**look, "linestyle": _DASHES, "markerfacecolor": "white", "linewidth": 1.2}
+        if expected and np.isfinite(result.expected_nmse_db).any():
+            _curve(axes, result.frequencies, result.expected_nmse_db, zorder=1.9, **hollow)
+            kinds.add("expected")
+        keys[name.replace("$", r"\$")] = Line2D([], [], **(look if measured else hollow))
+
+    labels, handles = list(keys), list(keys.values())
+    if len(kinds) == 2:
+        labels += ["measured", "expected"]
+        handles += [Line2D([], [], color=GREY, linestyle=style) for style in ("-", _DASHES)]
+    frame(axes, "Frequency (Hz)", "Expected NMSE (dB)" if kinds == {"expected"} else "NMSE (dB)")
+    everywhere = np.unique(np.concatenate([x.frequencies for x in evaluations.values()]))
+    if len(everywhere) <= 4:
+        axes.set_xticks(everywhere)
+    columns = min(len(labels), 4 if max(map(len, labels)) < 15 else 2)
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    return figure
+
+
+def _curve(axes: Axes, frequencies: np.ndarray, values: np.ndarray, **look: Any) -> None:
+    order = np.argsort(frequencies)
+    order = order[np.isfinite(values[order])]
+    frequencies, values, count = frequencies[order], values[order], len(order)
+    if count > _DENSE:
+        reach = np.minimum(count // 60, np.minimum(np.arange(count), np.arange(count)[::-1]))
+        values = np.array([np.median(values[i - n : i + n + 1]) for i, n in enumerate(reach)])
+    axes.plot(frequencies, values, markevery=1 if count <= 32 else count // 12, **look)
