@@ -22,6 +22,7 @@ _HOMES = {
     "predict": "prediction",
     "read_data": "io.reading",
     "read_positions": "io.tables",
+    "report": "reporting.page",
     "save": "io.model_files",
     "select": "data",
     "simulate": "simulation.rooms",

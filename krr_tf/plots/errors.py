@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from krr_tf.errors import KrrError
-from krr_tf.plots.style import COLORS, GREY, frame, new_figure
+from krr_tf.plots.style import COLORS, GREY, frame
 
 if TYPE_CHECKING:
     from krr_tf.evaluation import Evaluation
 
 _MARKERS = "os^DvPX"  # one more than the colours, so that pairs do not repeat with them
 _DENSE = 120  # frequencies, beyond which single values are too many to follow
-_DASHES = (0, (4, 2))
+_HOLLOW: dict[str, Any] = {"linestyle": (0, (4, 2)), "markerfacecolor": "white", "linewidth": 1.2}
 
 
 def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = True) -> Figure:
@@ -27,7 +27,7 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     """
     if not evaluations:
         raise KrrError("There is no evaluation to plot.")
-    figure = new_figure(6.4, 4.2)
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes, keys, kinds = figure.subplots(), {}, set()
     for (name, result), color, marker in zip(evaluations.items(), cycle(COLORS), cycle(_MARKERS)):
         look: dict[str, Any] = {"color": color, "marker": marker, "markersize": 5}
@@ -36,7 +36,7 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
                 axes.plot(result.frequencies, result.nmse_db, color=color, lw=0.5, alpha=0.25)
             _curve(axes, result.frequencies, result.nmse_db, **look)
             kinds.add("measured")
-        hollow = {**look, "linestyle": _DASHES, "markerfacecolor": "white", "linewidth": 1.2}
+        hollow = look | _HOLLOW
         if expected and np.isfinite(result.expected_nmse_db).any():
             _curve(axes, result.frequencies, result.expected_nmse_db, zorder=1.9, **hollow)
             kinds.add("expected")
@@ -45,13 +45,21 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     labels, handles = list(keys), list(keys.values())
     if len(kinds) == 2:
         labels += ["measured", "expected"]
-        handles += [Line2D([], [], color=GREY, linestyle=style) for style in ("-", _DASHES)]
+        handles += [Line2D([], [], color=GREY, marker="o", ms=5, **x) for x in ({}, _HOLLOW)]
     frame(axes, "Frequency (Hz)", "Expected NMSE (dB)" if kinds == {"expected"} else "NMSE (dB)")
     everywhere = np.unique(np.concatenate([x.frequencies for x in evaluations.values()]))
     if len(everywhere) <= 4:
         axes.set_xticks(everywhere)
-    columns = min(len(labels), 4 if max(map(len, labels)) < 15 else 2)
-    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=4 if max(map(len, labels)) < 15 else 2,
+        frameon=False,
+        columnspacing=1.0,
+        handlelength=2.4,
+        handletextpad=0.4,
+    )
     return figure
 
 

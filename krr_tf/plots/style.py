@@ -1,27 +1,66 @@
-"""The colours and frames that the figures share."""
+"""The colours and frames that the figures share.
+
+A figure is made of panels, so that a page can lay the same panels out for a narrow screen.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+Panel = Callable[[Axes], None]
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = COLORS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
-GREY = "#555555"
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, VERMILION, GREEN = COLORS[:3]
+GREY, PALE = "#444444", "#b0b0b0"
+PANEL_WIDTH, PANEL_HEIGHT = 5.0, 3.8  # inches
+TITLE_SIZE = 10.5  # points
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """A figure of this size in inches, which pyplot knows nothing of."""
-    return Figure(figsize=(width, height), layout="constrained")
+def figure_of(
+    panels: Sequence[Panel], *, height: float = PANEL_HEIGHT, stacked: bool = False
+) -> Figure:
+    """The panels in a row or a column, in a figure that pyplot knows nothing of."""
+    rows, columns = (len(panels), 1) if stacked else (1, len(panels))
+    figure = Figure(figsize=(PANEL_WIDTH * columns, height * rows), layout="constrained")
+    for draw, axes in zip(panels, figure.subplots(rows, columns, squeeze=False).flat, strict=True):
+        draw(axes)
+    return figure
 
 
-def frame(axes: Axes, xlabel: str, ylabel: str) -> None:
+def frame(axes: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
     """Label a chart, and give it a light grid in place of a box."""
-    axes.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    label(axes, xlabel, ylabel, title)
+    axes.set_axisbelow(True)
     axes.grid(color="#e4e4e4", linewidth=0.7)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def label(axes: Axes, xlabel: str, ylabel: str, title: str) -> None:
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.set_title(title, fontsize=TITLE_SIZE)
+
+
+def legend_below(axes: Axes) -> None:
+    """A legend under the axis label, where it hides no data."""
+    axes.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=3.3,
+        ncols=3,
+        frameon=False,
+        columnspacing=1.2,
+        handlelength=1.6,
+        handletextpad=0.5,
+    )
+
+
+def color_bar(axes: Axes, image: AxesImage, quantity: str) -> None:
+    """A colour bar as tall as the map, whatever its aspect."""
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=quantity)
+
+
+def describe_position(position: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{round(float(x), 2) + 0:g}" for x in position) + ")"

@@ -1,0 +1,37 @@
+"""`krr-tf report`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import krr_tf
+
+from . import options
+
+
+def report(
+    model: options.ModelPath,
+    out: Annotated[Path, Option(metavar="FILE.html", help="One page that needs no network.")],
+    test: Annotated[
+        Path | None,
+        Option(metavar="DATA", help="Unseen measurements, which the options below select from."),
+    ] = None,
+    sources: options.Sources = None,
+    receivers: options.Receivers = None,
+    exclude_sources: options.ExcludeSources = None,
+    exclude_receivers: options.ExcludeReceivers = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a page that shows how far a model can be trusted."""
+    from krr_tf.io.atomic import refuse_existing
+
+    keep, drop = (sources, receivers), (exclude_sources, exclude_receivers)
+    if test is None and any(x is not None for x in keep + drop):
+        raise krr_tf.KrrError("Sources and receivers are selected from test data. Give --test.")
+    refuse_existing(out, overwrite)
+    truth = None if test is None else options.read_selected(test, keep, drop)
+    fitted = krr_tf.load(model)
+    print("Measuring the errors and drawing the figures", file=sys.stderr)
+    print(f"Wrote {krr_tf.report(fitted, out, test=truth, overwrite=overwrite)}")

@@ -1,0 +1,190 @@
+"""The predicted field of one source, and its uncertainty, over the receiver region."""
+
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+from matplotlib.path import Path
+from numpy.typing import ArrayLike
+
+from krr_tf.errors import KrrError, KrrWarning
+from krr_tf.geometry import radius
+from krr_tf.model import Model, find_frequencies
+from krr_tf.plots import style
+from krr_tf.plots.sections import Section, section_of
+from krr_tf.prediction import checked_grid, predict
+from krr_tf.summary import usable_range
+
+_FIELD, _ERROR = "Real part (units of the data)", "Expected error (dB re mean power)"
+_NEAR = 1e-3  # m: positions this close count as one
+
+
+class FieldMap(NamedTuple):
+    """Predictions between one fixed position and a section of the other region."""
+
+    frequency: float  # Hz
+    fixed: str  # the fixed position, in words
+    section: Section
+    values: np.ndarray  # [n], complex, at the section's positions
+    std: np.ndarray  # [n]
+    array: np.ndarray  # [m, 3], the measured positions of the region that is mapped
+    measured: np.ndarray | None  # [m], their values, if the fixed position was measured too
+
+
+def plot_field(model: Model, frequency: float, source: ArrayLike | None = None) -> Figure:
+    """The field of `source` (x, y, z in metres) and its expected error, at a model's frequency.
+
+    A solid receiver region is cut at the height of its centre, and a line gives curves. The
+    default source is the centre of its region, or the measured source nearest to it if the model
+    cannot interpolate between sources. With one receiver the default is to map the source region.
+    """
+    return style.figure_of(field_panels(field_map(model, frequency, source)))
+
+
+def interpolates_sources(model: Model) -> bool:
+    """Whether new sources are usable to at least half as high a frequency as measured ones."""
+    if not model.sources_known or len(model.sources) == 1:
+        return False
+    errors = [(s.expected_nmse_db, s.expected_receiver_nmse_db) for s in model.solutions]
+    new, measured = (usable_range(model.frequencies, x) for x in np.transpose(errors))
+    if len(model.receivers) == 1 or measured is None:
+        return True
+    return new is not None and new[1] >= measured[1] / 2
+
+
+def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -> FieldMap:
+    (index,) = find_frequencies(frequency, model.frequencies, "The model")
+    swapped = source is None and len(model.receivers) == 1 and interpolates_sources(model)
+    own, array = model.grid.swapped() if swapped else model.grid
+    fixed = own[0] if swapped else _source(model, source)
+    section = section_of(array, model.sound_speed / max(frequency, 1e-9))
+    # The direct path is infinite at the fixed position, which the other region may contain.
+    on_top = np.linalg.norm(section.positions - fixed, axis=1, keepdims=True) < _NEAR
+    moving = section.positions + 2 * _NEAR * on_top
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KrrWarning)  # the grid's corners are masked when drawn
+        pairs = (moving, fixed) if swapped else (fixed, moving)
+        result = predict(model, *pairs, frequencies=frequency, std=True)
+
+    distances = np.linalg.norm(own - fixed, axis=1)
+    nearest, measured = int(distances.argmin()), None
+    name = f"{'receiver' if swapped else 'source'} at {style.describe_position(fixed)} m"
+    if distances[nearest] < _NEAR:
+        name = f"measured {name}" if model.sources_known else f"measured source {nearest}"
+        for kept in model.kept.atf[model.kept.indices == index]:
+            measured = (kept.T if swapped else kept)[nearest]
+    return FieldMap(
+        frequency, name, section, result.atf.ravel(), np.ravel(result.std), array, measured
+    )
+
+
+def _source(model: Model, given: ArrayLike | None) -> np.ndarray:
+    centre = model.sources.mean(0)
+    if given is not None:
+        sources = checked_grid(model, given, model.receivers).sources
+        if len(sources) > 1:
+            raise KrrError(f"A field map is for one source, x, y, z, not {len(sources)}.")
+        return sources[0]
+    if interpolates_sources(model):
+        return centre
+    return model.sources[np.linalg.norm(model.sources - centre, axis=1).argmin()]
+
+
+def field_panels(field: FieldMap) -> list[style.Panel]:
+    """The real part of the field, and the expected error."""
+    section, inside = field.section, np.ones(len(field.values), bool)
+    if section.outline is not None:
+        inside = Path(section.outline).contains_points(section.positions @ section.directions.T)
+    power = np.mean(np.abs(field.values[inside]) ** 2 + field.std[inside] ** 2)
+    error = 10 * np.log10(field.std**2 / (power or 1) + 1e-20)
+    cut = "" if section.height is None else f", z = {round(section.height, 2) + 0:g} m"
+    titles = [f"{name} at {field.frequency:g} Hz{cut}" for name in ("Field", "Uncertainty")]
+    if section.outline is None:
+        return [partial(_curve, field, titles[0]), partial(_error_curve, field, error, titles[1])]
+
+    # A source inside the region would otherwise take up the whole scale.
+    sizes = np.abs(field.values.real[inside])
+    peak = min(sizes.max(), 2 * np.percentile(sizes, 95)) or 1
+    low, high = np.floor(error[inside].min()), np.ceil(error[inside].max())
+    return [
+        partial(_map, field, field.values.real, "RdBu_r", (-peak, peak), _FIELD, titles[0]),
+        partial(_map, field, error, "cividis", (low, max(high, low + 3)), _ERROR, titles[1]),
+    ]
+
+
+def _map(
+    field: FieldMap,
+    values: np.ndarray,
+    colors: str,
+    limits: tuple[float, float],
+    quantity: str,
+    title: str,
+    axes: Axes,
+) -> None:
+    section = field.section
+    across, up = section.ticks
+    left, right, bottom, top = (
+        ticks[end] + side * (ticks[1] - ticks[0]) / 2
+        for ticks in section.ticks
+        for end, side in ((0, -1), (-1, 1))
+    )
+    pixels = values.reshape(len(across), len(up)).T
+    image = axes.imshow(pixels, colors, origin="lower", extent=(left, right, bottom, top))
+    edge = Polygon(np.asarray(section.outline), fill=False, edgecolor=style.GREY, lw=0.8)
+    axes.add_patch(edge)
+    image.set(clim=limits, interpolation="spline36", clip_path=edge)
+
+    near = field.array
+    if section.height is not None:
+        near = near[np.abs(near[:, 2] - section.height) < 0.15 * radius(near)]
+    size = np.clip(600 / max(len(near), 1), 2, 16)
+    axes.scatter(*(section.directions @ near.T), s=size, c="white", ec="black", lw=0.6, zorder=3)
+    # A narrow region would otherwise leave no room for the labels and the colour bar.
+    width, height = right - left, top - bottom
+    for limit, middle, extent in [
+        (axes.set_xlim, (left + right) / 2, max(width, 0.6 * height)),
+        (axes.set_ylim, (bottom + top) / 2, max(height, 0.75 * width)),
+    ]:
+        limit(middle - 0.51 * extent, middle + 0.51 * extent)
+    axes.locator_params(nbins=5)
+    style.label(axes, section.labels[0], section.labels[1], title)
+    style.color_bar(axes, image, quantity)
+
+
+def _along(field: FieldMap, axes: Axes, ylabel: str, title: str) -> tuple[np.ndarray, np.ndarray]:
+    """Frame a chart, and give the coordinates in it of the section and of the array."""
+    section = field.section
+    if section.ticks:
+        style.frame(axes, section.labels[0], ylabel, title)
+        return section.ticks[0], field.array @ section.directions[0]
+    style.frame(axes, "Receiver (m)", ylabel, title)
+    axes.set_xticks([0], [style.describe_position(field.array[0])])
+    return np.zeros(1), np.zeros(len(field.array))
+
+
+def _curve(field: FieldMap, title: str, axes: Axes) -> None:
+    x, array = _along(field, axes, _FIELD, title)
+    real, margin = field.values.real, np.sqrt(2) * field.std  # half the variance is the real part's
+    if len(x) == 1:
+        axes.errorbar(x, real, margin, fmt="s", color=style.BLUE, label="predicted ± 2 std")
+    else:
+        axes.plot(x, real, color=style.BLUE, label="predicted")
+        low, high = real - margin, real + margin
+        axes.fill_between(x, low, high, color=style.BLUE, alpha=0.2, lw=0, label="± 2 std")
+    if field.measured is not None:
+        axes.plot(array, field.measured.real, "o", color=style.VERMILION, ms=4, label="measured")
+    style.legend_below(axes)
+
+
+def _error_curve(field: FieldMap, error: np.ndarray, title: str, axes: Axes) -> None:
+    x, array = _along(field, axes, _ERROR, title)
+    axes.plot(x, error, color=style.BLUE, label="expected error")
+    at_array = np.interp(array, x, error)
+    axes.plot(array, at_array, "o", color=style.VERMILION, ms=4, label="measured positions")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, max(high, low + 3))
+    style.legend_below(axes)

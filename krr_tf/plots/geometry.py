@@ -1,0 +1,52 @@
+"""The measured positions and the room's axes."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from krr_tf.kernels.catalog import specular_of
+from krr_tf.model import Model
+from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, figure_of, frame, legend_below
+
+_END_ON = 0.25  # a unit axis that projects shorter than this points at the viewer
+
+
+def plot_geometry(model: Model) -> Figure:
+    """Sources and receivers from above and from the side, with the room's axes if learned."""
+    return figure_of(geometry_panels(model))
+
+
+def geometry_panels(model: Model) -> list[Panel]:
+    points = np.concatenate(model.grid) if model.sources_known else model.receivers
+    wider = int(np.ptp(points[:, :2], axis=0).argmax())
+    views = {"From above": [0, 1], "From the side": [wider, 2]}
+    return [partial(_draw, model, points, title, view) for title, view in views.items()]
+
+
+def _draw(model: Model, points: np.ndarray, title: str, view: list[int], axes: Axes) -> None:
+    arrays = [("receivers", model.receivers, BLUE, "o")]
+    if model.sources_known:
+        arrays.insert(0, ("sources", model.sources, VERMILION, "^"))
+    for name, positions, color, marker in arrays:
+        size = np.clip(900 / len(positions), 3, 36)
+        axes.scatter(*positions[:, view].T, s=size, c=color, marker=marker, lw=0, label=name)
+
+    specular = specular_of(model.bands[0].kernel)
+    if specular and model.axes_shown:
+        middle = (points.min(0) + points.max(0))[view] / 2
+        reach = 0.3 * max(np.ptp(points, axis=0).max(), 0.1)
+        shown = [(n, x) for n, x in enumerate(specular.axes[:, view], 1) if np.hypot(*x) > _END_ON]
+        for number, direction in shown:
+            ends = middle + reach * np.outer([-1, 1], direction)
+            name = "room axes" if number == shown[0][0] else None
+            axes.plot(*ends.T, color=GREY, lw=1, zorder=0.9, label=name)
+            offset = tuple(8 * direction / np.hypot(*direction))
+            axes.annotate(
+                str(number), ends[1], offset, textcoords="offset points", ha="center", va="center"
+            )
+    axes.margins(0.1)
+    axes.set_aspect("equal", adjustable="datalim")
+    frame(axes, f"{'xyz'[view[0]]} (m)", f"{'xyz'[view[1]]} (m)", title)
+    legend_below(axes)

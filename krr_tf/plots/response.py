@@ -1,0 +1,158 @@
+"""One pair's predicted response over its measured one."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.ndimage import uniform_filter1d
+from scipy.spatial import cKDTree
+
+from krr_tf.data import Data, ImpulseResponses, select
+from krr_tf.errors import KrrError
+from krr_tf.model import Model, match_frequencies
+from krr_tf.plots import style
+from krr_tf.prediction import predict, timing_of, to_responses
+from krr_tf.signals.checks import diagnose
+from krr_tf.signals.spectra import spectra, truncated
+
+_PERIODS = 40  # of the highest frequency, in the close view of a response
+_FEW = 48  # frequencies, up to which each gets a marker
+
+
+class Pair(NamedTuple):
+    """A source and a receiver, with spectra at the model's frequencies."""
+
+    source: np.ndarray  # [3], m
+    receiver: np.ndarray  # [3], m
+    measured: np.ndarray  # [F], complex; NaN where the data has nothing
+    predicted: np.ndarray  # [F]
+    seen: bool  # whether the model was fitted on both positions
+
+    @property
+    def nmse_db(self) -> float:
+        error = np.nansum(np.abs(self.predicted - self.measured) ** 2)
+        return float(10 * np.log10(error / (np.nansum(np.abs(self.measured) ** 2) or 1) + 1e-30))
+
+
+def plot_response(model: Model, measured: Data | None = None) -> Figure:
+    """The predicted impulse response over the measured one, both in the model's band.
+
+    The pair is the most central one of `measured` that the model has not seen, or else one of the
+    training pairs. Where the model or the data lacks a bin that a response needs, the figure
+    shows magnitude and phase against frequency.
+    """
+    return style.figure_of(response_panels(model, central_pair(model, measured)))
+
+
+def are_among(positions: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Whether each of `positions` [n, 3] is within a millimetre of one of `known`."""
+    return cKDTree(known).query(positions)[0] < 1e-3
+
+
+def central_pair(model: Model, data: Data | None) -> Pair:
+    if data is None:
+        source, receiver = model.sources[model.kept.pair[0]], model.receivers[model.kept.pair[1]]
+        spectrum, seen = model.kept.spectrum.astype(complex), True
+    else:
+        if not (model.sources_known and data.sources_known):
+            if data.sources_known != model.sources_known or len(data.sources) != len(model.sources):
+                raise KrrError(f"{data.origin} must hold the sources that the model was fitted on.")
+            data = replace(data, sources=model.sources, sources_known=True)
+        row, column, seen = _most_central(model, data)
+        source, receiver = data.sources[row], data.receivers[column]
+        spectrum = _spectrum(model, select(data, [row], [column]))
+    return Pair(source, receiver, spectrum, predict(model, source, receiver).atf.ravel(), seen)
+
+
+def _most_central(model: Model, data: Data) -> tuple[int, int, bool]:
+    alive = diagnose(data, model.sound_speed).measured
+    if not alive.any():
+        raise KrrError(f"{data.origin} holds no measurement to compare a response with.")
+    seen = np.outer(*map(are_among, (data.sources, data.receivers), model.grid))
+    offsets = np.add.outer(
+        np.linalg.norm(data.sources - model.sources.mean(0), axis=1),
+        np.linalg.norm(data.receivers - model.receivers.mean(0), axis=1),
+    )
+    best = np.lexsort((offsets.ravel(), seen.ravel(), ~alive.ravel()))[0]
+    row, column = divmod(int(best), len(data.receivers))
+    return row, column, bool(seen[row, column])
+
+
+def _spectrum(model: Model, pair: Data) -> np.ndarray:
+    result = np.full(len(model.frequencies), np.nan, complex)
+    if not isinstance(pair, ImpulseResponses):
+        indices = match_frequencies(model.frequencies, pair.frequencies)
+        result[indices >= 0] = pair.atf[indices[indices >= 0], 0, 0]
+    elif (held := model.frequencies <= pair.sample_rate / 2).any():
+        if model.timing:
+            pair = truncated(pair, model.timing.length / model.timing.sample_rate)
+        result[held] = spectra(pair, model.frequencies[held]).ravel()
+    if np.isnan(result).all():
+        raise KrrError(f"{pair.origin} has no value at the model's frequencies to compare with.")
+    return result
+
+
+def has_responses(model: Model, pair: Pair) -> bool:
+    return model.bins is not None and not np.isnan(pair.measured).any()
+
+
+def response_panels(model: Model, pair: Pair) -> list[style.Panel]:
+    which = "a pair seen in training" if pair.seen else "a new pair"
+    if not has_responses(model, pair):
+        return [
+            partial(_magnitude, model.frequencies, pair, f"Magnitude, {which}"),
+            partial(_phase, model.frequencies, pair, f"Phase, {which}"),
+        ]
+    measured, predicted = to_responses(model, np.stack([pair.measured, pair.predicted], 1))
+    rate = timing_of(model).sample_rate
+    times, period = 1e3 * np.arange(len(measured)) / rate, rate / model.frequencies[-1]
+
+    def waveform(axes: Axes) -> None:
+        onset = np.argmax(np.abs(measured) >= 0.5 * np.abs(measured).max())
+        start = max(int(onset - 5 * period), 0)
+        view = slice(start, start + int(_PERIODS * period))
+        axes.plot(times[view], measured[view], color=style.PALE, lw=3, label="measured")
+        axes.plot(times[view], predicted[view], color=style.BLUE, lw=1.1, label="predicted")
+        axes.margins(x=0)
+        style.frame(axes, "Time (ms)", "Amplitude (units of the data)", f"Early part, {which}")
+        style.legend_below(axes)
+
+    def decay(axes: Axes) -> None:
+        window = int(max(4 * period, len(times) / 100, 1))
+        powers = uniform_filter1d(np.square([measured, predicted, predicted - measured]), window)
+        levels = 10 * np.log10((powers / (powers[0].max() or 1)).clip(1e-12))
+        axes.plot(times, levels[0], color=style.PALE, lw=3, label="measured")
+        axes.plot(times, levels[1], color=style.BLUE, lw=1.1, label="predicted")
+        axes.plot(times, levels[2], "--", color=style.VERMILION, lw=1.1, label="error")
+        axes.margins(x=0)
+        style.frame(axes, "Time (ms)", "Level (dB re measured peak)", "The whole response")
+        style.legend_below(axes)
+
+    return [waveform, decay]
+
+
+def _magnitude(frequencies: np.ndarray, pair: Pair, title: str, axes: Axes) -> None:
+    levels = [20 * np.log10(np.abs(x).clip(1e-15)) for x in (pair.measured, pair.predicted)]
+    _compare(axes, frequencies, levels, joined=True)
+    style.frame(axes, "Frequency (Hz)", "Magnitude (dB re the data's unit)", title)
+
+
+def _phase(frequencies: np.ndarray, pair: Pair, title: str, axes: Axes) -> None:
+    _compare(axes, frequencies, list(np.angle([pair.measured, pair.predicted], deg=True)), False)
+    axes.set(ylim=(-195, 195), yticks=range(-180, 181, 90))
+    style.frame(axes, "Frequency (Hz)", "Phase (°)", title)
+
+
+def _compare(axes: Axes, frequencies: np.ndarray, values: list[np.ndarray], joined: bool) -> None:
+    few = len(frequencies) <= _FEW
+    # Lines between a few frequencies would suggest values that nobody has.
+    shape, size = ("-", 0) if joined and not few else ("o", 9 if few else 3.5)
+    held = ~np.isnan(values[0])
+    axes.plot(
+        frequencies[held], values[0][held], shape, color=style.PALE, lw=3, ms=size, label="measured"
+    )
+    axes.plot(frequencies, values[1], shape, color=style.BLUE, lw=1, ms=size / 2, label="predicted")
+    style.legend_below(axes)

@@ -1,0 +1,142 @@
+"""A model's errors, expected and measured, beside those of the uniform kernel."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.data import Data, TransferFunctions
+from krr_tf.errors import KrrWarning
+from krr_tf.evaluation import Evaluation, evaluate
+from krr_tf.fitting.run import fit
+from krr_tf.model import Model, match_frequencies
+from krr_tf.plots.field import interpolates_sources
+from krr_tf.plots.response import are_among
+from krr_tf.summary import usable_range
+
+_BASELINE_FREQUENCIES = 24
+
+
+class Curves(NamedTuple):
+    """NMSE in dB at all of one model's frequencies."""
+
+    frequencies: np.ndarray  # [F], Hz
+    expected: np.ndarray  # [F]
+    measured: np.ndarray  # [F], NaN where nothing was tested
+
+
+class Case(NamedTuple):
+    """The errors at one kind of position."""
+
+    where: str  # completes "The error ..."
+    own: Curves
+    uniform: Curves | None
+
+    @property
+    def usable(self) -> list[float] | None:
+        return usable_range(self.own.frequencies, self.own.expected)
+
+    @property
+    def tested(self) -> bool:
+        return bool(np.isfinite(self.own.measured).any())
+
+
+class Accuracy(NamedTuple):
+    cases: list[Case]  # first the one that the model is best described by
+    baseline: Model | None  # the uniform kernel on the same data; None if the model is that
+    doubts: list[str]  # about the test
+
+
+def assess(model: Model, test: Data | None) -> Accuracy:
+    result, doubts = None, []
+    if test is not None:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KrrWarning)
+            result = evaluate(model, test)
+        doubts = [str(w.message) for w in caught if issubclass(w.category, KrrWarning)]
+        doubts += _overlap(model, test)
+    baseline, baseline_result = _baseline(model, test, result)
+
+    places = _places(model)
+    # Test data at the measured sources says nothing of new ones.
+    tested = (
+        test is not None and True in places and not are_among(test.sources, model.sources).all()
+    )
+    tested = tested or False not in places
+    cases = [
+        Case(
+            where,
+            _curves(model, new, result if new == tested else None),
+            baseline and _curves(baseline, new, baseline_result if new == tested else None),
+        )
+        for new, where in places.items()
+    ]
+    return Accuracy(cases if interpolates_sources(model) else cases[::-1], baseline, doubts)
+
+
+def _places(model: Model) -> dict[bool, str]:
+    """The kinds of position that the model can predict at, by whether the source is new."""
+    new_sources = model.sources_known and len(model.sources) > 1
+    source = "the measured source" if len(model.sources) == 1 else "a measured source"
+    if len(model.receivers) == 1:
+        which = "a new source" if new_sources else source
+        return {new_sources: f"at {which} and the measured receiver"}
+    places = {True: "at a new source and a new receiver"} if new_sources else {}
+    return places | {False: f"at {source} and a new receiver"}
+
+
+def _overlap(model: Model, test: Data) -> list[str]:
+    sources = are_among(test.sources, model.sources) | (not model.sources_known)
+    receivers = are_among(test.receivers, model.receivers)
+    if not (seen := sources.sum() * receivers.sum()):
+        return []
+    return [
+        f"{seen} of the {sources.size * receivers.size} test pairs are at positions that the model "
+        "was fitted on, so the measured error flatters it."
+    ]
+
+
+def _curves(model: Model, new_source: bool, result: Evaluation | None) -> Curves:
+    expected = [
+        s.expected_nmse_db if new_source else s.expected_receiver_nmse_db for s in model.solutions
+    ]
+    measured = np.full(len(expected), np.nan)
+    if result is not None:
+        measured[match_frequencies(result.frequencies, model.frequencies)] = result.nmse_db
+    return Curves(model.frequencies, np.array(expected), measured)
+
+
+def evenly(indices: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of `indices`, evenly spaced and with both ends."""
+    return indices[np.unique(np.linspace(0, len(indices) - 1, most).round().astype(int))]
+
+
+def _baseline(
+    model: Model, test: Data | None, result: Evaluation | None
+) -> tuple[Model | None, Evaluation | None]:
+    """The uniform kernel, fitted on the measurements that the model kept, and its test."""
+    if model.settings.kernel == "uniform":
+        return None, None
+    frequencies = model.frequencies[model.kept.indices]
+    tested = np.zeros(len(frequencies), bool)
+    if result is not None:
+        tested = np.isin(frequencies, result.frequencies[np.isfinite(result.nmse_db)])
+    candidates = np.flatnonzero(tested) if tested.any() else np.arange(len(frequencies))
+    chosen = evenly(candidates, _BASELINE_FREQUENCIES)
+    data = TransferFunctions(
+        *model.grid,
+        frequencies[chosen],
+        model.kept.atf[chosen],
+        model.sound_speed,
+        sources_known=model.sources_known,
+    )
+    direct = model.settings.direct
+    if direct == "free-field" and model.timing and model.timing.latency:
+        direct = "fitted"  # transfer functions carry no latency to apply
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KrrWarning)  # the model itself has raised them already
+        baseline = fit(data, kernel="uniform", direct=direct, reg=model.settings.reg)
+        baseline = baseline._replace(timing=model.timing)  # so that test responses are cut alike
+        if test is None or not tested.any():
+            return baseline, None
+        return baseline, evaluate(baseline, test, frequencies=baseline.frequencies)

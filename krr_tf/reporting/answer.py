@@ -1,0 +1,111 @@
+"""The top of the page: up to what frequency the model can be trusted, and how well."""
+
+import numpy as np
+
+from krr_tf.model import Model
+from krr_tf.reporting.accuracy import Accuracy, Case
+from krr_tf.reporting.markup import Html, decibels, hertz, tag
+from krr_tf.summary import USABLE_DB, usable_range
+
+
+def answer(model: Model, accuracy: Accuracy) -> Html:
+    main, *others = accuracy.cases
+    tested = next((case for case in accuracy.cases if case.tested), None)
+    sentences = [_reach(main), *map(_other, others)]
+    if not model.sources_known:
+        sentences.append("The sources' positions are unknown, so no new source can be predicted.")
+    sentences.append(_test(tested) if tested else "No test data has checked this.")
+
+    tiles = [_tile("expected error", main, main.own.expected, main.where)]
+    if tested:
+        tiles.append(_tile("error on the test data", tested, tested.own.measured, tested.where))
+    tiles += _gain(tested or main)
+    doubts = [*model.warnings, *accuracy.doubts]
+    return tag(
+        "section",
+        tag("h1", _headline(main), " ", tag("span", main.where)),
+        tag("p", " ".join(sentences), class_="lead"),
+        tag("div", *tiles, class_="tiles"),
+        *(tag("p", tag("strong", "Warning: "), doubt, class_="warning") for doubt in doubts),
+        tag(
+            "p",
+            "Errors are normalised mean squared errors (NMSE). Usable means an NMSE below "
+            f"{decibels(USABLE_DB, 0)}, as a median over a third of an octave. The expected "
+            "error is estimated from the training data alone.",
+            class_="aside",
+        ),
+        id="answer",
+    )
+
+
+def _headline(case: Case) -> str:
+    if case.usable is None:
+        return "Not usable"
+    low, high = case.usable
+    band = f"at {hertz(high)}" if low == high else f"up to {hertz(high)}"
+    if case.own.frequencies[0] < low < high and low > high / 8:
+        band = f"from {hertz(low, high)}"
+    checked = case.own.measured[(case.own.frequencies >= low) & (case.own.frequencies <= high)]
+    if np.isfinite(checked).any() and np.nanmedian(checked) > USABLE_DB:
+        return f"Expected to be usable {band}, but fails its test"
+    return f"Usable {band}"
+
+
+def _reach(case: Case) -> str:
+    fitted = hertz(*case.own.frequencies[[0, -1]])
+    if case.usable is None:
+        return (
+            f"Over the fitted {fitted}, the expected error is too high. Denser positions, a "
+            "smaller region or lower frequencies would lower it."
+        )
+    if case.usable == case.own.frequencies[[0, -1]].tolist():
+        return f"The model covers {fitted}, and is expected to be usable throughout."
+    return f"The model covers {fitted}, and is expected to be usable {_band(case.usable)}."
+
+
+def _other(case: Case) -> str:
+    verdict = f"usable {_band(case.usable)}" if case.usable else "not usable"
+    return f"{case.where.capitalize()}, expect it to be {verdict}."
+
+
+def _test(case: Case) -> str:
+    held = np.isfinite(case.own.measured)
+    usable = usable_range(case.own.frequencies[held], case.own.measured[held])
+    verdict = f"usable {_band(usable)}" if usable else "not usable"
+    return f"The test data, {case.where}, shows it {verdict}."
+
+
+def _band(ends: list[float]) -> str:
+    return f"{'at' if ends[0] == ends[1] else 'from'} {hertz(*ends)}"
+
+
+def _within(case: Case, values: np.ndarray) -> np.ndarray:
+    """Where [F] `values` are known in the usable band, or anywhere if that leaves none."""
+    low, high = case.usable or (0, np.inf)
+    known = np.isfinite(values)
+    inside = known & (case.own.frequencies >= low) & (case.own.frequencies <= high)
+    return inside if inside.any() else known
+
+
+def _median(case: Case, values: np.ndarray) -> float:
+    return float(np.median(values[_within(case, values)]))
+
+
+def _gain(case: Case) -> list[Html]:
+    """How far the model is ahead of the uniform kernel, at the frequencies that both have."""
+    if case.uniform is None:
+        return []
+    kind = "measured" if np.isfinite(case.uniform.measured).any() else "expected"
+    lead = np.full(len(case.own.frequencies), np.nan)
+    shared = np.isin(case.own.frequencies, case.uniform.frequencies)
+    lead[shared] = getattr(case.uniform, kind) - getattr(case.own, kind)[shared]
+    if _median(case, lead) < 0:
+        return [_tile("worse than the uniform kernel", case, -lead, kind)]
+    return [_tile("better than the uniform kernel", case, lead, kind)]
+
+
+def _tile(name: str, case: Case, values: np.ndarray, basis: str) -> Html:
+    ends = case.own.frequencies[_within(case, values)][[0, -1]]
+    detail = f"{'At' if ends[0] == ends[1] else 'Median over'} {hertz(*ends)}, {basis}"
+    value = decibels(_median(case, values))
+    return tag("div", tag("b", value), tag("span", name), tag("small", detail), class_="tile")

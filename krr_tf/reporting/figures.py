@@ -1,0 +1,165 @@
+"""The parts of the page that are built round figures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from krr_tf.data import Data
+from krr_tf.evaluation import Evaluation
+from krr_tf.model import Model
+from krr_tf.plots import style
+from krr_tf.plots.errors import plot_errors
+from krr_tf.plots.field import field_map, field_panels, interpolates_sources
+from krr_tf.plots.geometry import geometry_panels
+from krr_tf.plots.response import central_pair, has_responses, response_panels
+from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
+from krr_tf.reporting.accuracy import Accuracy, Case, evenly
+from krr_tf.reporting.markup import Html, decibels, hertz, picture, tag
+from krr_tf.summary import USABLE_DB
+
+_MAPS = 8  # frequencies in the selector
+
+
+def geometry(model: Model, summary: dict[str, Any]) -> list[Html]:
+    sentences = [_region(summary, name) for name in ("source", "receiver")]
+    if summary["room_axes"]:
+        first, second, third = map(style.describe_position, summary["room_axes"])
+        sentences.append(
+            f"The room's axes, learned from the measurements, are 1: {first}, 2: {second} and "
+            f"3: {third}. They give the directions of the walls, not their places."
+        )
+    elif summary["scattered_share"]:
+        sentences.append("These measurements do not show the room's axes.")
+    return [tag("p", " ".join(sentences)), _row(geometry_panels(model))]
+
+
+def _region(summary: dict[str, Any], name: str) -> str:
+    count, centre = summary[f"{name}s"], style.describe_position(summary[f"{name}_center"])
+    if name == "source" and not summary["sources_known"]:
+        return "The data does not say where its sources are."
+    if count == 1:
+        return f"The one {name} is at {centre} m."
+    return f"{count} {name}s lie within {summary[f'{name}_radius']:.2f} m of {centre} m."
+
+
+def errors(model: Model, accuracy: Accuracy) -> list[Html]:
+    text = "Lower is better, and the shaded part is usable. Dashed curves are expected"
+    if any(case.tested for case in accuracy.cases):
+        text += ". Solid ones are measured on the test data, and include any noise in it."
+    else:
+        text += "; a report with test data adds the measured ones."
+    if baseline := accuracy.baseline:
+        fitted, count = len(baseline.frequencies), len(model.frequencies)
+        some = f" at {fitted} of the {count} frequencies" if fitted < count else ""
+        text += (
+            " The uniform kernel assumes a diffuse field. It was fitted on the same measurements"
+            f"{some}, with λ = {baseline.settings.reg:g}."
+        )
+    figures = [_error_figure(model.settings.kernel, case) for case in accuracy.cases]
+    limits = np.array([figure.axes[0].get_ylim() for figure in figures])
+    low, high = min(limits.min(), USABLE_DB - 2), max(limits.max(), USABLE_DB + 2)
+    for figure in figures:
+        figure.axes[0].axhspan(low, USABLE_DB, color=style.GREEN, alpha=0.09, lw=0)
+        figure.axes[0].set_ylim(low, high)
+    pictures = (
+        picture(figure, f"Error against frequency {case.where}")
+        for figure, case in zip(figures, accuracy.cases, strict=True)
+    )
+    return [tag("p", text), tag("div", *pictures, class_="row")]
+
+
+def _error_figure(kernel: str, case: Case) -> Figure:
+    series = {}
+    for name, curves in [(kernel, case.own), ("uniform", case.uniform)]:
+        if curves is not None:
+            # At 0 Hz the field is a constant, whose tiny error would stretch the scale.
+            start = int(curves.frequencies[0] == 0 < curves.frequencies[-1])
+            frequencies, expected, measured = (values[start:] for values in curves)
+            series[name] = Evaluation(frequencies, measured, expected, np.nan, np.nan)
+    figure = plot_errors(series)
+    figure.set_size_inches(style.PANEL_WIDTH, style.PANEL_HEIGHT + 0.3)
+    figure.axes[0].set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE)
+    return figure
+
+
+def maps(model: Model, case: Case) -> list[Html]:
+    """A selector, and for each of its frequencies the field, its uncertainty and the weights."""
+    indices = np.arange(len(model.frequencies))
+    if len(indices) > _MAPS:  # the lowest bins show only a flat field
+        indices = evenly(indices[(len(indices) - 1) // _MAPS :], _MAPS)
+    top = case.usable[1] if case.usable else 0
+    first = indices[max(np.searchsorted(model.frequencies[indices], top, "right") - 1, 0)]
+    choices, views = [], []
+    for index in indices:
+        shown = bool(index == first)
+        button = tag("input", type="radio", name="frequency", value=str(index), checked=shown)
+        choices.append(tag("label", button, tag("span", hertz(model.frequencies[index]))))
+        parts = [*_field(model, case, index), *_weights(model, index)]
+        views.append(tag("div", *parts, data_frequency=str(index), hidden=not shown))
+    selector = tag("div", *choices, class_="selector", role="radiogroup", aria_label="Frequency")
+    return [selector, *views]
+
+
+def _field(model: Model, case: Case, index: int) -> list[Html]:
+    frequency = model.frequencies[index]
+    text = f"At {hertz(frequency)} the expected error is {decibels(case.own.expected[index])} "
+    text += f"{case.where}. "
+    if len(model.receivers) == 1 and not interpolates_sources(model):
+        return [tag("p", text, "With one receiver and no new sources, there is no region to map.")]
+    field = field_map(model, frequency)
+    region = "source" if len(model.receivers) == 1 else "receiver"
+    text += f"The figures show the {region} region for the {field.fixed}."
+    if field.section.outline is not None:
+        text += " Dots are measured positions in or near the plane."
+        text += " Each frequency has its own colour scales."
+    return [tag("p", text), _row(field_panels(field))]
+
+
+def _weights(model: Model, index: int) -> list[Html]:
+    heading = tag("h3", "Directional weights")
+    if model.settings.kernel == "uniform":
+        return [heading, tag("p", "The uniform kernel weighs every direction alike.")]
+    band = model.solutions[index].band
+    ends = model.frequencies[[s.band == band for s in model.solutions]][[0, -1]]
+    text = "How strongly the kernel expects sound from each direction, in the frame of the data."
+    if "specular" in model.settings.parts:
+        text += " Mirrored arrivals are those that the walls of a box tie to a departure."
+    panels = weight_panels(model.bands[band].kernel, hertz(*ends))
+    return [heading, tag("p", text), _row(panels, WEIGHT_HEIGHT)]
+
+
+def response(model: Model, test: Data | None) -> list[Html]:
+    pair = central_pair(model, test)
+    sentences = []
+    if test is not None and model.bins is not None and not has_responses(model, pair):
+        pair, test = central_pair(model, None), None
+        sentences.append("The test data lacks frequencies that an impulse response needs.")
+    source = f"the source at {style.describe_position(pair.source)} m"
+    sentences.append(
+        f"This is the most central {'training' if test is None else 'test'} pair, from "
+        f"{source if model.sources_known else 'a measured source'} to the receiver at "
+        f"{style.describe_position(pair.receiver)} m. Its error over all frequencies is "
+        f"{decibels(pair.nmse_db)}."
+    )
+    if pair.seen:
+        sentences.append(
+            "The pair was seen in training, so it shows the fit, not the accuracy at new positions."
+        )
+    if has_responses(model, pair):
+        sentences.append(f"Both responses cover only {hertz(*model.frequencies[[0, -1]])}.")
+    else:
+        cause = "on transfer functions" if model.timing is None else "at chosen frequencies"
+        cause = cause if model.bins is None else "with gaps in this pair"
+        sentences.append(
+            f"The model was fitted {cause}, so it has no impulse response to show. "
+            "Magnitude and phase take its place."
+        )
+    return [tag("p", " ".join(sentences)), _row(response_panels(model, pair))]
+
+
+def _row(panels: Sequence[style.Panel], height: float = style.PANEL_HEIGHT) -> Html:
+    """Each panel as an image of its own, so that they stack on a narrow screen."""
+    figures = (style.figure_of([panel], height=height) for panel in panels)
+    return tag("div", *(picture(f, f.axes[0].get_title()) for f in figures), class_="row")

@@ -1,0 +1,56 @@
+"""`report`: the parts of the page, in their order, written to one file."""
+
+import warnings
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from string import Template
+
+from krr_tf.data import Data
+from krr_tf.errors import KrrError, KrrWarning
+from krr_tf.io.atomic import atomic_file
+from krr_tf.model import Model
+from krr_tf.reporting import figures, tables
+from krr_tf.reporting.accuracy import assess
+from krr_tf.reporting.answer import answer
+from krr_tf.reporting.markup import join, tag
+from krr_tf.summary import summarize
+
+
+def report(
+    model: Model, path: str | PathLike[str], *, test: Data | None = None, overwrite: bool = False
+) -> Path:
+    """Write one HTML page that says how far `model` can be trusted, and return its path.
+
+    With `test`, measurements that the model has not seen, the page shows the measured error beside
+    the expected one. It holds all its figures, and makes no use of the network.
+    """
+    path = Path(path)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise KrrError(f"{path} must end in .html.")
+    with atomic_file(path, overwrite) as scratch:
+        scratch.touch()  # an unwritable place fails now, not after the figures are drawn
+        # A file name that is not valid Unicode must not cost the page.
+        scratch.write_text(_page(model, test), encoding="utf-8", errors="replace")
+    return path
+
+
+def _page(model: Model, test: Data | None) -> str:
+    summary, accuracy = summarize(model), assess(model, test)
+    for doubt in accuracy.doubts:
+        warnings.warn(doubt, KrrWarning, stacklevel=3)
+    errors = [*figures.errors(model, accuracy), tables.by_frequency(summary, accuracy)]
+    parts = {
+        "geometry": ("Geometry", figures.geometry(model, summary)),
+        "error": ("Error against frequency", errors),
+        "field": ("Field and uncertainty", figures.maps(model, accuracy.cases[0])),
+        "response": ("Predicted and measured response", figures.response(model, test)),
+        "settings": ("Settings", tables.settings(summary, test)),
+    }
+    sections = (tag("section", tag("h2", h), *body, id=name) for name, (h, body) in parts.items())
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return Template(template).substitute(
+        title=join([f"{model.origin}, {model.settings.kernel} kernel"]),
+        links=join(tag("a", name.capitalize(), href=f"#{name}") for name in parts),
+        sections=join([answer(model, accuracy), *sections]),
+    )
