@@ -64,7 +64,8 @@ def _wrong_sign(atf: np.ndarray, direct: np.ndarray) -> str | None:
     gain, share = _fit(atf[telling], direct[telling])
     other_gain, other_share = _fit(atf[telling].conj(), direct[telling])
     # Reverberation alone favours neither sign: the log ratio is then logistic, of deviation 1.8.
-    ratios = np.log(other_share / share)
+    chance = 0.5 / atf.shape[1]  # a share below what noise explains is a lucky null
+    ratios = np.log(np.maximum(other_share, chance) / np.maximum(share, chance))
     score = ratios.sum() / (1.8 * np.sqrt(len(ratios)))
     # Calibrated data tells more: with the right sign the gain is one.
     miss, other_miss = np.median(np.abs(gain - 1)), np.median(np.abs(other_gain - 1))

@@ -61,7 +61,8 @@ def compare(
     if enough and scatter > 2 * tolerance:
         found = _wrong_unit(travel, sources, receivers, scatter, tolerance)
     if enough and not found:
-        found = _wrong_speed(travel, distances, blur, sound_speed)
+        solid = _fills_a_volume(sources) or _fills_a_volume(receivers)
+        found = _wrong_speed(travel, distances, blur, solid, sound_speed)
     if not found and np.median(lateness) < -max(duration * sound_speed, 30.0):
         found = _out_of_reach(distances[clear], duration)
     if enough and not found:
@@ -125,8 +126,13 @@ def _wrong_unit(
     return _Finding(offset, (message,))
 
 
+def _fills_a_volume(positions: np.ndarray) -> bool:
+    extents = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
+    return len(extents) == 3 and bool(extents[2] > extents[0] / 4)
+
+
 def _wrong_speed(
-    travel: np.ndarray, distances: np.ndarray, blur: float, sound_speed: float
+    travel: np.ndarray, distances: np.ndarray, blur: float, solid: bool, sound_speed: float
 ) -> _Finding | None:
     clear = np.isfinite(travel)
     arrivals, paths = travel[clear], distances[clear]
@@ -145,6 +151,8 @@ def _wrong_speed(
         doubt, chance = doubt / (2 if independent >= 4 else 1), chance / 2
     elif abs(np.median(arrivals - paths)) < _least_latency(blur):
         doubt, chance = doubt * 2, chance * 2
+    # On lines and planes a reflection's pull can depend on distance alone, and leave no scatter.
+    doubt = doubt if solid else max(doubt, 0.35 * blur)
     if not _SPEED_RATIOS[0] < slope < _SPEED_RATIOS[1] or left > paths.std() / 3:
         return None
     if abs(slope - 1) < _SPEED_ERROR or explained < max(doubt, chance):
