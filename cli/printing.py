@@ -84,6 +84,8 @@ def print_model(summary: dict[str, Any]) -> None:
         print("Room axes:", *map(_triple, summary["room_axes"]))
     elif summary["scattered_share"]:
         print("Room axes: these measurements do not show them")
+    if any(band["directivity"] for band in summary["bands"]):
+        print("Direct path: it depends on direction, which is modelled")
     columns = {
         "expected NMSE (dB)": summary["expected_nmse_db"],
         "at a measured source": summary["expected_receiver_nmse_db"],

@@ -14,6 +14,7 @@ class Calibration(NamedTuple):
 
     signal: float
     noise: float
+    floor: float  # the error that is left because the field is not quite a wave field
 
 
 class Band(NamedTuple):
@@ -22,23 +23,26 @@ class Band(NamedTuple):
     kernel: Any
     reg: float
     calibration: Calibration
+    directivity: float  # the prior variance of the direct path's quadrupole, 0 if it has none
     losses: np.ndarray  # [steps + 1], natural logarithms; the kernel is the one with the lowest
     converged: bool
 
 
 class Solution(NamedTuple):
-    """One frequency: h = gain x direct path + the kernel's field of `weights`."""
+    """One frequency: h = the direct field + the kernel's field of `weights`."""
 
     band: int
     gain: complex
+    quadrupole: np.ndarray  # [3, 3], complex, as `physics.direct_field` takes it
     weights: np.ndarray  # [L', M'], complex
     support: tuple[np.ndarray, np.ndarray]  # indices [L'] of sources and [M'] of receivers
     missing: np.ndarray  # flat indices of the pairs that were not measured
     signal: float  # the variance by which the kernel is scaled
     noise: float  # the variance of a measurement
+    floor: float  # added to every expected squared error
     power: float  # the mean square of the measurements
-    error: float  # the mean squared error to expect at a new source and a new receiver
-    expected_nmse_db: float  # that, over the power in the regions
+    error: float  # the mean squared error at a new source and a new receiver, less the floor
+    expected_nmse_db: float  # with the floor, over the power in the regions
     expected_receiver_nmse_db: float  # likewise at a measured source and a new receiver
     solver: str
     converged: bool

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
 from krr_tf.errors import KrrError
 from krr_tf.settings import check_positive
@@ -32,14 +31,27 @@ def wavenumber_of(frequency: float, sound_speed: float) -> float:
     return 2 * np.pi * frequency / sound_speed
 
 
-def spherical_wave(wavenumber: float, distance: np.ndarray) -> np.ndarray:
-    """exp(-ikd) / (4 pi d)."""
-    return np.exp(-1j * wavenumber * distance) / (4 * np.pi * distance)
-
-
 def direct_path(wavenumber: float, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """The free-field transfer functions [L, M] between `sources` [L, 3] and `receivers` [M, 3]."""
-    return spherical_wave(wavenumber, cdist(sources, receivers))
+    """exp(-ikd) / (4 pi d) [L, M] between `sources` [L, 3] and `receivers` [M, 3]."""
+    return direct_field(wavenumber, receivers - sources[:, None], 1, np.zeros((3, 3)))
+
+
+def direct_field(
+    wavenumber: float, offsets: np.ndarray, gain: complex, quadrupole: np.ndarray
+) -> np.ndarray:
+    """The direct sound [...] at `offsets` x = r - s [..., 3] of length d:
+
+        exp(-ikd) / (4 pi d) (gain + x' Q x ((kd)^2 - 3 ikd - 3) / d^4)
+
+    For a `quadrupole` Q [3, 3] with no trace, this solves the Helmholtz equation. It is even
+    in x, and so reciprocal.
+    """
+    distance = np.sqrt(np.einsum("...i,...i", offsets, offsets))
+    phase, strength = wavenumber * distance, np.asarray(gain)
+    if quadrupole.any():
+        lobes = (offsets @ quadrupole * offsets).sum(-1)
+        strength = strength + lobes * (phase**2 - 3j * phase - 3) / distance**4
+    return strength * np.exp(-1j * phase) / (4 * np.pi * distance)
 
 
 def refuse_coincident(sources: np.ndarray, receivers: np.ndarray, origin: str) -> None:

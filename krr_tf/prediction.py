@@ -15,7 +15,7 @@ from krr_tf.geometry import Grid, distance_outside, radius, tiles
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import field, field_at_pairs, tabulated
 from krr_tf.model import Model, Timing, find_frequencies
-from krr_tf.physics import direct_path, refuse_coincident, spherical_wave, wavenumber_of
+from krr_tf.physics import direct_field, refuse_coincident, wavenumber_of
 from krr_tf.runtime import choose_device, tf
 from krr_tf.signals.spectra import band_edge
 from krr_tf.uncertainty import standard_deviation
@@ -143,8 +143,11 @@ def spectra(model: Model, grid: Grid, indices: np.ndarray) -> np.ndarray:
         for tile in tiles(grid, 512):
             part = grid.take(*tile)
             values[tile] = field(table, wavenumber, part, support, solution.weights[None])[0]
-            if solution.gain:
-                values[tile] += solution.gain * direct_path(wavenumber, *part)
+            if model.settings.direct != "none":
+                offsets = part.receivers - part.sources[:, None]
+                values[tile] += direct_field(
+                    wavenumber, offsets, solution.gain, solution.quadrupole
+                )
     return result
 
 
@@ -189,12 +192,16 @@ def responses(model: Model, grid: Grid) -> np.ndarray:
 def responses_at_pairs(model: Model, pairs: Grid) -> np.ndarray:
     """Impulse responses [n, T] from each of n sources to its own receiver."""
     atf = np.empty((len(model.frequencies), len(pairs.sources)), complex)
-    distance = np.linalg.norm(pairs.sources - pairs.receivers, axis=1)
+    offsets = pairs.receivers - pairs.sources
+    if model.settings.direct != "none" and np.linalg.norm(offsets, axis=1).min() < 1e-6:
+        raise KrrError(
+            "The path takes the source through the receiver, where the sound is infinite."
+        )
     for index, table in tables(model, np.arange(len(atf))):
         solution = model.solutions[index]
         wavenumber = wavenumber_of(model.frequencies[index], model.sound_speed)
         support = model.grid.take(*solution.support)
         atf[index] = field_at_pairs(table, wavenumber, pairs, support, solution.weights[None])[0]
-        if solution.gain:
-            atf[index] += solution.gain * spherical_wave(wavenumber, distance.clip(1e-3))
+        if model.settings.direct != "none":
+            atf[index] += direct_field(wavenumber, offsets, solution.gain, solution.quadrupole)
     return to_responses(model, atf)

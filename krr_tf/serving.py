@@ -41,6 +41,18 @@ def export(model: Model, path: str | PathLike[str]) -> Path:
     return version
 
 
+def _direct_field(model: Model, wavenumbers: np.ndarray, offsets: Tensor) -> Tensor:
+    """`physics.direct_field` as a graph: [n, F] for `offsets` [n, 3]."""
+    gains = np.array([s.gain for s in model.solutions], complex)
+    quadrupoles = np.array([s.quadrupole.ravel() for s in model.solutions], complex)
+    distance = tf.norm(offsets, axis=1, keepdims=True)
+    phase = distance * wavenumbers
+    outer = tf.reshape(offsets[:, None] * offsets[..., None], [-1, 9]) / distance**4
+    lobes = tf.matmul(as_complex(outer), quadrupoles.T) * tf.complex(phase**2 - 3, -3 * phase)
+    wave = tf.complex(tf.cos(phase), -tf.sin(phase)) / as_complex(4 * np.pi * distance)
+    return wave * (lobes + gains)
+
+
 def _module(model: Model) -> tuple[Any, dict[str, Any]]:
     """Solved weights are tf.Variables: the server cannot restore Keras ones, and a graph's
     constants are limited to 2 GB."""
@@ -75,10 +87,7 @@ def _module(model: Model) -> tuple[Any, dict[str, Any]]:
 
         values = tf.transpose(tf.concat(list(map(of_band, tables, members)), 0))
         if model.settings.direct != "none":
-            distance = tf.norm(source - receiver, axis=1, keepdims=True)
-            path = tf.complex(tf.cos(wavenumbers * distance), -tf.sin(wavenumbers * distance))
-            gains = np.array([s.gain for s in model.solutions], complex)
-            values += path * gains / as_complex(4 * np.pi * distance)
+            values += _direct_field(model, wavenumbers, receiver - source)
         return tf.ensure_shape(values, [None, len(wavenumbers)])
 
     inputs = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]

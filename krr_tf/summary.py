@@ -65,6 +65,7 @@ def _of_model(model: Model) -> dict[str, Any]:
             "reg": band.reg,
             "steps": max(len(band.losses) - 1, 0),
             "converged": band.converged,
+            "directivity": band.directivity,
             "initial_loss": float(band.losses[0]) if len(band.losses) else None,
             "final_loss": float(band.losses.min()) if len(band.losses) else None,
             **{name: np.asarray(x).tolist() for name, x in describe(band.kernel).items()},

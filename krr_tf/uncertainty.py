@@ -66,7 +66,7 @@ def standard_deviation(
         probes = trust.draw_probes(model.grid, model.settings.seed)
         parts = trust.probe(table, wavenumber, known, reg, solver, probes)
         variance *= solution.error / parts.total(solution.signal, solution.noise)[0]
-    return np.sqrt(variance)
+    return np.sqrt(variance + solution.floor)
 
 
 @graph

@@ -1,13 +1,12 @@
 """Learn the room once, and a kernel for each band. Each is a pure function of its arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from krr_tf import trust
 from krr_tf.fitting.problem import Site
 from krr_tf.geometry import span
 from krr_tf.kernels.base import Kernel, describe
@@ -18,8 +17,9 @@ from krr_tf.runtime import choose_device, tf
 from krr_tf.settings import Settings
 from krr_tf.solvers.choice import backend_for
 from krr_tf.solvers.systems import TINY, System
-from krr_tf.training import fixed_point, gradient
+from krr_tf.training import directivity, fixed_point, gradient
 from krr_tf.training.axes import search_axes
+from krr_tf.training.calibration import calibrate, inverted
 from krr_tf.training.gradient import Method, State
 from krr_tf.training.loop import Stopping, Trained, train
 from krr_tf.training.objectives import Examples, Objective
@@ -93,8 +93,9 @@ def learn_band(
 ) -> Learned:
     """The kernel for frequencies up to `wavenumber`, and how far its own error figures hold."""
     device, rng = choose_device(device), np.random.default_rng(settings.seed)
+    backend = backend_for(device)
     method = Method(
-        Objective(settings.objective, backend_for(device)),
+        Objective(settings.objective, backend),
         settings.reg is None,
         settings.alpha_update,
     )
@@ -107,17 +108,26 @@ def learn_band(
         seen.append({"lambda": state.reg, **describe(state.kernel)})
         watch(state)
 
-    losses, converged, calibration = np.zeros(0), True, Calibration(1.0, reg)
+    losses, converged, calibration = np.zeros(0), True, Calibration(1.0, reg, 0.0)
+    reg_is_noise = method.learn_reg and settings.objective == "likelihood"
+    variance, whole = 0.0, examples
     with tf.device(device):
-        if len(examples.wavenumbers) and gradient.learned_size(kernel, method.learn_reg):
+        if room and reg_is_noise and settings.direct == "fitted" and len(examples.values):
+            variance, examples = directivity.remove(whole, _systems(kernel, reg, whole), backend)
+        if len(examples.values) and gradient.learned_size(kernel, method.learn_reg):
             state, losses, converged = _train(kernel, reg, examples, method, settings, record)
             kernel, reg = state.kernel, float(state.reg)
         else:
             record(State(kernel, np.array(reg), None))
-        if evidence := _evidence(kernel, reg, examples, method, rng):
-            calibration = trust.calibrate(evidence)
-            losses = losses if len(losses) else np.log([np.mean([e.loo for e in evidence]) + TINY])
-    band = Band(resampled(kernel, site.grid, wavenumber), reg, calibration, losses, converged)
+        if variance:  # again, now that the kernel no longer has to explain it
+            variance, examples = directivity.remove(whole, _systems(kernel, reg, whole), backend)
+        if len(examples.values):
+            inverses = map(backend.inverse, _systems(kernel, reg, examples))
+            systems = map(inverted, inverses, *examples[1:])
+            calibration, loo = calibrate(systems, examples.grid, reg, reg_is_noise, rng)
+            losses = losses if len(losses) else np.log([loo + TINY])
+    kernel = resampled(kernel, site.grid, wavenumber)
+    band = Band(kernel, reg, calibration, variance, losses, converged)
     return Learned(band, {name: np.array([each[name] for each in seen]) for name in seen[0]})
 
 
@@ -138,16 +148,7 @@ def _train(
     )
 
 
-def _evidence(
-    kernel: Kernel, reg: float, examples: Examples, method: Method, rng: np.random.Generator
-) -> list[trust.Evidence]:
+def _systems(kernel: Kernel, reg: float, examples: Examples) -> Iterator[System]:
     table, grid = tabulated(kernel), examples.grid
-    reg_is_noise = method.learn_reg and method.objective.name == "likelihood"
-    evidence = []
-    for measured, wavenumber, values, direct in zip(*examples[1:], strict=True):
-        system = System(gram_factors(table, wavenumber, grid, grid), reg, measured)
-        inverse = method.objective.backend.inverse(system)
-        evidence.append(
-            trust.gather_evidence(inverse, values, direct, measured, reg, reg_is_noise, rng)
-        )
-    return evidence
+    for wavenumber, measured in zip(examples.wavenumbers, examples.measured, strict=True):
+        yield System(gram_factors(table, wavenumber, grid, grid), reg, measured)

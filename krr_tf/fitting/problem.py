@@ -94,8 +94,8 @@ def open_problem(
                 "to model. Pass --direct none."
             )
         refuse_coincident(data.sources, data.receivers, data.origin)
-    sources, by_source = _merge(data.sources, alive.any(1))
-    receivers, by_receiver = _merge(data.receivers, alive.any(0))
+    sources, by_source = _merge(data.sources, np.flatnonzero(alive.any(1)))
+    receivers, by_receiver = _merge(data.receivers, np.flatnonzero(alive.any(0)))
     limit = resolvable_frequency(data, sound_speed)
     site = Site(Grid(sources, receivers), sound_speed, latency, limit)
     timing = None
@@ -119,9 +119,8 @@ def open_problem(
         yield Problem(site, frequencies, values, timing)
 
 
-def _merge(positions: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, csr_array]:
-    """The distinct live positions [n, 3], and the matrix [n, P] that adds up their repeats."""
-    live = np.flatnonzero(alive)
+def _merge(positions: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, csr_array]:
+    """The distinct positions [n, 3] among `live`, and the matrix [n, P] that adds up their repeats."""
     first, labels = np.unique(repeats(positions[live]), return_inverse=True)
     adder = csr_array((np.ones(len(live)), (labels, live)), (len(first), len(positions)))
     return positions[live[first]], adder

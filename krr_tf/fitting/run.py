@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -19,7 +19,7 @@ from krr_tf.fitting.journal import Journal, check_folder, open_journal
 from krr_tf.fitting.learning import learn_band, learn_room
 from krr_tf.fitting.problem import Problem, choose_frequencies, fingerprint, open_problem
 from krr_tf.fitting.solving import solve_frequency
-from krr_tf.fitting.workers import Runner, open_runner, run_here
+from krr_tf.fitting.workers import Runner, Task, open_runner, run_here
 from krr_tf.geometry import Grid
 from krr_tf.kernels.reciprocity import tabulated
 from krr_tf.model import Band, Kept, Model, Solution, describe_frequencies
@@ -204,13 +204,25 @@ def _solve(
     probes = trust.draw_probes(site.grid, settings.seed)
     solutions = journal.get_all("frequency", count)
 
-    def tasks() -> Any:
+    def tasks() -> Iterator[Task]:
         for number, members in enumerate(plan.bands_of(problem, settings)):
-            shared = settings.direct, number, bands[number], tabulated(bands[number].kernel), probes
-            for index in members:
+            band = bands[number]
+            solve = partial(
+                solve_frequency,
+                site,
+                settings.direct,
+                number,
+                band,
+                tabulated(band.kernel),
+                probes,
+                device,
+            )
+            for index in map(int, members):
                 if index not in solutions:
-                    own = site, float(problem.frequencies[index]), problem.values(index)
-                    yield int(index), partial(solve_frequency, *own, *shared, device)
+                    yield (
+                        index,
+                        partial(solve, float(problem.frequencies[index]), problem.values(index)),
+                    )
 
     tell("Solving frequencies", len(solutions), count)
     for index, solution in run(tasks()):

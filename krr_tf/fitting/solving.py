@@ -9,24 +9,25 @@ from krr_tf.fitting.problem import Site, split_direct
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import field, gram_operator
 from krr_tf.model import Band, Solution
-from krr_tf.physics import direct_path
+from krr_tf.physics import direct_field
 from krr_tf.runtime import choose_device, tf
 from krr_tf.solvers.choice import backend_for, prepare
 from krr_tf.solvers.systems import TINY
+from krr_tf.training import directivity
 
 TOLERANCE = 1e-5  # of the iterative solver; predictions then match a dense solve to -60 dB
 
 
 def solve_frequency(
     site: Site,
-    frequency: float,
-    values: np.ndarray,
     direct: str,
     band_index: int,
     band: Band,
     table: Kernel,
     probes: trust.Probes,
     device: str,
+    frequency: float,
+    values: np.ndarray,
     method: str = "auto",
 ) -> Solution:
     """`values` [L, M] are the measurements, and `table` is the band's kernel, tabulated."""
@@ -35,30 +36,44 @@ def solve_frequency(
     with tf.device(device):
         operator_on = partial(gram_operator, table, k)
         solver = prepare(operator_on, k, site.grid, measured, band.reg, backend_for(device), method)
-        solved = solver.solve(np.stack([y, path] if path.any() else [y]), TOLERANCE)
-        dual, weights = solved.dual[0], solved.weights[0]
-        if path.any():  # generalised least squares
-            gain = complex(_inner(solved.dual[1], y) / _inner(solved.dual[1], path))
-            y, dual, weights = (a - gain * b for a, b in [(y, path), solved.dual, solved.weights])
+        shapes, tensors = (
+            directivity.basis(k, site.grid, measured) if band.directivity else ((), ())
+        )
+        paths = [path, *shapes] if path.any() else []
+        solved = solver.solve(np.stack([y, *paths]), TOLERANCE)
+        dual, weights, quadrupole = solved.dual[0], solved.weights[0], np.zeros((3, 3), complex)
+        if paths:
+            gram = directivity.inner_products(np.stack([y, *paths]), solved.dual)
+            amounts = directivity.amounts(gram, band.directivity)
+            y, dual, weights = (
+                x[0] - np.einsum("p,plm->lm", amounts, x[1:])
+                for x in (np.stack([y, *paths]), solved.dual, solved.weights)
+            )
+            gain = complex(amounts[0])
+            quadrupole = sum((a * q for a, q in zip(amounts[1:], tensors, strict=True)), quadrupole)
         parts = trust.probe(table, k, site.grid, band.reg, solver, probes)
         inside = field(table, k, probes.grid, site.grid.take(*solver.support), weights[None])[0]
 
-    scale = max(_inner(y, dual).real, 0) / max(count - path.any(), 1)
-    signal, noise = scale * band.calibration.signal, scale * band.calibration.noise
+    scale = max((y.conj() * dual).real.sum(), 0) / max(count - path.any(), 1)
+    signal, noise, floor = (scale * factor for factor in band.calibration)
     errors = parts.total(signal, noise)
-    if gain:
-        inside = inside + gain * direct_path(k, *probes.grid)
+    if direct != "none":
+        offsets = probes.grid.receivers - probes.grid.sources[:, None]
+        inside = inside + direct_field(k, offsets, gain, quadrupole)
     powers = [np.mean(np.abs(part) ** 2) for part in np.split(inside, [probes.new])]
     # What the estimate misses of the field is part of the field's power too.
-    expected = 10 * np.log10((errors + TINY) / (powers + parts.total(signal, 0) + TINY))
+    missed = parts.total(signal, 0) + floor + TINY
+    expected = 10 * np.log10((errors + floor + TINY) / (powers + missed))
     return Solution(
         band=band_index,
         gain=gain,
+        quadrupole=quadrupole,
         weights=weights,
         support=solver.support,
         missing=np.flatnonzero(~measured),
         signal=float(signal),
         noise=float(noise),
+        floor=float(floor),
         power=float(np.mean(np.abs(values[measured]) ** 2)),
         error=float(errors[0]),
         expected_nmse_db=float(expected[0].clip(-200, 200)),
@@ -66,7 +81,3 @@ def solve_frequency(
         solver=solver.name,
         converged=solved.converged,
     )
-
-
-def _inner(u: np.ndarray, v: np.ndarray) -> complex:
-    return (u.conj() * v).sum()

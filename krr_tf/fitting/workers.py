@@ -63,7 +63,7 @@ def _run_on(client: Any, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
 
     import distributed
 
-    waiting, keys = iter(tasks), {}
+    waiting, keys = iter(tasks), dict[Any, int]()
     finished = distributed.as_completed(loop=client.loop)
     try:
         while True:

@@ -37,7 +37,8 @@ def loss_at(
 
     @tf.custom_gradient
     def loss(reg: Tensor, *sides: Tensor) -> Any:
-        joined = tuple(Factors(*sides[2 * i : 2 * i + 2], t.moving) for i, t in enumerate(terms))
+        parts = zip(sides[::2], sides[1::2], terms, strict=True)
+        joined = tuple(Factors(first, second, term.moving) for first, second, term in parts)
         result = objective.backend.evaluate(
             objective.name,
             System(joined, reg, examples.measured[index]),
