@@ -28,17 +28,19 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     if not evaluations:
         raise KrrError("There is no evaluation to plot.")
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    axes, keys, kinds = figure.subplots(), {}, set()
+    axes, kinds = figure.subplots(), set()
+    keys: dict[str, Line2D] = {}
     for (name, result), color, marker in zip(evaluations.items(), cycle(COLORS), cycle(_MARKERS)):
         look: dict[str, Any] = {"color": color, "marker": marker, "markersize": 5}
+        layer = 3 - len(keys) / len(evaluations)  # the first series lies on top
         if measured := bool(np.isfinite(result.nmse_db).any()):
             if len(result.frequencies) > _DENSE:
                 axes.plot(result.frequencies, result.nmse_db, color=color, lw=0.5, alpha=0.25)
-            _curve(axes, result.frequencies, result.nmse_db, **look)
+            _curve(axes, result.frequencies, result.nmse_db, zorder=layer + 1, **look)
             kinds.add("measured")
         hollow = look | _HOLLOW
         if expected and np.isfinite(result.expected_nmse_db).any():
-            _curve(axes, result.frequencies, result.expected_nmse_db, zorder=1.9, **hollow)
+            _curve(axes, result.frequencies, result.expected_nmse_db, zorder=layer, **hollow)
             kinds.add("expected")
         keys[name.replace("$", r"\$")] = Line2D([], [], **(look if measured else hollow))
 

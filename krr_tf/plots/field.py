@@ -77,9 +77,8 @@ def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -
         name = f"measured {name}" if model.sources_known else f"measured source {nearest}"
         for kept in model.kept.atf[model.kept.indices == index]:
             measured = (kept.T if swapped else kept)[nearest]
-    return FieldMap(
-        frequency, name, section, result.atf.ravel(), np.ravel(result.std), array, measured
-    )
+    values, std = result.atf.ravel(), np.asarray(result.std).ravel()
+    return FieldMap(frequency, name, section, values, std, array, measured)
 
 
 def _source(model: Model, given: ArrayLike | None) -> np.ndarray:
@@ -142,14 +141,13 @@ def _map(
     if section.height is not None:
         near = near[np.abs(near[:, 2] - section.height) < 0.15 * radius(near)]
     size = np.clip(600 / max(len(near), 1), 2, 16)
-    axes.scatter(*(section.directions @ near.T), s=size, c="white", ec="black", lw=0.6, zorder=3)
+    x, y = section.directions @ near.T
+    axes.scatter(x, y, s=size, c="white", ec="black", lw=0.6, zorder=3)
     # A narrow region would otherwise leave no room for the labels and the colour bar.
     width, height = right - left, top - bottom
-    for limit, middle, extent in [
-        (axes.set_xlim, (left + right) / 2, max(width, 0.6 * height)),
-        (axes.set_ylim, (bottom + top) / 2, max(height, 0.75 * width)),
-    ]:
-        limit(middle - 0.51 * extent, middle + 0.51 * extent)
+    halves = np.array([-0.51, 0.51])
+    axes.set(xlim=(left + right) / 2 + halves * max(width, 0.6 * height))
+    axes.set(ylim=(bottom + top) / 2 + halves * max(height, 0.75 * width))
     axes.locator_params(nbins=5)
     style.label(axes, section.labels[0], section.labels[1], title)
     style.color_bar(axes, image, quantity)

@@ -31,7 +31,8 @@ def _draw(model: Model, points: np.ndarray, title: str, view: list[int], axes: A
         arrays.insert(0, ("sources", model.sources, VERMILION, "^"))
     for name, positions, color, marker in arrays:
         size = np.clip(900 / len(positions), 3, 36)
-        axes.scatter(*positions[:, view].T, s=size, c=color, marker=marker, lw=0, label=name)
+        across, up = positions[:, view].T
+        axes.scatter(across, up, s=size, c=color, marker=marker, lw=0, label=name)
 
     specular = specular_of(model.bands[0].kernel)
     if specular and model.axes_shown:
@@ -40,7 +41,7 @@ def _draw(model: Model, points: np.ndarray, title: str, view: list[int], axes: A
         shown = [(n, x) for n, x in enumerate(specular.axes[:, view], 1) if np.hypot(*x) > _END_ON]
         for number, direction in shown:
             ends = middle + reach * np.outer([-1, 1], direction)
-            name = "room axes" if number == shown[0][0] else None
+            name = "room axes" if number == shown[0][0] else ""
             axes.plot(*ends.T, color=GREY, lw=1, zorder=0.9, label=name)
             offset = tuple(8 * direction / np.hypot(*direction))
             axes.annotate(

@@ -63,4 +63,5 @@ def color_bar(axes: Axes, image: AxesImage, quantity: str) -> None:
 
 
 def describe_position(position: Iterable[float]) -> str:
-    return "(" + ", ".join(f"{round(float(x), 2) + 0:g}" for x in position) + ")"
+    numbers = (f"{round(float(x), 2) + 0:g}".replace("-", "\N{MINUS SIGN}") for x in position)
+    return "(" + ",\N{NO-BREAK SPACE}".join(numbers) + ")"

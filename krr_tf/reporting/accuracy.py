@@ -59,10 +59,8 @@ def assess(model: Model, test: Data | None) -> Accuracy:
 
     places = _places(model)
     # Test data at the measured sources says nothing of new ones.
-    tested = (
-        test is not None and True in places and not are_among(test.sources, model.sources).all()
-    )
-    tested = tested or False not in places
+    moved = test is not None and not are_among(test.sources, model.sources).all()
+    tested = moved if moved in places else not moved
     cases = [
         Case(
             where,

@@ -7,6 +7,8 @@ from krr_tf.reporting.accuracy import Accuracy, Case
 from krr_tf.reporting.markup import Html, decibels, hertz, tag
 from krr_tf.summary import USABLE_DB, usable_range
 
+_SHORTFALL = 0.9  # a test that ends below this share of the expected band changes the headline
+
 
 def answer(model: Model, accuracy: Accuracy) -> Html:
     main, *others = accuracy.cases
@@ -45,10 +47,19 @@ def _headline(case: Case) -> str:
     band = f"at {hertz(high)}" if low == high else f"up to {hertz(high)}"
     if case.own.frequencies[0] < low < high and low > high / 8:
         band = f"from {hertz(low, high)}"
-    checked = case.own.measured[(case.own.frequencies >= low) & (case.own.frequencies <= high)]
-    if np.isfinite(checked).any() and np.nanmedian(checked) > USABLE_DB:
-        return f"Expected to be usable {band}, but fails its test"
+    frequencies, passed = case.own.frequencies, _passed(case)
+    checked = frequencies[np.isfinite(case.own.measured) & (frequencies >= low)]
+    checked = checked[checked <= high]
+    if len(checked) and (passed is None or passed[1] < _SHORTFALL * checked[-1]):
+        outcome = f"passes its test only {_band(passed)}" if passed else "fails its test"
+        return f"Expected to be usable {band}, but {outcome}"
     return f"Usable {band}"
+
+
+def _passed(case: Case) -> list[float] | None:
+    """The usable band by the measured error."""
+    held = np.isfinite(case.own.measured)
+    return usable_range(case.own.frequencies[held], case.own.measured[held]) if held.any() else None
 
 
 def _reach(case: Case) -> str:
@@ -69,8 +80,7 @@ def _other(case: Case) -> str:
 
 
 def _test(case: Case) -> str:
-    held = np.isfinite(case.own.measured)
-    usable = usable_range(case.own.frequencies[held], case.own.measured[held])
+    usable = _passed(case)
     verdict = f"usable {_band(usable)}" if usable else "not usable"
     return f"The test data, {case.where}, shows it {verdict}."
 

@@ -90,9 +90,9 @@ def maps(model: Model, case: Case) -> list[Html]:
     if len(indices) > _MAPS:  # the lowest bins show only a flat field
         indices = evenly(indices[(len(indices) - 1) // _MAPS :], _MAPS)
     top = case.usable[1] if case.usable else 0
-    first = indices[max(np.searchsorted(model.frequencies[indices], top, "right") - 1, 0)]
+    first = indices[model.frequencies[indices] <= top].max(initial=indices[0])
     choices, views = [], []
-    for index in indices:
+    for index in map(int, indices):
         shown = bool(index == first)
         button = tag("input", type="radio", name="frequency", value=str(index), checked=shown)
         choices.append(tag("label", button, tag("span", hertz(model.frequencies[index]))))

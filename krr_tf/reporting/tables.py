@@ -35,7 +35,7 @@ def _median(values: np.ndarray) -> str:
 
 def settings(summary: dict[str, Any], test: Data | None) -> list[Html]:
     chosen, bands, frequencies = summary["settings"], summary["bands"], summary["frequencies"]
-    regs = [band["reg"] for band in bands]
+    regs, steps = ([band[name] for band in bands] for name in ("reg", "steps"))
     reg = " to ".join(dict.fromkeys(f"{x:.2g}" for x in (min(regs), max(regs))))
     items = {
         "Kernel": summary["kernel"],
@@ -46,7 +46,7 @@ def settings(summary: dict[str, Any], test: Data | None) -> list[Html]:
         "Direct path": chosen["direct"],
         "Frequencies": f"{len(frequencies)}, {hertz(frequencies[0], frequencies[-1])}",
         "Bands": f"{len(bands)}, of which {sum(band['converged'] for band in bands)} converged",
-        "Steps a band": f"at most {max(band['steps'] for band in bands)}",
+        "Steps a band": " to ".join(dict.fromkeys(map(str, (min(steps), max(steps))))),
         "Solver": ", ".join(summary["solvers"]),
         "Seed": str(chosen["seed"]),
         "Sound speed": f"{summary['sound_speed']:.1f} m/s",

@@ -1,0 +1,95 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import krr_tf
+from krr_tf.kernels.catalog import initial_kernel
+from krr_tf.plots import plot_field, plot_geometry, plot_response, plot_weights
+
+SMALL = {"sources": 6, "receivers": 7, "test_sources": 2, "test_receivers": 3, "max_order": 3}
+
+
+@pytest.fixture(scope="module")
+def rooms():
+    return krr_tf.simulate(rir=True, sample_rate=1000, duration=0.04, **SMALL)
+
+
+@pytest.fixture(scope="module")
+def model(rooms):
+    return krr_tf.fit(rooms[0], kernel="uniform", max_frequency=200)
+
+
+def with_kernel(model, parts):
+    kernel = initial_kernel(parts, model.grid, 3.0, np.random.default_rng(0))
+    return model._replace(bands=tuple(band._replace(kernel=kernel) for band in model.bands))
+
+
+def test_the_maps_hold_the_prediction_where_it_belongs(model):
+    source = model.sources[0]
+    field, uncertainty = plot_field(model, 200, source).axes
+    (image,) = field.images
+    left, right, bottom, top = image.get_extent()
+    rows, columns = image.get_array().shape
+    x, y = left + 8.5 / columns * (right - left), bottom + 14.5 / rows * (top - bottom)
+    truth = krr_tf.predict(model, source, [x, y, model.receivers[:, 2].mean()], frequencies=200)
+    assert image.get_array()[14, 8] == pytest.approx(truth.atf.real.item())
+    assert (field.get_xlabel(), field.get_ylabel()) == ("x (m)", "y (m)")
+    assert "dB" in uncertainty.images[0].colorbar.ax.get_ylabel()
+
+
+def test_a_map_needs_a_frequency_of_the_model_and_one_source(model):
+    with pytest.raises(krr_tf.KrrError, match="nothing at 123 Hz"):
+        plot_field(model, 123)
+    with pytest.raises(krr_tf.KrrError, match="one source"):
+        plot_field(model, 200, model.sources)
+
+
+def test_one_receiver_gives_a_map_of_the_sources_or_one_value(rooms):
+    model = krr_tf.fit(krr_tf.select(rooms[0], None, [0]), kernel="uniform", frequencies=[200])
+    left, right = plot_field(model, 200).axes[0].images[0].get_extent()[:2]
+    assert left < model.sources[:, 0].mean() < right
+    source = model.sources.mean(0)
+    value = plot_field(model, 200, source).axes[0].lines[0].get_ydata()
+    assert value == pytest.approx(krr_tf.predict(model, source, model.receivers).atf.real.ravel())
+
+
+def test_the_room_axes_are_drawn_only_if_the_data_shows_them(model):
+    specular = with_kernel(model, ["specular"])
+    above = plot_geometry(specular._replace(axes_shown=True)).axes[0]
+    assert np.allclose(above.collections[0].get_offsets(), model.sources[:, :2])
+    assert [text.get_text() for text in above.texts] == ["1", "2"]
+    assert not plot_geometry(specular._replace(axes_shown=False)).axes[0].lines
+
+
+def test_each_part_of_a_kernel_has_a_map_on_one_scale(model):
+    panels = plot_weights(with_kernel(model, ["uniform", "sunken-sphere"]), 200).axes
+    assert [x.get_title() for x in panels] == ["Uniform, 200 Hz", "Sunken sphere, 200 Hz"]
+    assert np.allclose(panels[0].images[0].get_array(), 0)
+    assert panels[0].images[0].get_clim() == panels[1].images[0].get_clim()
+
+
+def test_both_responses_are_limited_to_the_same_band(model, rooms):
+    pair = krr_tf.select(rooms[1], [0], [0])
+    exact = krr_tf.predict(model, pair.sources, pair.receivers)
+    spectrum = np.fft.rfft(pair.rir)  # the truth stays above the model's band
+    spectrum[..., model.bins] = exact.atf.ravel()
+    early = plot_response(model, replace(pair, rir=np.fft.irfft(spectrum))).axes[0]
+    measured, predicted = (line.get_ydata() for line in early.lines)
+    assert np.abs(predicted).max() > 0
+    assert np.allclose(measured, predicted)
+    assert "a new pair" in early.get_title()
+
+
+def test_a_training_pair_is_labelled_as_seen(model, rooms):
+    for measured in (None, rooms[0]):
+        assert "seen in training" in plot_response(model, measured).axes[0].get_title()
+
+
+def test_a_pair_that_was_not_measured_is_passed_over(model, rooms):
+    test = krr_tf.predict(model, rooms[1].sources, rooms[1].receivers, frequencies=[100, 200])
+    atf = np.full_like(test.atf, np.nan)
+    atf[:, 1, 2] = 0.1j
+    magnitude, phase = plot_response(model, replace(test, atf=atf)).axes
+    assert np.allclose(magnitude.lines[0].get_xydata(), [[100, -20], [200, -20]])
+    assert np.allclose(phase.lines[0].get_ydata(), 90)
