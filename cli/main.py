@@ -8,7 +8,7 @@ import typer
 
 from krr_tf.errors import KrrError, KrrWarning
 
-from . import demo, fit, inspect, predict, report, simulate
+from . import demo, fit, inspect, predict, report, reproduce, simulate, suggest
 
 app = typer.Typer(
     help="Predict a room's response between any source and any receiver from a few dozen of each. "
@@ -27,6 +27,8 @@ for command in (
     predict.predict,
     predict.auralize,
     predict.export,
+    suggest.suggest,
+    reproduce.reproduce,
     report.report,
 ):
     app.command()(command)

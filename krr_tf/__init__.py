@@ -23,9 +23,11 @@ _HOMES = {
     "read_data": "io.reading",
     "read_positions": "io.tables",
     "report": "reporting.page",
+    "reproduce": "paper.experiment",
     "save": "io.model_files",
     "select": "data",
     "simulate": "simulation.rooms",
+    "suggest": "planning",
     "summarize": "summary",
     "write_data": "io.writing",
 }

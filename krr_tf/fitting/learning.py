@@ -27,7 +27,7 @@ from krr_tf.training.objectives import Examples, Objective
 _FIRST_REG = 1e-2
 _ROOM = Stopping(tolerance=4e-3, patience=1, limit=10)
 _BAND = Stopping(tolerance=6e-3, patience=1, limit=12)
-_GRADIENT = Stopping(tolerance=2e-3, patience=10, limit=300)
+_GRADIENT = Stopping(tolerance=1e-2, patience=10, limit=200)
 _AXIS_EVIDENCE = 20.0  # the loss of log likelihood on turning the axes that shows them
 
 Watcher = Callable[[State], None]

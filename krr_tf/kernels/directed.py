@@ -36,18 +36,18 @@ def initial_directed(axis: np.ndarray) -> Directed:
     return Directed(directions, np.full(25, 1 / 25), np.r_[0.0, np.full(24, 8.0)])
 
 
-def _mixture_components(kernel: Directed) -> Any:
-    import tensorflow_probability as tfp  # seconds to import, and no other kernel needs it
-
-    beta = tf.concat([tf.zeros(1, tf.float64), kernel.beta[1:]], 0)
-    return tfp.distributions.VonMisesFisher(tf.ensure_shape(kernel.directions, [None, 3]), beta)
+def _held(beta: Tensor) -> Tensor:
+    return tf.concat([tf.zeros(1, tf.float64), beta[1:]], 0)
 
 
 @tabulate.register
 def _(kernel: Directed) -> Lobes:
-    lobes = _mixture_components(kernel)
-    peaks = 4 * np.pi * kernel.alpha * lobes.prob(lobes.mean_direction)
-    return Lobes(kernel.directions, peaks, lobes.concentration)
+    """A lobe's peak is exp(beta) / C(beta) = 2 beta / (1 - exp(-2 beta)), which cannot overflow."""
+    beta = _held(kernel.beta)
+    near = beta < 1e-4
+    safe = tf.where(near, tf.ones_like(beta), beta)
+    peaks = tf.where(near, 1 + beta + beta**2 / 3, -2 * safe / tf.math.expm1(-2 * safe))
+    return Lobes(kernel.directions, kernel.alpha * peaks, beta)
 
 
 @blocks.register
@@ -69,8 +69,12 @@ def _(kernel: Directed) -> Directed:
 
 @densities.register
 def _(kernel: Directed, directions: Tensor) -> dict[str, Tensor]:
-    lobes = _mixture_components(kernel).prob(tf.ensure_shape(directions, [None, 3])[:, None])
-    return {"directed": 4 * np.pi * tf.linalg.matvec(lobes, kernel.alpha)}
+    import tensorflow_probability as tfp  # seconds to import, and no other kernel needs it
+
+    means = tf.ensure_shape(kernel.directions, [None, 3])
+    lobes = tfp.distributions.VonMisesFisher(means, _held(kernel.beta))
+    density = lobes.prob(tf.ensure_shape(directions, [None, 3])[:, None])
+    return {"directed": 4 * np.pi * tf.linalg.matvec(density, kernel.alpha)}
 
 
 @describe.register

@@ -8,6 +8,8 @@ is reciprocal because it reads each pair in one order whichever way round it is 
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from krr_tf.geometry import Grid
 from krr_tf.kernels.base import Kernel, Rule, blocks, densities, describe, rules, tabulate
 from krr_tf.operators import Factors, Operator, apply, factors
@@ -64,10 +66,10 @@ def tabulated(kernel: Kernel) -> Kernel:
     return tabulate(kernel)
 
 
-@graph
-def weight_views(kernel: Kernel, directions: Tensor) -> dict[str, Tensor]:
-    """`densities`, for use outside a graph."""
-    return densities(kernel, directions)
+def weight_views(kernel: Kernel, directions: np.ndarray) -> dict[str, np.ndarray]:
+    """`densities`, run eagerly: they are drawn too seldom to repay tracing."""
+    views = densities(*tf.nest.map_structure(tf.constant, (kernel, directions)))
+    return {name: view.numpy() for name, view in views.items()}
 
 
 @graph

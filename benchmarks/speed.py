@@ -1,0 +1,257 @@
+"""Print every speed ratio from one run: python -m benchmarks.speed [PART ...].
+
+The parts are step, uniform, broadband, large and scaling. `uniform` and `broadband` time a peer,
+aspcol 0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+import krr_tf
+from krr_tf.data import Data, TransferFunctions
+from krr_tf.physics import direct_path, wavenumber_of
+
+ORDER = 20  # of the images, where only the time matters
+
+
+def median_times(*functions: Callable[[], Any], repeats: int = 7) -> list[float]:
+    """After a first call, in turn, so that a slow spell of the machine falls on all alike."""
+    times = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
+    return list(np.median(times[1:], axis=0))
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+@cache
+def paper_room() -> tuple[TransferFunctions, TransferFunctions]:
+    return krr_tf.simulate(np.linspace(115, 1600, 100), max_order=ORDER)
+
+
+def step() -> None:
+    from benchmarks.literal import literal_step
+    from krr_tf.geometry import Grid
+    from krr_tf.kernels.catalog import initial_kernel
+    from krr_tf.solvers import lapack as backend
+    from krr_tf.training import gradient
+    from krr_tf.training.objectives import Examples, Objective
+
+    train, _ = krr_tf.simulate([1150.0], max_order=ORDER)
+    grid, k = Grid(train.sources, train.receivers), wavenumber_of(1150, 343)
+    y = train.atf - direct_path(k, *grid)
+    kernel = initial_kernel(["directed", "residual"], grid, k, np.random.default_rng(0))
+    examples = Examples(grid, np.ones(y.shape, bool), np.array([k]), y, np.zeros_like(y))
+    method = gradient.Method(Objective("loo", backend), learn_reg=False)
+    state = gradient.start(kernel, 1e-3, method)
+    x = np.random.default_rng(0).normal(size=(y.size, 2 * y.size)).view(complex)
+    matrix, work = blas.zherk(1.0, x), np.empty(x.shape, complex, order="F")
+
+    def floor() -> None:
+        work[:] = matrix
+        factor = lapack.zpotrf(work, overwrite_a=True, clean=False)[0]
+        blas.zherk(1.0, lapack.zpotri(factor, overwrite_c=True)[0])
+
+    ours, least, copy = median_times(
+        lambda: gradient.step(state, examples, method),
+        floor,
+        lambda: np.copyto(work, matrix),
+        repeats=15,
+    )
+    least -= copy
+    literal = literal_step(kernel, k, grid, y, 1e-3)
+    (slow,) = median_times(literal, repeats=1)
+    losses = np.exp(gradient.step(state, examples, method)[0]), float(literal()[0])
+    print(f"A leave-one-out step of adaptive, N = {y.size}: {ours:.3f} s")
+    print(f"  {ours / least:.2f} x zpotrf + zpotri + zherk ({least:.3f} s); target at most 1.6")
+    print(f"  {slow / ours:.1f} x faster than the literal one ({slow:.1f} s); target 25")
+    print(f"  the two losses differ by {abs(losses[0] / losses[1] - 1):.0e}")
+
+
+@cache
+def peer_times() -> tuple[float, float]:
+    """aspcol's uniform kernel: seconds to fit 41 x 41, and to predict 95 x 95."""
+    from aspcol.kernelinterpolation import kernel_reciprocal_3d
+
+    train, test = paper_room()
+    known, new = ((data.receivers, data.sources) for data in (train, test))
+    k, y = np.array([wavenumber_of(train.frequencies[60], 343)]), train.atf[60].ravel()
+
+    def fit() -> np.ndarray:
+        gram = kernel_reciprocal_3d(known, known, k)[0]
+        return np.linalg.solve(gram + 1e-3 * np.eye(len(y)), y)
+
+    weights = fit()
+    fitting, predicting = median_times(
+        fit, lambda: kernel_reciprocal_3d(new, known, k)[0] @ weights
+    )
+    return fitting, predicting
+
+
+def uniform() -> None:
+    train, test = paper_room()
+
+    def ours() -> None:
+        krr_tf.predict(krr_tf.fit(train, kernel="uniform"), test.sources, test.receivers)
+
+    first, later = (timed(ours)[0] / 100 for _ in range(2))
+    peer = sum(peer_times())
+    print(f"Uniform kernel, fit and predict, over 100 frequencies: {later * 1e3:.0f} ms each")
+    print(f"  {peer / later:.1f} x faster than aspcol ({peer:.3f} s); target 5")
+    print(f"  {peer / first:.1f} x in the first run of a process, which traces the graphs")
+
+
+def broadband() -> None:
+    kept = Path(tempfile.gettempdir()) / "krr-tf-benchmark-responses"
+    if not (kept / "test.npz").exists():  # a minute's simulation
+        for name, data in zip(("train", "test"), krr_tf.simulate(rir=True), strict=True):
+            krr_tf.write_data(kept / f"{name}.npz", data, overwrite=True)
+    train, test = (krr_tf.read_data(kept / f"{name}.npz") for name in ("train", "test"))
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, model = timed(lambda: krr_tf.fit(train, max_frequency=1600, out=folder))
+    bins, (peer_fit, peer_predict) = len(model.frequencies), peer_times()
+    print(f"Default kernel, {bins} bins of 41 x 41, learning and storing included: {seconds:.0f} s")
+    print(
+        f"  {peer_fit * bins / seconds:.2f} x faster a bin than aspcol's fit ({peer_fit:.3f} s); target 1"
+    )
+    each = timed(lambda: krr_tf.predict(model, test.sources, test.receivers))[0] / bins
+    print(f"Predicting 95 x 95 with it: {each * 1e3:.1f} ms a bin")
+    print(f"  {peer_predict / each:.1f} x faster than aspcol ({peer_predict:.3f} s); target 10")
+    baseline = krr_tf.fit(train, kernel="uniform", max_frequency=1600)
+    errors = [response_error(m, test) for m in (model, baseline)]
+    print(
+        "  time-domain NMSE at new positions: {:.1f} dB, and {:.1f} dB with uniform".format(*errors)
+    )
+
+
+def response_error(model: krr_tf.Model, test: Data) -> float:
+    """Against the true responses, limited to the model's band in the same way."""
+    from krr_tf.prediction import to_responses
+    from krr_tf.signals.spectra import spectra
+
+    truth = to_responses(model, spectra(test, model.frequencies))
+    predicted = krr_tf.predict(model, test.sources, test.receivers, rir=True).rir[:]
+    return 10 * np.log10(np.sum((predicted - truth) ** 2) / np.sum(truth**2))
+
+
+def plane(side: int, width: float, centre: list[float]) -> np.ndarray:
+    x, y = np.meshgrid(*[np.linspace(-width / 2, width / 2, side)] * 2)
+    return np.c_[x.ravel(), y.ravel(), 0 * x.ravel()] + centre
+
+
+def fit_alone(train: Data, test: Data | None, kernel: str = "specular") -> str:
+    """For a process of its own, so that the time includes tracing and the peak memory is its own."""
+    warnings.simplefilter("ignore", krr_tf.KrrWarning)
+    fit = krr_tf.fit
+    seconds, model = timed(lambda: fit(train, kernel=kernel))
+    peak, (solution, *_) = (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        model.solutions,
+    )
+    return (
+        f"{len(train.sources)} x {len(train.receivers)}: {seconds:.0f} s, {peak:.2f} GiB, {solution.solver}"
+        f"{'' if solution.converged else ' (not converged)'}, NMSE "
+        f"{krr_tf.evaluate(model, test).mean_nmse_db:.1f} dB, expected {solution.expected_nmse_db:.1f}"
+    )
+
+
+def large() -> None:
+    from krr_tf.geometry import spread
+
+    rng = np.random.default_rng(0)
+    room = {"frequencies": [1000.0], "room": (6.0, 5.0, 3.0), "max_order": ORDER}
+    low, high = [-1.2, -0.8, -0.3], [1.1, 0.9, 0.4]
+
+    def scattered(count: int, width: float, centre: list[float]) -> np.ndarray:
+        return np.c_[width * (rng.random((count, 2)) - 0.5), np.zeros(count)] + centre
+
+    cases = {
+        "32 sources in a ball of 0.4 m, a 1 m square of receivers": {
+            "sources": 32, "layout": "ball", "source_center": high, "receivers": plane(21, 1.0, low),
+            "test_receivers": scattered(40, 1.0, low),
+        },
+        "a 0.63 m square of sources, 64 receivers over a 1 m square": {
+            "sources": plane(64, 0.63, high), "test_sources": scattered(40, 0.63, high),
+            "receivers": plane(8, 1.0, low), "test_receivers": scattered(40, 1.0, low),
+        },
+        "two balls of 0.4 m": {"sources": 4096, "receivers": 64, "layout": "ball"},
+    }  # fmt: skip
+    print("Default kernel at 1 kHz; targets 60 s and 4 GiB")
+    for name, arrays in cases.items():
+        train, test = krr_tf.simulate(**room, **arrays)
+        side = "sources" if len(train.sources) > len(train.receivers) else "receivers"
+        positions, smaller = getattr(train, side), []
+        print(f"  {name}")
+        for count in (len(positions) // 16, len(positions) // 4):
+            model = krr_tf.fit(krr_tf.select(train, **{side: spread(positions, count)}))
+            smaller.append(
+                f"{krr_tf.evaluate(model, test).mean_nmse_db:.1f} dB with {count} {side}"
+            )
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(
+                f"    {pool.submit(fit_alone, train, test).result()}; {', '.join(smaller)}",
+                flush=True,
+            )
+
+
+def scaling() -> None:
+    import tracemalloc
+
+    def ratios(name: str, small: Callable[[], Any], big: Callable[[], Any]) -> None:
+        small()
+        times, peaks = [], []
+        for function in (small, big):
+            times.append(timed(function)[0])
+            tracemalloc.start()
+            function()
+            peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
+            tracemalloc.stop()
+        print(
+            f"  {name}: {times[1] / times[0]:.1f} x the time ({times[0]:.2f} s to {times[1]:.2f} s); "
+            f"NumPy's peak from {peaks[0]:.0f} to {peaks[1]:.0f} MiB",
+            flush=True,
+        )
+
+    print("Default kernel, ten times the work; target at most 12 x the time")
+    many, _ = krr_tf.simulate([1000.0], sources=4100, receivers=64, layout="ball", max_order=ORDER)
+    fewer = krr_tf.select(many, sources=slice(410))
+    ratios("pairs, from 410 x 64", lambda: krr_tf.fit(fewer), lambda: krr_tf.fit(many))
+    dense, _ = krr_tf.simulate(np.linspace(500, 800, 500), sources=20, receivers=20, max_order=4)
+    ratios(
+        "frequencies, from 50",
+        lambda: krr_tf.fit(dense, frequencies=dense.frequencies[::10]),
+        lambda: krr_tf.fit(dense),
+    )
+    model = krr_tf.fit(dense, frequencies=dense.frequencies[::10])
+    sources, receivers = (
+        np.repeat(dense.sources, 100, axis=0),
+        np.repeat(dense.receivers, 10, axis=0),
+    )
+    ratios(
+        "prediction points, from 200 x 200",
+        lambda: krr_tf.predict(model, sources[:200], receivers),
+        lambda: krr_tf.predict(model, sources, receivers),
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (step, uniform, broadband, large, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    warnings.simplefilter("ignore", krr_tf.KrrWarning)
+    for part in parser.parse_args().parts:
+        parts[part]()

@@ -1,0 +1,49 @@
+"""`krr-tf suggest`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import krr_tf
+
+from . import options
+
+
+def suggest(
+    model: options.ModelPath,
+    count: Annotated[int, Option(metavar="N", help="How many positions.")] = 10,
+    role: Annotated[
+        str, Option(metavar="sources|receivers", help="Which array to add to.")
+    ] = "receivers",
+    band: Annotated[
+        str | None, Option(metavar="LOW:HIGH", help="In Hz. By default all of the model's.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="CSV", help="By default standard output.")] = None,
+    seed: options.Seed = 0,
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Say where to measure next: the positions that most lower the uncertainty, the best first."""
+    from krr_tf.io.atomic import refuse_existing
+    from krr_tf.io.tables import write_positions
+
+    edges = None
+    if band is not None:
+        try:
+            low, high = map(float, band.replace(",", ":").split(":"))
+        except ValueError:
+            raise krr_tf.KrrError(f"--band needs LOW:HIGH in Hz, not {band!r}.") from None
+        edges = low, high
+    if out:
+        refuse_existing(out, overwrite)
+    positions = krr_tf.suggest(
+        krr_tf.load(model), count, role=role, band=edges, seed=seed, device=device
+    )
+    if out:
+        write_positions(out, positions, overwrite=overwrite)
+        print(f"Wrote {out}: {count} {role}.")
+    else:
+        print(
+            "x,y,z", *(",".join(f"{x:.4f}" for x in position) for position in positions), sep="\n"
+        )

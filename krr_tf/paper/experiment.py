@@ -1,0 +1,126 @@
+"""Run the paper's experiment, with the specular kernel beside its five."""
+
+import csv
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krr_tf.data import Data
+from krr_tf.errors import KrrError
+from krr_tf.evaluation import evaluate
+from krr_tf.fitting.run import Progress, fit
+from krr_tf.io.atomic import atomic_file, refuse_existing
+from krr_tf.io.reading import read_data
+from krr_tf.io.writing import write_data
+from krr_tf.model import Model
+from krr_tf.settings import KERNELS
+from krr_tf.simulation.rooms import simulate
+
+
+class Design(NamedTuple):
+    name: str
+    frequencies: tuple[float, ...]
+    shown: float  # Hz, of the maps and of the repeats
+    noise_seeds: int
+    steps: int | None
+    room: dict[str, Any]  # arguments of `simulate` that differ from the paper's
+
+
+FULL = Design("full", (100, 400, 700, 1000, 1150, 1300, 1600), 1150.0, 3, None, {})
+QUICK = Design(
+    "quick", (550.0, 1150.0), 1150.0, 1, 5, {"sources": 16, "receivers": 16, "max_order": 10}
+)
+
+
+def reproduce(
+    path: str | PathLike[str],
+    *,
+    quick: bool = False,
+    resume: bool = False,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> list[dict[str, Any]]:
+    """Write results.csv, the figures and the models into the folder `path`; return the rows.
+
+    `quick` uses small arrays and a few steps: it tries the machinery, and not the paper's claims.
+    """
+    from krr_tf.paper.figures import draw_figures
+
+    folder, design = Path(path), QUICK if quick else FULL
+    data = folder / f"{design.name}-data"
+    if not (resume and data.is_dir()):
+        try:
+            refuse_existing(folder, overwrite=False)
+        except KrrError:
+            advice = "Pass --resume to go on with it" if data.is_dir() else "Choose another name"
+            raise KrrError(f"{folder} already exists. {advice}.") from None
+
+    def tell(name: str, stage: str, done: int, total: int) -> None:
+        if progress:
+            progress(f"{name}: {stage}", done, total)
+
+    rows, models, evaluations = [], {}, {}
+    for seed in range(design.noise_seeds):
+        train, test = _data(data, design, seed)
+        for kernel in KERNELS:
+            name = f"{kernel}-noise{seed}"
+            model = fit(
+                train,
+                kernel=kernel,
+                direct="free-field",
+                steps=design.steps,
+                bands=len(design.frequencies),
+                device=device,
+                out=folder / "models" / name,
+                resume=True,
+                progress=partial(tell, name),
+            )
+            result = evaluate(model, test, device=device)
+            rows += _rows(model, seed, result.nmse_db)
+            if seed == 0:
+                models[kernel], evaluations[kernel] = model, result
+
+    with atomic_file(folder / "results.csv", overwrite=True) as scratch, scratch.open("w") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    for name, figure in draw_figures(models, evaluations, design.shown, design.room).items():
+        with atomic_file(folder / f"{name}.png", overwrite=True) as scratch:
+            figure.savefig(scratch, dpi=110)
+    return rows
+
+
+def _data(folder: Path, design: Design, seed: int) -> list[Data]:
+    """Stored, so that a resumed run sees the same bits."""
+    paths = [folder / f"{name}-noise{seed}.npz" for name in ("train", "test")]
+    if not all(path.exists() for path in paths):
+        frequencies = design.frequencies if seed == 0 else [design.shown]
+        for path, data in zip(
+            paths, simulate(frequencies, noise_seed=seed, **design.room), strict=True
+        ):
+            write_data(path, data, overwrite=True)
+    return list(map(read_data, paths))
+
+
+def _rows(model: Model, seed: int, nmse_db: np.ndarray) -> list[dict[str, Any]]:
+    rows = []
+    for frequency, nmse, solution in zip(model.frequencies, nmse_db, model.solutions, strict=True):
+        band = model.bands[solution.band]
+        loo = 10 / np.log(10) * band.losses if model.settings.objective == "loo" else None
+        rows.append(
+            {
+                "kernel": model.settings.kernel,
+                "noise_seed": seed,
+                "frequency_hz": float(frequency),
+                "nmse_db": round(float(nmse), 2),
+                "expected_nmse_db": round(solution.expected_nmse_db, 2),
+                "first_loo_db": None if loo is None else round(float(loo[0]), 2),
+                "best_loo_db": None if loo is None else round(float(loo.min()), 2),
+                "steps": len(band.losses) - 1,
+                "converged": band.converged,
+            }
+        )
+    return rows
