@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
 
 from krr_tf.data import Data, ImpulseResponses, TransferFunctions
 from krr_tf.errors import KrrError, KrrWarning
@@ -13,6 +14,7 @@ from krr_tf.fitting.problem import spectra_of
 from krr_tf.model import Model, describe_frequencies, find_frequencies, match_frequencies
 from krr_tf.prediction import checked_grid, spectra
 from krr_tf.runtime import choose_device, tf
+from krr_tf.signals.channels import SAME_PLACE
 from krr_tf.signals.checks import diagnose
 from krr_tf.signals.spectra import truncated
 
@@ -22,7 +24,7 @@ class Evaluation(NamedTuple):
 
     frequencies: np.ndarray  # [F], Hz
     nmse_db: np.ndarray  # [F]; NaN where the data is all zero
-    expected_nmse_db: np.ndarray  # [F], what the fit expected at a new source and receiver
+    expected_nmse_db: np.ndarray  # [F], what the fit expected at new receivers and such sources
     mean_nmse_db: float  # the mean of `nmse_db`
     pooled_nmse_db: float  # with both sums over all frequencies too
 
@@ -71,10 +73,13 @@ def evaluate(
     if not powers.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
     nmse = 10 * np.log10(errors / np.where(powers > 0, powers, np.nan) + 1e-30)
+    known = cKDTree(model.sources).query(data.sources)[0].max() < SAME_PLACE
+    solutions = [model.solutions[i] for i in indices]
+    expected = [s.expected_receiver_nmse_db if known else s.expected_nmse_db for s in solutions]
     return Evaluation(
         frequencies=model.frequencies[indices],
         nmse_db=nmse,
-        expected_nmse_db=np.array([model.solutions[i].expected_nmse_db for i in indices]),
+        expected_nmse_db=np.array(expected),
         mean_nmse_db=float(np.nanmean(nmse)),
         pooled_nmse_db=float(10 * np.log10(errors.sum() / powers.sum() + 1e-30)),
     )

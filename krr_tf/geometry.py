@@ -111,20 +111,39 @@ def patch(points: np.ndarray, count: int, spacing: float) -> np.ndarray:
     return np.sort(nearest[:count])
 
 
-def sample_region(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def sample_hull(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """`count` positions drawn evenly from the convex hull of `points`, be it flat or solid."""
-    directions = span(points)
-    if not len(directions):
-        return points[:1].copy()
-    local = (points - points.mean(0)) @ directions.T
-    if len(directions) == 1:
-        cells = np.array([sorted([local.argmin(), local.argmax()])])
+    local, corners = _hull(points)
+    if len(corners) == local.shape[1] + 1:
+        cells = corners[None]
     else:
-        corners = ConvexHull(local, qhull_options="QJ").vertices
         cells = corners[Delaunay(local[corners], qhull_options="QJ").simplices]
     volumes = np.abs(np.linalg.det(local[cells[:, 1:]] - local[cells[:, :1]]))
     chosen = cells[rng.choice(len(cells), count, p=volumes / volumes.sum())]
     return np.einsum("nc,ncx->nx", rng.dirichlet(np.ones(cells.shape[1]), count), points[chosen])
+
+
+def sample_region(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` positions in the region that `points` stand for; one if that is a single place.
+
+    The hull of a few scattered points is smaller than their region, the more so the more of
+    them are its corners. It is widened to match, but not beyond the farthest point.
+    """
+    local, corners = _hull(points)
+    if not local.shape[1]:
+        return points[:1].copy()
+    widening = min(max(1 - len(corners) / len(points), 1e-9) ** (-1 / local.shape[1]), 1.2)
+    offsets = widening * (sample_hull(points, 4 * count, rng) - points.mean(0))
+    outside = np.linalg.norm(offsets, axis=1) > radius(points)
+    return points.mean(0) + offsets[outside.argsort(kind="stable")[:count]]
+
+
+def _hull(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates [n, d] within the span of `points`, and the indices of their hull's corners."""
+    local = (points - points.mean(0)) @ span(points).T
+    if local.shape[1] > 1:
+        return local, np.sort(ConvexHull(local).vertices)
+    return local, np.unique([local.argmin(), local.argmax()]) if local.size else np.zeros(1, int)
 
 
 def distance_outside(points: np.ndarray, positions: np.ndarray) -> np.ndarray:

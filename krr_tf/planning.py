@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from krr_tf import memory
 from krr_tf.errors import KrrError
-from krr_tf.geometry import Grid, sample_region, span, spread
+from krr_tf.geometry import Grid, sample_hull, sample_region, span, spread
 from krr_tf.kernels.base import Kernel
 from krr_tf.model import Model
 from krr_tf.prediction import tables
@@ -52,7 +52,7 @@ def suggest(
         raise KrrError(f"The model's {role} span no known region in which to suggest positions.")
 
     rng = np.random.default_rng(seed)
-    pool = sample_region(own, 20 * _CANDIDATES, rng)
+    pool = sample_hull(own, 20 * _CANDIDATES, rng)
     candidates = Grid(other[spread(other, _PARTNERS)], pool[spread(pool, _CANDIDATES)])
     targets = Grid(*map(sample_region, (other, own), _TARGETS, (rng, rng)))
     if not model.sources_known:

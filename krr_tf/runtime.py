@@ -4,6 +4,7 @@ import functools
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -42,6 +43,7 @@ with _hushed():  # the first messages come before TensorFlow has read its log le
 tf.get_logger().addFilter(lambda record: "triggered tf.function retracing" not in str(record.msg))
 
 Tensor = Any  # a tf.Tensor inside a graph, a NumPy array outside
+_TRACING = threading.RLock()
 
 
 def choose_device(name: str) -> str:
@@ -63,18 +65,14 @@ def graph(function: Callable[..., Any]) -> Any:
     """
     traces: dict[Hashable, Any] = {}
 
-    def traced(*arguments: Any) -> Any:
-        key = _structure(arguments)
-        if key not in traces:
-            traces[key] = _trace(function, arguments)
-        return traces[key]
-
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        tensors = [
-            tf.constant(np.asarray(x)) if not tf.is_tensor(x) else x for x in _data(arguments)
-        ]
-        result = traced(*arguments)(*tensors)
+        data: list[Any] = []
+        key = _structure(arguments, data)
+        if key not in traces:
+            with _TRACING:
+                traces[key] = traces.get(key) or _trace(function, arguments, data)
+        result = traces[key](*map(tf.convert_to_tensor, data))
         if not tf.executing_eagerly():
             return result
         return tf.nest.map_structure(lambda x: x.numpy() if tf.is_tensor(x) else x, result)
@@ -84,25 +82,20 @@ def graph(function: Callable[..., Any]) -> Any:
 
 
 def _is_data(value: Any) -> bool:
-    return isinstance(value, np.ndarray | np.generic | float | complex) or tf.is_tensor(value)
+    return isinstance(value, np.ndarray | np.generic | float | complex | tf.Tensor)
 
 
-def _data(value: Any) -> list[Any]:
-    return [leaf for leaf in tf.nest.flatten(value) if _is_data(leaf)]
-
-
-def _kind(value: Any) -> tuple[int, Any]:
-    array = value if tf.is_tensor(value) else np.asarray(value)
-    return len(array.shape), tf.as_dtype(array.dtype)
-
-
-def _structure(value: Any) -> Hashable:
+def _structure(value: Any, data: list[Any]) -> Hashable:
+    """All of `value` that a trace depends on. Its arrays are appended to `data`."""
     if isinstance(value, tuple):
-        return type(value), tuple(_structure(item) for item in value)
-    return _kind(value) if _is_data(value) else value
+        return type(value), tuple(_structure(item, data) for item in value)
+    if not _is_data(value):
+        return value
+    data.append(value if isinstance(value, tf.Tensor) else np.asarray(value))
+    return len(data[-1].shape), tf.as_dtype(data[-1].dtype).as_datatype_enum
 
 
-def _trace(function: Callable[..., Any], example: tuple[Any, ...]) -> Any:
+def _trace(function: Callable[..., Any], example: tuple[Any, ...], data: list[Any]) -> Any:
     def flat(*tensors: Tensor) -> Any:
         supply = iter(tensors)
         return function(
@@ -110,7 +103,7 @@ def _trace(function: Callable[..., Any], example: tuple[Any, ...]) -> Any:
         )
 
     flat.__name__ = function.__name__
-    signature = [tf.TensorSpec([None] * rank, dtype) for rank, dtype in map(_kind, _data(example))]
+    signature = [tf.TensorSpec([None] * len(x.shape), x.dtype) for x in data]
     return tf.function(flat, input_signature=signature, autograph=False).get_concrete_function()
 
 

@@ -19,7 +19,7 @@ from krr_tf.fitting.journal import Journal, check_folder, open_journal
 from krr_tf.fitting.learning import learn_band, learn_room
 from krr_tf.fitting.problem import Problem, choose_frequencies, fingerprint, open_problem
 from krr_tf.fitting.solving import solve_frequency
-from krr_tf.fitting.workers import Runner, Task, open_runner, run_here
+from krr_tf.fitting.workers import Runner, Task, cores, open_runner, run_here, run_in_threads
 from krr_tf.geometry import Grid
 from krr_tf.kernels.reciprocity import tabulated
 from krr_tf.model import Band, Kept, Model, Solution, describe_frequencies
@@ -28,8 +28,10 @@ from krr_tf.runtime import choose_device
 from krr_tf.settings import Settings, check_choice, check_positive, settle
 from krr_tf.signals.checks import diagnose
 from krr_tf.signals.spectra import truncated
+from krr_tf.solvers.choice import fits_densely
 
 Progress = Callable[[str, int, int], None]
+_MOST_THREADS = 8  # beyond this they wait for the interpreter
 _KEPT_VALUES = 2**23  # of the measurements, stored with a model: 64 MiB
 
 
@@ -224,6 +226,9 @@ def _solve(
                         partial(solve, float(problem.frequencies[index]), problem.values(index)),
                     )
 
+    threads = min(cores(), count // 8, _MOST_THREADS)
+    if run is run_here and threads > 1 and fits_densely(*map(len, site.grid)):
+        run = partial(run_in_threads, threads)
     tell("Solving frequencies", len(solutions), count)
     for index, solution in run(tasks()):
         journal.put("frequency", index, solution)

@@ -2,11 +2,15 @@
 
 import logging
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from krr_tf.errors import KrrError
 
@@ -16,6 +20,22 @@ Runner = Callable[[Iterable[Task]], Iterator[tuple[int, Any]]]
 
 def run_here(tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
     return ((key, task()) for key, task in tasks)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_in_threads(threads: int, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
+    """One task a core is faster than all cores on each task, when the matrices are small."""
+    pending: deque[tuple[int, Future[Any]]] = deque()
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+        for key, task in tasks:
+            pending.append((key, pool.submit(task)))
+            if len(pending) > 2 * threads:
+                key, future = pending.popleft()
+                yield key, future.result()
+        yield from ((key, future.result()) for key, future in pending)
 
 
 @contextmanager
@@ -42,7 +62,7 @@ def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
 def _local_cluster(workers: int) -> Any:
     import distributed
 
-    threads = str(max(1, (os.cpu_count() or 1) // workers))
+    threads = str(max(1, cores() // workers))
     variables = ("TF_NUM_INTRAOP_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
     return distributed.LocalCluster(
         n_workers=workers,
@@ -59,8 +79,6 @@ def _local_cluster(workers: int) -> Any:
 
 def _run_on(client: Any, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
     """Only a few tasks are out at a time. Dask runs again those of a worker that dies."""
-    from concurrent.futures import CancelledError
-
     import distributed
 
     waiting, keys = iter(tasks), dict[Any, int]()

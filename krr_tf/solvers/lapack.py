@@ -6,6 +6,7 @@ Every product goes through SciPy's BLAS: NumPy has its own, whose idle threads w
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,13 +15,11 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from krr_tf.operators import Factors
 from krr_tf.runtime import Tensor, tf
+from krr_tf.solvers.fortran import cholesky, cholesky_solve, product
 from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, System
 
 
-def _product(a: np.ndarray, b: np.ndarray, form: str = "a b'") -> np.ndarray:
-    """a b', a b or a' b for C-ordered matrices, where ' is the plain transpose."""
-    gemm = get_blas_funcs("gemm", (a, b))
-    return gemm(1.0, b.T, a.T, trans_a=form == "a b'", trans_b=form == "a' b").T
+_STRIPS = 8
 
 
 def _rows(x: np.ndarray) -> np.ndarray:
@@ -34,7 +33,7 @@ def _strips(factors: tuple[Factors, ...]) -> Iterator[tuple[Any, ...]]:
     in which the axes of their product lie in K.
     """
     count = len(factors[0].first)
-    edges = np.unique(np.linspace(0, count, 9).round().astype(int))
+    edges = np.unique(np.linspace(0, count, _STRIPS + 1).round().astype(int))
     for start, stop in pairwise(edges):
         strip = np.s_[start:stop, :, :stop]
         yield 0, strip, np.s_[start:stop, :stop], np.s_[:], (0, 2, 1, 3)
@@ -47,12 +46,17 @@ def _lower_gram(factors: tuple[Factors, ...]) -> np.ndarray:
     matrix = np.zeros(shape * 2, factors[0].first.dtype)
     for term, strip, in_first, in_second, order in _strips(factors):
         first, second = factors[term].first[in_first], factors[term].second[in_second]
-        block = _product(_rows(first), _rows(second)).reshape(first.shape[:2] + second.shape[:2])
+        block = product(_rows(first), _rows(second)).reshape(first.shape[:2] + second.shape[:2])
         if term:
             matrix[strip] += block.transpose(order)
         else:
             matrix[strip] = block.transpose(order)
-    return matrix.reshape(shape[0] * shape[1], -1)
+    matrix = matrix.reshape(shape[0] * shape[1], -1)
+    reach = (shape[0] // _STRIPS + 1) * shape[1]  # of a strip beyond the diagonal
+    for start in range(0, len(matrix), 128):
+        tile = matrix[start : start + 128, start : start + 128 + reach]
+        tile[:] = np.tril(tile)
+    return matrix
 
 
 def _pull_back(factors: tuple[Factors, ...], lower: np.ndarray) -> list[np.ndarray]:
@@ -64,10 +68,10 @@ def _pull_back(factors: tuple[Factors, ...], lower: np.ndarray) -> list[np.ndarr
         first, second = conjugates[term][0][in_first], conjugates[term][1][in_second]
         block = matrix[strip].transpose(np.argsort(order)).reshape(first[..., 0].size, -1)
         for_second = gradients[2 * term + 1][in_second]
-        for_second += _product(block, _rows(first), "a' b").reshape(for_second.shape)
+        for_second += product(block, _rows(first), "a' b").reshape(for_second.shape)
         if second.size:
             for_first = gradients[2 * term][in_first][..., : second.shape[-1]]
-            for_first += _product(block, _rows(second), "a b").reshape(for_first.shape)
+            for_first += product(block, _rows(second), "a b").reshape(for_first.shape)
     return gradients
 
 
@@ -81,30 +85,27 @@ def _fill_upper(matrix: np.ndarray) -> np.ndarray:
 
 
 def _cholesky(system: System) -> np.ndarray:
-    """LAPACK's factor. A pair that was not measured has a row and column of the identity."""
+    """The lower factor. A pair that was not measured has a row and column of the identity."""
     matrix, missing = _lower_gram(system.factors), np.flatnonzero(~system.measured)
     np.einsum("ii->i", matrix)[:] += system.reg
     matrix[missing], matrix[:, missing] = 0, 0
     matrix[missing, missing] = 1
-    factor, info = get_lapack_funcs("potrf", (matrix,))(matrix.T, overwrite_a=True)
-    if info or not np.isfinite(factor.diagonal()).all():
+    if not cholesky(matrix):
         raise FactorisationError(float(system.reg))
-    return factor
+    return matrix
 
 
 def _lower_inverse(factor: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    lower = get_lapack_funcs("potri", (factor,))(factor, overwrite_c=True)[0].T
+    lower = get_lapack_funcs("potri", (factor,))(factor.T, overwrite_c=True)[0].T
     np.einsum("ii->i", lower)[~measured.ravel()] = 0
     return lower
 
 
 def _by_parts(linear: Callable[[np.ndarray], np.ndarray], x: np.ndarray, real: bool) -> np.ndarray:
-    """Apply to rows [B, N] a map that LAPACK offers for the conjugate matrix, on columns."""
+    """A x for rows x [B, N], given the map from rows x to x A, where A is Hermitian."""
     if not real:
-        return linear(x.conj().T).T.conj()
-    if np.isrealobj(x):
-        return linear(x.T).T
-    both = linear(np.concatenate([x.real, x.imag]).T).T
+        return linear(x.conj()).conj()
+    both = linear(np.concatenate([x.real, x.imag]))
     return both[: len(x)] + 1j * both[len(x) :]
 
 
@@ -121,13 +122,11 @@ def inverse(system: System) -> np.ndarray:
 def solver(system: System) -> Callable[[np.ndarray], np.ndarray]:
     """Factorise once; the result maps right-hand sides [B, L, M] to solutions."""
     factor = _cholesky(system)
-    potrs = get_lapack_funcs("potrs", (factor,))
 
     def solve(values: np.ndarray) -> np.ndarray:
         rows = (values * system.measured).reshape(len(values), -1)
-        return _by_parts(lambda b: potrs(factor, b)[0], rows, np.isrealobj(factor)).reshape(
-            values.shape
-        )
+        solved = _by_parts(partial(cholesky_solve, factor), rows, np.isrealobj(factor))
+        return solved.reshape(values.shape)
 
     return solve
 
@@ -141,8 +140,8 @@ def _evaluate(objective: str, system: System, y: np.ndarray, g: np.ndarray) -> l
     hemv, herk, her2k = get_blas_funcs(names, (lower,))
 
     def times_inverse(x: np.ndarray) -> np.ndarray:
-        def linear(columns: np.ndarray) -> np.ndarray:
-            return np.stack([hemv(1.0, lower.T, column) for column in columns.T], 1)
+        def linear(rows: np.ndarray) -> np.ndarray:
+            return np.stack([hemv(1.0, lower.T, row) for row in rows])
 
         return _by_parts(linear, x[None], real)[0]
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
+from scipy.spatial.distance import cdist
 
 from krr_tf.solvers.systems import Solved
 
@@ -24,22 +25,25 @@ class Skeleton(NamedTuple):
 
 
 def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
-    """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole."""
+    """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole for a large array."""
     count = len(positions)
+
+    def correlations(chosen: slice) -> np.ndarray:
+        return np.sinc(wavenumber / np.pi * cdist(positions[chosen], positions))
+
+    if count <= 128 and np.linalg.eigvalsh(correlations(slice(None)))[0] > _TOLERANCE:
+        return Skeleton(np.arange(count), np.eye(count), np.eye(count))
     rows, unexplained = np.empty((min(count, 256), count)), np.ones(count)
     chosen: list[int] = []
     while len(chosen) < count and unexplained.max() > _TOLERANCE:
         rank, pivot = len(chosen), int(unexplained.argmax())
         if rank == len(rows):
             rows = np.concatenate([rows, np.empty_like(rows[: count - rank])])
-        distance = np.linalg.norm(positions - positions[pivot], axis=1)
-        column = np.sinc(wavenumber * distance / np.pi) - rows[:rank, pivot] @ rows[:rank]
+        column = correlations(slice(pivot, pivot + 1))[0] - rows[:rank, pivot] @ rows[:rank]
         rows[rank] = column / np.sqrt(unexplained[pivot])
         unexplained -= rows[rank] ** 2
         unexplained[pivot] = 0
         chosen.append(pivot)
-    if len(chosen) == count:
-        return Skeleton(np.arange(count), np.eye(count), np.eye(count))
     rows = rows[: len(chosen)]
     basis, lift = qr(solve_triangular(rows[:, chosen], rows).T, mode="economic")
     return Skeleton(np.array(chosen), basis, lift)

@@ -1,0 +1,165 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import krr_tf
+from krr_tf.runtime import tf
+from krr_tf_cli.main import run
+from krr_tf_cli.options import numbers
+from tests.rooms import box_data, box_responses
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "s.csv").write_text("x,y,z\n2.9,2.2,1.6\n")
+    (tmp_path / "r.csv").write_text("x,y,z\n1.1,1.2,0.9\n1.12,1.2,0.9\n")
+
+    def command(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["krr-tf", *line.split()])
+        with pytest.raises(SystemExit) as stopped:
+            run()
+        out, err = capsys.readouterr()
+        assert stopped.value.code == status, err
+        return err if status else out
+
+    return command
+
+
+def test_help_imports_no_tensorflow():
+    line = [sys.executable, "-X", "importtime", "-m", "krr_tf_cli", "fit", "--help"]
+    result = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert "--kernel" in result.stdout
+    assert "tensorflow" not in result.stderr and "numpy" not in result.stderr
+
+
+def test_only_progress_reaches_standard_error(tmp_path):
+    krr_tf.write_data(tmp_path / "data.npz", box_data())
+    line = [
+        sys.executable,
+        "-m",
+        "krr_tf_cli",
+        "fit",
+        "data.npz",
+        "--out",
+        "m",
+        "--kernel",
+        "directed",
+        "--steps",
+        "2",
+    ]
+    result = subprocess.run(line, capture_output=True, text=True, check=True, cwd=tmp_path)
+    assert (
+        all("elapsed" in line for line in result.stderr.splitlines()) and " left" in result.stderr
+    )
+    assert "usable from 400" in result.stdout and "tensorboard --logdir m/logs" in result.stdout
+    for name in ("00400Hz", "00700Hz"):
+        log = EventAccumulator(str(tmp_path / "m/logs" / name)).Reload()
+        tags = {
+            "training/loss",
+            "training/lambda",
+            "kernel/alpha",
+            "kernel/beta",
+            "directional_weights",
+        }
+        assert set(log.Tags()["tensors"]) == tags
+        assert [event.step for event in log.Tensors("training/loss")] == [0, 1, 2]
+
+
+def test_from_simulation_to_export(command, tmp_path):
+    command(
+        "simulate --out d --frequencies 300:500:200 --sources 9 --receivers 12 --max-order 3 --test-sources 4 --test-receivers 4"
+    )
+    assert json.loads(command("inspect d/train.npz --json"))["frequencies"] == [300, 500]
+    assert "scattered (%)" in command("fit d/train.npz --out m --exclude-receivers 0,5")
+    summary = json.loads(command("inspect m --json"))
+    assert (summary["kernel"], summary["receivers"]) == ("specular", 10)
+    result = json.loads(command("evaluate m d/test.npz --json"))
+    assert result["frequencies"] == [300, 500] and max(result["nmse_db"]) < -8
+    held_out = json.loads(command("evaluate m d/train.npz --receivers 0,5 --json"))
+    assert held_out["expected_nmse_db"] == summary["expected_receiver_nmse_db"]
+    assert len(command("suggest m --count 3 --band 200:400").splitlines()) == 4
+    command("suggest m --count 2 --role sources --out next.csv")
+    command("predict m --sources next.csv --receivers r.csv --out p.npz --std")
+    assert np.load("p.npz")["std"].shape == (2, 2, 2)
+    assert "already exists" in command("predict m --sources s.csv --receivers r.csv --out p.npz", 2)
+    command("export m --out served")
+    assert (tmp_path / "served/1/saved_model.pb").exists()
+
+
+def test_from_a_wav_folder_to_sound(command, tmp_path):
+    krr_tf.write_data("room", box_responses())
+    assert "every bin" in command("fit room --out m --kernel uniform --bands 1").replace(
+        "\n  ", " "
+    )
+    for name in ("p.wav", "p.sofa", "p.npz"):
+        assert "Band edge" in command(
+            f"predict m --sources s.csv --receivers r.csv --out {name} --rir"
+        )
+    expected = np.load("p.npz")["rir"]
+    np.testing.assert_allclose(soundfile.read("p.wav")[0].T, expected[0], atol=1e-8)
+    np.testing.assert_allclose(krr_tf.read_data("p.sofa").rir[:], expected)
+    soundfile.write("dry.wav", np.sin(np.arange(4000) / 4) / 2, 8000)
+    command("auralize m dry.wav --source 2.9,2.2,1.6 --receiver r.csv --out wet.wav --normalize")
+    wet, rate = soundfile.read("wet.wav")
+    assert rate == 8000 and len(wet) > 4000 and np.abs(wet).max() == pytest.approx(0.891)
+
+
+def test_reproduce_quickly_and_again(command, tmp_path):
+    first = command("reproduce --out paper --quick")
+    with open("paper/results.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 12 and all(float(row["nmse_db"]) < 1 for row in rows)
+    assert {path.stem for path in tmp_path.glob("paper/*.png")} == {
+        "nmse",
+        "fields",
+        "errors",
+        "weights",
+    }
+    assert "--resume" in command("reproduce --out paper --quick", 2)
+    assert "Choose another name" in command("reproduce --out paper --resume", 2)
+    assert command("reproduce --out paper --quick --resume") == first
+
+
+def test_demo(command, tmp_path):
+    row = command("demo --frequencies 1300").splitlines()[2].split()
+    assert float(row[2]) < float(row[1]) - 6
+    assert (tmp_path / "krr-tf-demo/nmse.png").exists()
+    assert "already exists" in command("demo --out krr-tf-demo", 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit absent.npz --out m", "absent.npz"),
+        ("fit data.npz --out m --frequencies 1:x", "--frequencies cannot read '1:x'"),
+        ("fit data.npz --out m --receivers 10", "those of data.npz are 0 to 9"),
+        ("fit data.npz --out s.csv", "s.csv already exists"),
+        ("evaluate data.npz data.npz", "is not a model"),
+        ("simulate --out d --room 1,2", "three numbers"),
+        pytest.param(
+            "fit data.npz --out m --device gpu",
+            "sees no GPU",
+            marks=pytest.mark.skipif(
+                bool(tf.config.list_physical_devices("GPU")), reason="there is one"
+            ),
+        ),
+    ],
+)
+def test_a_mistake_gives_one_line(command, tmp_path, line, cause):
+    krr_tf.write_data("data.npz", box_data())
+    (message,) = command(line, 2).splitlines()
+    assert cause in message and not (tmp_path / "m").exists()
+
+
+def test_lists_and_inclusive_ranges():
+    assert numbers("500,0.1:0.3:0.1,7:8", "-f") == [500, 0.1, 0.2, 0.3, 7, 8]
+    for text in ("", "5:1", "1:5:0", "1:2:3:4", "nan", "inf", "0:1e9", "5:1:-1"):
+        with pytest.raises(krr_tf.KrrError):
+            numbers(text, "-f")

@@ -1,0 +1,68 @@
+"""What every kernel owes to physics, and to being a kernel."""
+
+import numpy as np
+import pytest
+
+from krr_tf.geometry import Grid
+from krr_tf.kernels.reciprocity import field, field_at_pairs, gram_factors, tabulated
+from krr_tf.solvers import lapack
+from krr_tf.uncertainty import kernel_rows
+from tests.rooms import KERNEL_CASES, random_kernel, small_grid
+
+K = 17.0
+
+
+@pytest.fixture(params=KERNEL_CASES, scope="module")
+def case(request):
+    overlap = KERNEL_CASES[request.param][1]
+    grid, other = small_grid(overlap=overlap), small_grid(3, 4, seed=1, overlap=overlap)
+    return tabulated(random_kernel(request.param, grid, K)), grid, other
+
+
+def columns(table, left, right):
+    """The kernel as a matrix, one unit weight at a time."""
+    units = np.eye(len(right.sources) * len(right.receivers), dtype=complex)
+    fields = field(table, K, left, right, units.reshape(len(units), len(right.sources), -1))
+    return np.moveaxis(fields, 0, -1)
+
+
+@pytest.mark.parametrize("side", Grid._fields)
+def test_helmholtz_equation(case, side):
+    table, grid, other = case
+    h = 2e-4
+
+    def shifted(step):
+        return columns(table, other._replace(**{side: getattr(other, side) + step}), grid)
+
+    centre = shifted(0)
+    laplacian = sum(shifted(h * e) + shifted(-h * e) - 2 * centre for e in np.eye(3)) / h**2
+    assert np.abs(laplacian + K**2 * centre).max() < 1e-5 * K**2 * np.abs(centre).max()
+
+
+def test_reciprocity(case):
+    table, grid, other = case
+    swapped = columns(table, other.swapped(), grid).transpose(1, 0, 2)
+    np.testing.assert_allclose(swapped, columns(table, other, grid), atol=1e-12)
+
+
+def test_gram_matrix_is_hermitian_and_positive(case):
+    table, grid, _ = case
+    matrix = columns(table, grid, grid).reshape(30, 30)
+    np.testing.assert_allclose(matrix, matrix.conj().T, atol=1e-12)
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    assert eigenvalues[0] > -1e-12 and eigenvalues[-1] > 0.1
+    np.testing.assert_allclose(lapack.gram(gram_factors(table, K, grid, grid)), matrix, atol=1e-12)
+
+
+def test_rows_and_pairs_agree_with_the_field(case):
+    table, grid, other = case
+    for left in (other, other.swapped()):
+        expected = columns(table, left, grid)
+        own, rows = kernel_rows(table, K, left, grid)
+        np.testing.assert_allclose(rows, expected, atol=1e-12)
+        itself = columns(table, other, other).reshape(12, 12).diagonal().reshape(3, 4)
+        np.testing.assert_allclose(own, itself if left is other else itself.T, atol=1e-12)
+        pairs = field_at_pairs(
+            table, K, left.take(slice(3), slice(3)), grid, np.full((1, 5, 6), 1j)
+        )
+        np.testing.assert_allclose(pairs[0], 1j * expected.sum(-1).diagonal(), atol=1e-11)

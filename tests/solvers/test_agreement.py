@@ -1,0 +1,89 @@
+from functools import partial
+
+import numpy as np
+import pytest
+
+from krr_tf.fitting.solving import TOLERANCE
+from krr_tf.kernels.reciprocity import field, gram_factors, gram_operator, tabulated
+from krr_tf.solvers import iterative, lapack, portable
+from krr_tf.solvers.choice import prepare
+from krr_tf.solvers.skeleton import skeleton
+from krr_tf.solvers.systems import System
+from tests.rooms import (
+    KERNEL_CASES,
+    box_field,
+    difference_db,
+    random_kernel,
+    small_grid,
+    with_noise,
+)
+
+K, REG = 4.0, 1e-3
+
+
+def solver_for(table, grid, measured, method, backend=lapack, k=K):
+    return prepare(partial(gram_operator, table, k), k, grid, measured, REG, backend, method)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("case", [c for c in KERNEL_CASES if c not in ("directed", "residual")])
+def test_every_solver_predicts_what_numpy_does(case, gaps):
+    overlap = KERNEL_CASES[case][1]
+    grid, new = small_grid(60, 9, overlap=overlap), small_grid(6, 6, seed=1, overlap=overlap)
+    table = tabulated(random_kernel(case, grid, K))
+    measured = np.random.default_rng(0).random((60, 9)) > 0.1 * gaps
+    values, seen = with_noise(box_field([K * 343 / 2 / np.pi], grid), 20), measured.ravel()
+    matrix = lapack.gram(gram_factors(table, K, grid, grid))[np.ix_(seen, seen)]
+    dual = np.zeros_like(values)
+    dual[0, measured] = np.linalg.solve(matrix + REG * np.eye(len(matrix)), values[0, measured])
+    expected = field(table, K, new, grid, dual)
+    for method, backend in [
+        ("dense", lapack),
+        ("dense", portable),
+        ("wave-space", lapack),
+        ("iterative", lapack),
+    ]:
+        solver = solver_for(table, grid, measured, method, backend)
+        solved = solver.solve(values, TOLERANCE)
+        assert solved.converged and (len(solver.support[0]) < 60) == (method != "dense")
+        assert (
+            difference_db(
+                field(table, K, new, grid.take(*solver.support), solved.weights), expected
+            )
+            < -60
+        )
+        assert difference_db(solved.dual, dual) < -50
+
+
+def test_the_two_inverses_agree():
+    grid = small_grid(4, 5)
+    table = tabulated(random_kernel("adaptive", grid, K))
+    system = System(gram_factors(table, K, grid, grid), REG, np.arange(20).reshape(4, 5) % 7 > 0)
+    assert difference_db(portable.inverse(system), lapack.inverse(system)) < -200
+
+
+def test_a_skeleton_carries_any_plane_wave_to_the_whole_array():
+    positions = small_grid(2000, 1, radius=0.3).sources
+    indices, basis, lift = skeleton(positions, 15.0)
+    wave = np.exp(15j * positions @ [0.6, 0, 0.8])
+    assert len(indices) < 250
+    assert difference_db(basis @ lift @ wave[indices], wave) < -90
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "name"),
+    [((20, 20), 10.0, "dense"), ((900, 12), 4.0, "wave-space"), ((900, 60), 20.0, "iterative")],
+)
+def test_the_size_chooses_the_solver(shape, k, name):
+    grid = small_grid(*shape)
+    table = tabulated(random_kernel("specular", grid, k))
+    assert solver_for(table, grid, np.ones(shape, bool), "auto", k=k).name == name
+
+
+def test_an_unfinished_iteration_says_so(monkeypatch):
+    monkeypatch.setattr(iterative, "MAX_ITERATIONS", 2)
+    grid = small_grid(20, 9)
+    solver = solver_for(
+        tabulated(random_kernel("specular", grid, K)), grid, np.ones((20, 9), bool), "iterative"
+    )
+    assert not solver.solve(box_field([200.0], grid), TOLERANCE).converged

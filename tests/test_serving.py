@@ -1,0 +1,68 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
+
+import krr_tf
+from tests.rooms import box_data, box_responses, difference_db, small_grid
+
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="the loader is opened by its Linux name"),
+    pytest.mark.filterwarnings("ignore:Positions lie far outside"),
+]
+SOURCES, RECEIVERS = small_grid(4, 4, seed=5, radius=0.05)
+
+
+def serve(version, signature, names):
+    """Outputs for four pairs, the last two with source and receiver swapped."""
+    content = (version / "saved_model.pb").read_bytes()
+    assert b"PyFunc" not in content and b"_XlaMustCompile" not in content
+    definition = SavedModel.FromString(content).meta_graphs[0].signature_def[signature]
+    assert set(definition.outputs) == set(names)
+    feeds = {
+        "source": np.r_[SOURCES[:2], RECEIVERS[2:]],
+        "receiver": np.r_[RECEIVERS[:2], SOURCES[2:]],
+    }
+    paths = [version.parents[1] / name for name in ("feeds.npz", "results.npz")]
+    np.savez(paths[0], **{definition.inputs[name].name: x for name, x in feeds.items()})
+    fetches = [definition.outputs[name].name for name in names]
+    subprocess.run(
+        [
+            sys.executable,
+            "-I",
+            Path(__file__).with_name("cpp_loader.py"),
+            version,
+            *paths,
+            *fetches,
+        ],
+        check=True,
+    )
+    return list(np.load(paths[1]).values())
+
+
+@pytest.mark.parametrize("kernel", ["uniform+sunken-sphere+adaptive", "specular"])
+def test_the_cpp_loader_agrees_with_predict(kernel, tmp_path):
+    model = krr_tf.fit(box_data(), kernel=kernel, steps=1)
+    lobed = model.solutions[0]._replace(quadrupole=np.diag([0.01j, -0.01j, 0]))
+    model = model._replace(solutions=(lobed, model.solutions[1]))
+    real, imag = serve(
+        krr_tf.export(model, tmp_path / "export"), "serving_default", ["real", "imag"]
+    )
+    expected = krr_tf.predict(model, SOURCES, RECEIVERS).atf.diagonal(axis1=1, axis2=2).T
+    assert difference_db(real + 1j * imag, expected) < -120
+
+
+def test_responses_and_versions(tmp_path):
+    model = krr_tf.fit(box_responses(length=75), kernel="uniform", max_frequency=500, bands=2)
+    versions = [krr_tf.export(model, tmp_path / "export") for _ in range(2)]
+    assert [version.name for version in versions] == ["1", "2"]
+    (rir,) = serve(versions[1], "impulse_response", ["rir"])
+    assert (
+        difference_db(rir, krr_tf.predict(model, SOURCES, RECEIVERS, rir=True).rir[:].diagonal().T)
+        < -120
+    )
+    with pytest.raises(krr_tf.KrrError, match="holds more than exports"):
+        krr_tf.export(model, tmp_path)

@@ -1,0 +1,138 @@
+"""The losses against their definitions, and their gradients against finite differences."""
+
+import numpy as np
+import pytest
+
+from benchmarks.literal import literal_step
+from krr_tf.kernels.base import Rule, rules
+from krr_tf.kernels.reciprocity import gram_factors, tabulated
+from krr_tf.physics import direct_path
+from krr_tf.runtime import tf
+from krr_tf.solvers import lapack, portable
+from krr_tf.solvers.systems import FactorisationError, System
+from krr_tf.training.gradient import loss_and_gradient
+from krr_tf.training.objectives import Examples, Objective
+from tests.rooms import KERNEL_CASES, box_field, random_kernel, small_grid, with_noise
+
+K, REG = 12.0, 0.02
+
+
+def examples_on(grid, fitted=True, gaps=True):
+    values = 20 * with_noise(box_field([K * 343 / 2 / np.pi], grid), 20)
+    measured = np.ones(values.shape, bool)
+    measured.flat[[1, 4]] = not gaps
+    direct = direct_path(K, *grid) * measured * fitted
+    return Examples(grid, measured, np.array([K]), values * measured, direct)
+
+
+def evaluate(name, kernel, examples, reg=REG, backend=lapack):
+    arguments = tf.nest.map_structure(tf.constant, (kernel, np.array(reg), examples))
+    result = loss_and_gradient(Objective(name, backend), *arguments)
+    return tf.nest.map_structure(lambda x: x.numpy(), result)
+
+
+def dense(kernel, examples):
+    seen = examples.measured.ravel()
+    gram = lapack.gram(gram_factors(tabulated(kernel), K, examples.grid, examples.grid))
+    matrix = gram[np.ix_(seen, seen)] + REG * np.eye(seen.sum())
+    return matrix, examples.values.ravel()[seen], examples.directs.ravel()[seen]
+
+
+@pytest.mark.parametrize("shape", [(4, 5), (1, 9), (9, 1)])
+@pytest.mark.parametrize("fitted", [False, True])
+@pytest.mark.parametrize("case", ["sunken-sphere", "adaptive"])
+def test_loo_is_really_leaving_out(case, fitted, shape):
+    grid = small_grid(*shape)
+    kernel, examples = random_kernel(case, grid, K), examples_on(grid, fitted)
+    matrix, y, g = dense(kernel, examples)
+    errors = []
+    for n in range(len(y)):
+        rest = np.arange(len(y)) != n
+        inverse = np.linalg.inv(matrix[np.ix_(rest, rest)])
+        gain = (
+            g[rest].conj() @ inverse @ y[rest] / (g[rest].conj() @ inverse @ g[rest])
+            if fitted
+            else 0
+        )
+        errors.append(gain * g[n] + matrix[n, rest] @ inverse @ (y - gain * g)[rest] - y[n])
+    assert np.exp(evaluate("loo", kernel, examples)[0]) == pytest.approx(
+        np.mean(np.abs(errors) ** 2)
+    )
+
+
+@pytest.mark.parametrize("case", ["specular", "directed"])
+def test_likelihood_is_that_of_a_gaussian_with_a_very_wide_prior_on_the_gain(case):
+    grid = small_grid(4, 5)
+    kernel, examples = random_kernel(case, grid, K), examples_on(grid)
+    matrix, y, g = dense(kernel, examples)
+    wide, count = 1e10, len(y) - 1
+    covariance = matrix + wide * np.outer(g, g.conj())
+    scale = (y.conj() @ np.linalg.solve(covariance, y)).real / count
+    expected = np.log(scale) + (np.linalg.slogdet(covariance)[1] - np.log(wide)) / count
+    assert evaluate("likelihood", kernel, examples)[0] == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_literal_transcription_has_the_same_loss_and_gradient():
+    grid = small_grid(3, 4)
+    kernel, examples = random_kernel("adaptive", grid, K), examples_on(grid, False, False)
+    loss, (gradient, _) = evaluate("loo", kernel, examples)
+    expected, slopes = literal_step(kernel, K, grid, examples.values, REG)()
+    assert np.exp(loss) == pytest.approx(float(expected), rel=1e-5)
+    directed, residual = gradient.parts
+    for ours, theirs in zip((directed.alpha, directed.beta, *residual.layers), slopes, strict=True):
+        np.testing.assert_allclose(np.exp(loss) * ours, theirs, rtol=1e-3, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["loo", "likelihood"])
+@pytest.mark.parametrize("case", KERNEL_CASES)
+def test_gradients_match_finite_differences_and_the_portable_twin(case, name):
+    grid = small_grid(4, 5, overlap=KERNEL_CASES[case][1])
+    kernel, examples = random_kernel(case, grid, K), examples_on(grid)
+    loss, gradient = evaluate(name, kernel, examples)
+    twin_loss, twin = evaluate(name, kernel, examples, backend=portable)
+    assert twin_loss == pytest.approx(loss, rel=1e-10)
+
+    point, rng = (kernel, np.array(REG)), np.random.default_rng(0)
+    kinds, values = tf.nest.flatten((rules(kernel), Rule.POSITIVE)), tf.nest.flatten(point)
+    steps = [
+        (rule is not Rule.FIXED) * 1e-6 * x * rng.normal(size=x.shape)
+        for rule, x in zip(kinds, values, strict=True)
+    ]
+
+    def loss_after(sign):
+        moved, reg = tf.nest.pack_sequence_as(
+            point, [x + sign * d for x, d in zip(values, steps, strict=True)]
+        )
+        return evaluate(name, moved, examples, reg)[0]
+
+    difference = (loss_after(1) - loss_after(-1)) / 2
+    for slopes in (gradient, twin):
+        change = sum(np.sum(g * d) for g, d in zip(tf.nest.flatten(slopes), steps, strict=True))
+        assert change == pytest.approx(difference, rel=1e-5)
+
+
+@pytest.mark.parametrize(("beta", "step"), [(0.0, 1e-4), (500.0, 0.1)])
+def test_gradient_of_beta_at_its_extremes(beta, step):
+    grid = small_grid(4, 5)
+    kernel, examples = random_kernel("directed", grid, K), examples_on(grid)
+
+    def at(value):
+        return evaluate(
+            "loo", kernel._replace(beta=np.where(np.arange(25) == 3, value, kernel.beta)), examples
+        )
+
+    loss, (gradient, _) = at(beta)
+    one_sided = (4 * at(beta + step)[0] - at(beta + 2 * step)[0] - 3 * loss) / (2 * step)
+    assert gradient.beta[3] == pytest.approx(one_sided, rel=1e-4)
+    assert gradient.beta[0] == 0 and np.isfinite(gradient.beta).all()
+
+
+@pytest.mark.parametrize("backend", [lapack, portable])
+@pytest.mark.parametrize("case", ["uniform", "directed"])
+def test_an_indefinite_matrix_is_noticed(case, backend):
+    grid = small_grid(4, 5)
+    kernel, examples = random_kernel(case, grid, K), examples_on(grid)
+    assert np.isnan(evaluate("loo", kernel, examples, -0.2, backend)[0])
+    system = System(gram_factors(tabulated(kernel), K, grid, grid), -0.2, examples.measured[0])
+    with pytest.raises(FactorisationError, match="larger --reg"):
+        backend.solver(system)
