@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
 
 from krr_tf.data import Data, ImpulseResponses, TransferFunctions
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.fitting.problem import spectra_of
+from krr_tf.geometry import are_among
 from krr_tf.model import Model, describe_frequencies, find_frequencies, match_frequencies
 from krr_tf.prediction import checked_grid, spectra
 from krr_tf.runtime import choose_device, tf
-from krr_tf.signals.channels import SAME_PLACE
 from krr_tf.signals.checks import diagnose
 from krr_tf.signals.spectra import truncated
 
@@ -73,7 +72,7 @@ def evaluate(
     if not powers.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
     nmse = 10 * np.log10(errors / np.where(powers > 0, powers, np.nan) + 1e-30)
-    known = cKDTree(model.sources).query(data.sources)[0].max() < SAME_PLACE
+    known = are_among(data.sources, model.sources).all()
     solutions = [model.solutions[i] for i in indices]
     expected = [s.expected_receiver_nmse_db if known else s.expected_nmse_db for s in solutions]
     return Evaluation(

@@ -79,6 +79,11 @@ def are_apart(grid: Grid) -> bool:
     return bool(gap > 0.1 * (radius(grid.sources) + radius(grid.receivers)))
 
 
+def are_among(positions: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Whether each of `positions` [n, 3] is within a millimetre of one of `known`."""
+    return cKDTree(known).query(positions)[0] < 1e-3
+
+
 def span(points: np.ndarray) -> np.ndarray:
     """Orthonormal directions [d, 3] in which `points` extend: none for a point, one for a line."""
     _, lengths, directions = np.linalg.svd(points - points.mean(0), full_matrices=False)
@@ -132,7 +137,7 @@ def sample_region(points: np.ndarray, count: int, rng: np.random.Generator) -> n
     local, corners = _hull(points)
     if not local.shape[1]:
         return points[:1].copy()
-    widening = min(max(1 - len(corners) / len(points), 1e-9) ** (-1 / local.shape[1]), 1.2)
+    widening = min(max(1 - len(corners) / len(points), 1e-9) ** (-1 / local.shape[1]), 1.3)
     offsets = widening * (sample_hull(points, 4 * count, rng) - points.mean(0))
     outside = np.linalg.norm(offsets, axis=1) > radius(points)
     return points.mean(0) + offsets[outside.argsort(kind="stable")[:count]]

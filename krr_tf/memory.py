@@ -39,12 +39,12 @@ def fit_bytes(grid: Grid, wavenumbers: np.ndarray, parts: list[str], workers: in
     sources, receivers = (_rank(side, wavenumbers) for side in grid)
     pairs, s, r = len(grid.sources) * len(grid.receivers), sources.max(), receivers.max()
     model = 2 * 16 * np.sum(np.maximum(sources * receivers, min(pairs, 3000)))  # copied to save
-    dense = 120 * min(pairs, 3000) ** 2
+    dense = 50 * min(pairs, 6000) ** 2  # a matrix, its copies and its Kronecker factors
     per_lag = 25 * 14 if "directed" in parts else 14  # arrays alive while a correlation is made
     lags = 8 * per_lag * (s + r) ** 2
     waves = 8 * 30 * 3200 * (s + r) if {"specular", "residual"} & set(parts) else 0
     bases = 8 * 4 * (len(grid.sources) * s + len(grid.receivers) * r)
-    return float(model + workers * (16 * 30 * pairs + bases + max(dense, lags + waves)))
+    return float(model + workers * (16 * 30 * pairs + bases + dense + lags + waves))
 
 
 def _rank(positions: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:

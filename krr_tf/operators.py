@@ -7,7 +7,7 @@ It is a sum of blocks, each built from matrices of sources alone and of receiver
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-from krr_tf.runtime import Tensor, as_complex, tf
+from krr_tf.runtime import Tensor, as_complex, graph, tf
 
 
 class Kronecker(NamedTuple):
@@ -63,6 +63,28 @@ class Factors(NamedTuple):
 
 def is_real(operator: Operator) -> bool:
     return not any(block.sources.dtype.is_complex for block in operator.straight)
+
+
+def is_separable(operator: Operator) -> bool:
+    """Whether, but for its twin, the operator is one Kronecker product."""
+    return [type(block) for block in operator.straight] == [Kronecker]
+
+
+def projected(operator: Operator, sources: Tensor, receivers: Tensor) -> Operator:
+    """P K P* for an operator K from a grid to itself, with P = `sources` x `receivers`."""
+
+    def project(block: Block, left: tuple[Tensor, Tensor]) -> Block:
+        maps = [tf.cast(x, block.sources.dtype) for x in (*left, sources, receivers)]
+        if isinstance(block, Kronecker):
+            return Kronecker(
+                *(tf.matmul(maps[i] @ block[i], maps[i + 2], adjoint_b=True) for i in (0, 1))
+            )
+        return type(block)(block.weights, *map(tf.matmul, maps, block[1:]))
+
+    return Operator(
+        tuple(project(block, (sources, receivers)) for block in operator.straight),
+        tuple(project(block, (receivers, sources)) for block in operator.swapped),
+    )
 
 
 def scaled(block: Block, gain: Tensor) -> Block:
@@ -146,6 +168,14 @@ def factors(operator: Operator) -> tuple[Factors, ...]:
         first, second = (tf.concat([promote(x) for x in side], -1) for side in (firsts, seconds))
         result.append(Factors(first, second, sum(moving, tf.constant(0))))
     return tuple(result)
+
+
+@graph
+def projected_factors(
+    operator: Operator, sources: Tensor, receivers: Tensor
+) -> tuple[Factors, ...]:
+    """The `factors` of the `projected` operator."""
+    return factors(projected(operator, sources, receivers))
 
 
 @singledispatch

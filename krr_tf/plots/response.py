@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import uniform_filter1d
-from scipy.spatial import cKDTree
 
 from krr_tf.data import Data, ImpulseResponses, select
 from krr_tf.errors import KrrError
+from krr_tf.geometry import are_among
 from krr_tf.model import Model, match_frequencies
 from krr_tf.plots import style
 from krr_tf.prediction import predict, timing_of, to_responses
@@ -45,11 +45,6 @@ def plot_response(model: Model, measured: Data | None = None) -> Figure:
     shows magnitude and phase against frequency.
     """
     return style.figure_of(response_panels(model, central_pair(model, measured)))
-
-
-def are_among(positions: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Whether each of `positions` [n, 3] is within a millimetre of one of `known`."""
-    return cKDTree(known).query(positions)[0] < 1e-3
 
 
 def central_pair(model: Model, data: Data | None) -> Pair:

@@ -9,9 +9,9 @@ from krr_tf.data import Data, TransferFunctions
 from krr_tf.errors import KrrWarning
 from krr_tf.evaluation import Evaluation, evaluate
 from krr_tf.fitting.run import fit
+from krr_tf.geometry import are_among
 from krr_tf.model import Model, match_frequencies
 from krr_tf.plots.field import interpolates_sources
-from krr_tf.plots.response import are_among
 from krr_tf.summary import usable_range
 
 _BASELINE_FREQUENCIES = 24

@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from krr_tf.geometry import Grid
-from krr_tf.operators import Kronecker, Operator, factors
+from krr_tf.operators import Operator, factors, is_separable
 from krr_tf.runtime import graph
 from krr_tf.solvers import iterative, lapack, portable, wave_space
 from krr_tf.solvers.skeleton import skeleton
@@ -23,8 +23,8 @@ def backend_for(device: str) -> ModuleType:
     return lapack if "CPU" in device else portable
 
 
-def fits_densely(sources: int, receivers: int, pairs: int = DENSE_PAIRS) -> bool:
-    return sources * receivers <= pairs and sources**2 + receivers**2 <= DENSE_SIDES
+def fits_densely(sources: int, receivers: int) -> bool:
+    return sources * receivers <= DENSE_PAIRS and sources**2 + receivers**2 <= DENSE_SIDES
 
 
 def prepare(
@@ -60,19 +60,17 @@ def prepare(
     if method == "auto":
         # The preconditioner of a lone Kronecker product is exact but for the twin, which is
         # weak unless the regions overlap or lie within a wavelength.
-        separable = [type(block) for block in operator.straight] == [Kronecker]
+        separable = is_separable(operator)
         reduced = ranks[0] * ranks[1]
         if separable and complete and reduced > 600 and not (small and _strong_twin(operator, reg)):
             method = "iterative"
         elif small and reduced > measured.size / 2:
             return dense()
         else:
-            limit = DENSE_PAIRS if complete else 2 * DENSE_PAIRS  # gaps slow the iteration down
-            method = "wave-space" if fits_densely(*ranks, limit) else "iterative"
+            method = "wave-space" if fits_densely(*ranks) else "iterative"
     if method == "iterative":
         return Solver(method, support, iterative.prepare(operator, sides, reg, measured))
-    system = System(_factors(operator), reg, measured)
-    return Solver(method, support, wave_space.prepare(system, sides, backend))
+    return Solver(method, support, wave_space.prepare(operator, sides, reg, measured, backend))
 
 
 def _strong_twin(operator: Operator, reg: float) -> bool:

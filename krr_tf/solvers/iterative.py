@@ -1,12 +1,14 @@
 """Preconditioned conjugate gradients on the Kronecker factors, in pure TensorFlow."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.operators import Operator, apply, is_real, marginals
+from krr_tf.operators import Operator, apply, is_real
 from krr_tf.runtime import Tensor, graph, tf
+from krr_tf.solvers.preconditioner import Preconditioner, diagonalised, precondition, preconditioner
 from krr_tf.solvers.skeleton import Skeleton, expand, reduce, solution
 from krr_tf.solvers.systems import Solved
 
@@ -24,14 +26,17 @@ def prepare(
     operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float, measured: np.ndarray
 ) -> Callable[[np.ndarray, float], Solved]:
     """`operator` is the kernel on the skeletons; `measured` [L, M] is the whole grid's."""
-    lifts = sides[0].lift, sides[1].lift
+    operator, modes, power = diagonalised(operator, (sides[0].lift, sides[1].lift))
+    sides = sides[0].turned(modes[0]), sides[1].turned(modes[1])
+    system = operator, preconditioner(operator, power, reg, sides, measured), reg
     complete = measured.all()
     gaps = None if complete else _Gaps((sides[0].basis, sides[1].basis), measured.astype(float))
 
     def solve(values: np.ndarray, tolerance: float) -> Solved:
         seen = reduce(sides, values) if complete else values * measured
-        limit = np.int32(MAX_ITERATIONS)
-        x, converged = _solve(operator, lifts, gaps, reg, seen.astype(complex), tolerance, limit)
+        x, converged = _solve(
+            *system, gaps, seen.astype(complex), tolerance, np.int32(MAX_ITERATIONS)
+        )
         if complete:
             return solution(sides, values / reg + expand(sides, x - seen / reg), x, bool(converged))
         return solution(sides, x, reduce(sides, x), bool(converged))
@@ -39,54 +44,39 @@ def prepare(
     return solve
 
 
-def _into(pair: tuple[Tensor, ...], x: Tensor) -> Tensor:
-    """The adjoint of `_out_of`."""
-    return tf.matmul(tf.matmul(pair[0], x, adjoint_a=True), tf.math.conj(pair[1]))
-
-
-def _out_of(pair: tuple[Tensor, ...], x: Tensor) -> Tensor:
-    """The Kronecker product of a source matrix and a receiver matrix, times x [B, n_s, n_r]."""
-    return tf.matmul(pair[0], tf.matmul(x, pair[1], transpose_b=True))
-
-
 @graph
 def _solve(
     operator: Operator,
-    lifts: tuple[Tensor, Tensor],
-    gaps: _Gaps | None,
+    inverse: Preconditioner,
     reg: Tensor,
+    gaps: _Gaps | None,
     values: Tensor,
     tolerance: Tensor,
     limit: Tensor,
 ) -> tuple[Tensor, Tensor]:
     real = is_real(operator)
     values = tf.concat([tf.math.real(values), tf.math.imag(values)], 0) if real else values
-    lifts, gaps, reg = tf.nest.map_structure(
-        lambda x: x if x is None else tf.cast(x, values.dtype), (lifts, gaps, reg)
-    )
+    reg = tf.cast(reg, values.dtype)
 
-    # The preconditioner is the Kronecker product of the kernel's two marginals, plus lambda.
-    sides = marginals(operator)
-    lifted = (tf.matmul(t @ side, t, adjoint_b=True) for t, side in zip(lifts, sides, strict=True))
-    spectra, modes = zip(*map(tf.linalg.eigh, lifted), strict=True)
-    s, r = (tf.maximum(tf.math.real(spectrum), 0) for spectrum in spectra)
-    power = tf.cast(s[:, None] * r, values.dtype) / sides[0][0, 0]
-
-    def kernel(x: Tensor) -> Tensor:
-        return _out_of(lifts, apply(operator, _into(lifts, x)))
+    def on_grid(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """A map between modes, as one between the unknowns."""
+        if gaps is None:
+            return linear(x)
+        s, r, measured = (tf.cast(part, x.dtype) for part in (*gaps.bases, gaps.measured))
+        image = linear(tf.matmul(s, x, adjoint_a=True) @ tf.math.conj(r))
+        return measured * (s @ tf.matmul(image, r, transpose_b=True))
 
     def times(x: Tensor) -> Tensor:
-        if gaps is None:
-            return kernel(x) + reg * x
-        return gaps.measured * _out_of(gaps.bases, kernel(_into(gaps.bases, x))) + reg * x
+        return on_grid(partial(apply, operator), x) + reg * x
 
-    def precondition(x: Tensor) -> Tensor:
+    def steepest(x: Tensor) -> Tensor:
         if gaps is None:
-            return _out_of(modes, _into(modes, x) / (power + reg))
-        inside = _out_of(modes, _into(modes, _into(gaps.bases, x)) * power / (power + reg))
-        return (x - gaps.measured * _out_of(gaps.bases, inside)) / reg
+            return precondition(inverse, x)
+        if inverse.around_gaps:
+            return (x - on_grid(partial(precondition, inverse), x)) / reg
+        return x / reg + on_grid(lambda y: precondition(inverse, y) - y / reg, x)
 
-    x, converged = _conjugate_gradients(times, precondition, values, tolerance, limit)
+    x, converged = _conjugate_gradients(times, steepest, values, tolerance, limit)
     return tf.complex(*tf.split(x, 2)) if real else x, converged
 
 

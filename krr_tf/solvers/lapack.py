@@ -18,7 +18,6 @@ from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.fortran import cholesky, cholesky_solve, product
 from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, System
 
-
 _STRIPS = 8
 
 

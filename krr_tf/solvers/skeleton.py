@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 from scipy.spatial.distance import cdist
 
+from krr_tf.operators import Factors
 from krr_tf.solvers.systems import Solved
 
 _TOLERANCE = 1e-10  # the share of a diffuse field's power that a skeleton may miss at a position
@@ -22,6 +23,9 @@ class Skeleton(NamedTuple):
     indices: np.ndarray  # [n], of the skeleton's positions
     basis: np.ndarray  # [P, n], orthonormal
     lift: np.ndarray  # [n, n]
+
+    def turned(self, unitary: np.ndarray) -> "Skeleton":
+        return Skeleton(self.indices, self.basis @ unitary, unitary.conj().T @ self.lift)
 
 
 def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
@@ -49,16 +53,26 @@ def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
     return Skeleton(np.array(chosen), basis, lift)
 
 
+def overlap(measured: np.ndarray, sources: np.ndarray, receivers: np.ndarray) -> Factors:
+    """Q* measured Q for the bases [L, n_s] and [M, n_r]: one product for each of the fewer positions."""
+    if len(receivers) > len(sources):
+        second, first, moving = overlap(measured.T, receivers, sources)
+        return Factors(first, second, moving)
+    first = np.stack([sources[seen].conj().T @ sources[seen] for seen in measured.T], -1)
+    second = np.ascontiguousarray(receivers.conj().T[:, None] * receivers.T)
+    return Factors(first, second, np.int32(0))
+
+
 def sandwich(left: np.ndarray, x: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left x right' for real matrices and each x of a batch."""
-    if np.iscomplexobj(x):
+    """left x right' for each x of a batch."""
+    if np.iscomplexobj(x) and np.isrealobj(left):
         return sandwich(left, x.real.copy(), right) + 1j * sandwich(left, x.imag.copy(), right)
     return left @ x @ right.T if len(left) < left.shape[1] else left @ (x @ right.T)
 
 
 def reduce(sides: tuple[Skeleton, Skeleton], values: np.ndarray) -> np.ndarray:
     """Coordinates [B, n_s, n_r] of `values` [B, L, M] in the two bases."""
-    return sandwich(sides[0].basis.T, values, sides[1].basis.T)
+    return sandwich(sides[0].basis.conj().T, values, sides[1].basis.conj().T)
 
 
 def expand(sides: tuple[Skeleton, Skeleton], coordinates: np.ndarray) -> np.ndarray:
@@ -70,4 +84,6 @@ def solution(
     sides: tuple[Skeleton, Skeleton], dual: np.ndarray, coordinates: np.ndarray, converged: bool
 ) -> Solved:
     """A solution whose weights are those on the skeletons for the dual's `coordinates`."""
-    return Solved(dual, sandwich(sides[0].lift.T, coordinates, sides[1].lift.T), converged)
+    return Solved(
+        dual, sandwich(sides[0].lift.conj().T, coordinates, sides[1].lift.conj().T), converged
+    )

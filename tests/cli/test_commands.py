@@ -6,12 +6,12 @@ import sys
 import numpy as np
 import pytest
 import soundfile
+from krr_tf_cli.main import run
+from krr_tf_cli.options import numbers
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import krr_tf
 from krr_tf.runtime import tf
-from krr_tf_cli.main import run
-from krr_tf_cli.options import numbers
 from tests.rooms import box_data, box_responses
 
 

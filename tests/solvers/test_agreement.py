@@ -5,7 +5,7 @@ import pytest
 
 from krr_tf.fitting.solving import TOLERANCE
 from krr_tf.kernels.reciprocity import field, gram_factors, gram_operator, tabulated
-from krr_tf.solvers import iterative, lapack, portable
+from krr_tf.solvers import iterative, lapack, portable, preconditioner
 from krr_tf.solvers.choice import prepare
 from krr_tf.solvers.skeleton import skeleton
 from krr_tf.solvers.systems import System
@@ -53,6 +53,21 @@ def test_every_solver_predicts_what_numpy_does(case, gaps):
             < -60
         )
         assert difference_db(solved.dual, dual) < -50
+
+
+@pytest.mark.parametrize("missing", [0, 1, 60])
+@pytest.mark.parametrize("case", ["directed", "specular"])
+def test_iteration_when_most_modes_are_left_to_the_diagonal(case, missing, monkeypatch):
+    monkeypatch.setattr(preconditioner, "STRONG_MODES", 30)
+    grid, k = small_grid(9, 40), 15.0
+    table, measured = tabulated(random_kernel(case, grid, k)), np.ones((9, 40), bool)
+    measured.flat[np.random.default_rng(0).permutation(360)[:missing]] = False
+    values = with_noise(box_field([800.0], grid), 20)
+    dense, iterated = (
+        solver_for(table, grid, measured, method, k=k).solve(values, TOLERANCE)
+        for method in ("dense", "iterative")
+    )
+    assert iterated.converged and difference_db(iterated.dual, dense.dual) < -60
 
 
 def test_the_two_inverses_agree():
