@@ -3,9 +3,7 @@
 The parts are rooms, office, random and invariance. All but `random` need the reference data.
 """
 
-import argparse
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,9 +11,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import krr_tf
+from benchmarks.command import run_parts
 from benchmarks.rooms import random_room
 from krr_tf.data import Data, TransferFunctions
 
+REFERENCE = Path(__file__).resolve().parents[2] / "shared"  # beside the checkout
 # NMSE in dB of a first version of the specular kernel, with flat patterns and no oblique walls.
 TRIAL = {
     "paper": [-39.0, -38.1, -34.3, -32.8, -29.8, -23.0, -26.4, -21.8, -19.6, -18.2, -15.2],
@@ -30,9 +30,9 @@ def row(name: str, values: np.ndarray | list[float], digits: int = 1) -> None:
     print(f"  {name:<18}", *(f"{x:7.{digits}f}" for x in values), flush=True)
 
 
-def room_data(folder: Path, name: str) -> tuple[TransferFunctions, TransferFunctions]:
+def room_data(name: str) -> tuple[TransferFunctions, TransferFunctions]:
     train, test = (
-        krr_tf.read_data(folder / "rooms" / name / f"{x}.npz") for x in ("train", "test")
+        krr_tf.read_data(REFERENCE / "rooms" / name / f"{x}.npz") for x in ("train", "test")
     )
     return train, test
 
@@ -47,9 +47,9 @@ def coverage(model: krr_tf.Model, test: TransferFunctions) -> np.ndarray:
     return (np.abs(predicted.atf - test.atf) < np.sqrt(np.log(10)) * predicted.std).mean((1, 2))
 
 
-def rooms(folder: Path) -> None:
+def rooms() -> None:
     for name, trial in TRIAL.items():
-        (train, test), start = room_data(folder, name), time.perf_counter()
+        (train, test), start = room_data(name), time.perf_counter()
         model = krr_tf.fit(train)
         print(f"{name}: fitted in {time.perf_counter() - start:.0f} s")
         result, inside = krr_tf.evaluate(model, test), 100 * coverage(model, test)
@@ -63,20 +63,21 @@ def rooms(folder: Path) -> None:
         print(
             f"  mean {result.mean_nmse_db:.2f} dB (trial {np.mean(trial):.2f}); from 1000 Hz "
             f"{result.nmse_db[result.frequencies >= 1000].mean():.2f}; at worst "
-            f"{(result.nmse_db - trial).max():+.2f} dB from the trial; coverage {inside.mean():.1f}%; "
-            f"mean |expected - real| {np.abs(result.expected_nmse_db - result.nmse_db).mean():.2f} dB"
+            f"{(result.nmse_db - trial).max():+.2f} dB from the trial; "
+            f"coverage {inside.mean():.1f}%; mean |expected - real| "
+            f"{np.abs(result.expected_nmse_db - result.nmse_db).mean():.2f} dB"
         )
 
 
-def office_split(folder: Path) -> tuple[Data, Data]:
-    data = krr_tf.read_data(folder / "measured" / "office")
+def office_split() -> tuple[Data, Data]:
+    data = krr_tf.read_data(REFERENCE / "measured" / "office")
     kept = np.arange(1, 32, 3)
     between = np.setdiff1d(np.arange(1, 32), kept)
     return krr_tf.select(data, receivers=kept), krr_tf.select(data, receivers=between)
 
 
-def office(folder: Path) -> None:
-    train, test = office_split(folder)
+def office() -> None:
+    train, test = office_split()
     print("office, pooled over", *(f"{low}-{high}" for low, high in OFFICE), "Hz")
     row("target", list(OFFICE.values()))
     for kernel, reg in [("specular", None), ("uniform", 1e-2), ("adaptive", None)]:
@@ -88,7 +89,7 @@ def office(folder: Path) -> None:
         row(kernel, [krr_tf.evaluate(model, test, frequencies=f).pooled_nmse_db for f in bands], 2)
 
 
-def random(folder: Path, seeds: range = range(20)) -> None:
+def random(seeds: range = range(20)) -> None:
     frequencies = [250.0, 500.0, 900.0, 1400.0]
     print(f"random rooms at {frequencies} Hz: specular NMSE; its difference from the better of")
     print("the uniform kernel's two direct paths; and its expected error less the real one")
@@ -110,7 +111,7 @@ def random(folder: Path, seeds: range = range(20)) -> None:
     )
 
 
-def invariance(folder: Path) -> None:
+def invariance() -> None:
     turn = Rotation.from_rotvec([0.7, -1.1, 0.4])
 
     def moved(data: TransferFunctions) -> TransferFunctions:
@@ -130,18 +131,11 @@ def invariance(folder: Path) -> None:
         print(f"{name}: NMSE after each change")
         results = []
         for label, change in changes.items():
-            train, test = map(change, room_data(folder, name))
+            train, test = map(change, room_data(name))
             results.append(krr_tf.evaluate(krr_tf.fit(train), test).nmse_db)
             row(label, results[-1], 2)
         print(f"  largest change {np.abs(results - results[0]).max():.2f} dB")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rooms, office, random, invariance)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--data", type=Path, default=Path("../shared"), help="the reference data")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", krr_tf.KrrWarning)
-    for part in arguments.parts:
-        parts[part](arguments.data)
+    run_parts(__doc__, rooms, office, random, invariance)

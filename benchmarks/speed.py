@@ -4,7 +4,6 @@ The parts are step, uniform, broadband, large and scaling. `uniform` and `broadb
 aspcol 0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
 """
 
-import argparse
 import multiprocessing
 import resource
 import tempfile
@@ -20,6 +19,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 import krr_tf
+from benchmarks.command import run_parts
 from krr_tf.data import Data, TransferFunctions
 from krr_tf.physics import direct_path, wavenumber_of
 
@@ -125,9 +125,7 @@ def broadband() -> None:
         seconds, model = timed(lambda: krr_tf.fit(train, max_frequency=1600, out=folder))
     bins, (peer_fit, peer_predict) = len(model.frequencies), peer_times()
     print(f"Default kernel, {bins} bins of 41 x 41, learning and storing included: {seconds:.0f} s")
-    print(
-        f"  {peer_fit * bins / seconds:.2f} x faster a bin than aspcol's fit ({peer_fit:.3f} s); target 1"
-    )
+    print(f"  {peer_fit * bins / seconds:.2f} x faster than aspcol ({peer_fit:.3f} s); target 1")
     each = timed(lambda: krr_tf.predict(model, test.sources, test.receivers))[0] / bins
     print(f"Predicting 95 x 95 with it: {each * 1e3:.1f} ms a bin")
     print(f"  {peer_predict / each:.1f} x faster than aspcol ({peer_predict:.3f} s); target 10")
@@ -153,19 +151,20 @@ def plane(side: int, width: float, centre: list[float]) -> np.ndarray:
     return np.c_[x.ravel(), y.ravel(), 0 * x.ravel()] + centre
 
 
-def fit_alone(train: Data, test: Data | None, kernel: str = "specular") -> str:
-    """For a process of its own, so that the time includes tracing and the peak memory is its own."""
+def fit_alone(train: Data, test: Data | None) -> str:
+    """For a new process, so that the time includes tracing and the peak memory is its own."""
     warnings.simplefilter("ignore", krr_tf.KrrWarning)
     fit = krr_tf.fit
-    seconds, model = timed(lambda: fit(train, kernel=kernel))
+    seconds, model = timed(lambda: fit(train))
     peak, (solution, *_) = (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
         model.solutions,
     )
     return (
-        f"{len(train.sources)} x {len(train.receivers)}: {seconds:.0f} s, {peak:.2f} GiB, {solution.solver}"
-        f"{'' if solution.converged else ' (not converged)'}, NMSE "
-        f"{krr_tf.evaluate(model, test).mean_nmse_db:.1f} dB, expected {solution.expected_nmse_db:.1f}"
+        f"{len(train.sources)} x {len(train.receivers)}: {seconds:.0f} s, {peak:.2f} GiB, "
+        f"{solution.solver}{'' if solution.converged else ' (not converged)'}, NMSE "
+        f"{krr_tf.evaluate(model, test).mean_nmse_db:.1f} dB, "
+        f"expected {solution.expected_nmse_db:.1f}"
     )
 
 
@@ -181,8 +180,8 @@ def large() -> None:
 
     cases = {
         "32 sources in a ball of 0.4 m, a 1 m square of receivers": {
-            "sources": 32, "layout": "ball", "source_center": high, "receivers": plane(21, 1.0, low),
-            "test_receivers": scattered(40, 1.0, low),
+            "sources": 32, "layout": "ball", "source_center": high,
+            "receivers": plane(21, 1.0, low), "test_receivers": scattered(40, 1.0, low),
         },
         "a 0.63 m square of sources, 64 receivers over a 1 m square": {
             "sources": plane(64, 0.63, high), "test_sources": scattered(40, 0.63, high),
@@ -221,7 +220,7 @@ def scaling() -> None:
             peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
             tracemalloc.stop()
         print(
-            f"  {name}: {times[1] / times[0]:.1f} x the time ({times[0]:.2f} s to {times[1]:.2f} s); "
+            f"  {name}: {times[1] / times[0]:.1f} x ({times[0]:.2f} s to {times[1]:.2f} s); "
             f"NumPy's peak from {peaks[0]:.0f} to {peaks[1]:.0f} MiB",
             flush=True,
         )
@@ -249,9 +248,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (step, uniform, broadband, large, scaling)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    warnings.simplefilter("ignore", krr_tf.KrrWarning)
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts(__doc__, step, uniform, broadband, large, scaling)

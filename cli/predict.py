@@ -35,9 +35,7 @@ def evaluate(
     print_table(
         result.frequencies, {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
     )
-    print(
-        f"Mean {result.mean_nmse_db:.1f} dB; pooled over all frequencies {result.pooled_nmse_db:.1f} dB"
-    )
+    print(f"Mean {result.mean_nmse_db:.1f} dB; pooled {result.pooled_nmse_db:.1f} dB")
 
 
 def predict(
@@ -68,9 +66,8 @@ def predict(
         fitted, starts, ends, frequencies=chosen, rir=rir, std=std, device=device
     )
     krr_tf.write_data(out, result, overwrite=overwrite)
-    print(
-        f"Wrote {out}: {len(starts)} x {len(ends)} {'impulse responses' if rir else 'transfer functions'}."
-    )
+    kind = "impulse responses" if rir else "transfer functions"
+    print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}.")
     if rir:
         print_band_edge(krr_tf.summarize(fitted))
 

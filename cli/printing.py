@@ -51,7 +51,7 @@ def _print_layout(summary: dict[str, Any]) -> None:
         where = f"within {summary[f'{name}_radius']:.3g} m of {_triple(summary[f'{name}_center'])}"
         known = summary["sources_known"] or name == "receiver"
         print(
-            f"{name.capitalize()}s: {summary[f'{name}s']}, {where if known else 'positions unknown'}"
+            f"{name.capitalize()}s: {summary[f'{name}s']}, {where if known else 'places unknown'}"
         )
     print(f"Sound speed: {summary['sound_speed']:.1f} m/s")
     if "sample_rate" in summary:
@@ -77,7 +77,8 @@ def print_data(summary: dict[str, Any]) -> None:
 def print_model(summary: dict[str, Any]) -> None:
     settings = summary["settings"]
     print(
-        f"Model: {summary['kernel']} kernel, {settings['objective']} objective, direct path {settings['direct']}"
+        f"Model: {summary['kernel']} kernel, {settings['objective']} objective, "
+        f"direct path {settings['direct']}"
     )
     _print_layout(summary)
     if summary["room_axes"]:

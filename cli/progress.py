@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 
 def progress_printer() -> Callable[[str, int, int], None]:
-    """A callback that redraws one line on a terminal, and elsewhere prints one every ten seconds."""
+    """A callback that redraws one line on a terminal, and elsewhere prints one every 10 s."""
     began: dict[str, tuple[float, int]] = {}
     terminal, printed = sys.stderr.isatty(), 0.0
 

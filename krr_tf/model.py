@@ -89,7 +89,7 @@ class Model(NamedTuple):
 
     @property
     def bins(self) -> slice | None:
-        """The FFT bins of the input's responses that the model covers, if it covers a run of them."""
+        """The FFT bins of the responses that the model covers, if it covers a run of them."""
         if self.timing is None:
             return None
         bins = self.frequencies * self.timing.length / self.timing.sample_rate

@@ -18,7 +18,7 @@ class Kronecker(NamedTuple):
 
 
 class TravellingWaves(NamedTuple):
-    """K = sum over arrivals a and departures d of weights[a, d] R[m, a] R'[m', a]* S[l, d] S'[l', d]*.
+    """K = sum over directions a and d of weights[a, d] R[m, a] R'[m', a]* S[l, d] S'[l', d]*.
 
     The directions are a fixed quadrature: gradients reach the weights alone.
     """
@@ -94,7 +94,7 @@ def scaled(block: Block, gain: Tensor) -> Block:
 
 
 def apply(operator: Operator, weights: Tensor, paired: bool = False) -> Tensor:
-    """Fields [B, L, M] of `weights` [B, L', M']; if `paired`, [B, n] for n sources and receivers."""
+    """Fields [B, L, M] of `weights` [B, L', M']; if `paired`, [B, n] for n pairs."""
     fields = [_apply_any(block, weights, paired) for block in operator.straight]
     for block in operator.swapped:
         twin = _apply_any(block, weights, paired)

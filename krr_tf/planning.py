@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from krr_tf import memory
 from krr_tf.errors import KrrError
-from krr_tf.geometry import Grid, sample_hull, sample_region, span, spread
+from krr_tf.geometry import Grid, sample_region, span, spread
 from krr_tf.kernels.base import Kernel
 from krr_tf.model import Model
 from krr_tf.prediction import tables
@@ -29,7 +29,7 @@ def suggest(
     """`count` new positions [count, 3] for `role`, "sources" or "receivers", the best first.
 
     Each is taken to be measured against the whole of the other array. They are chosen one at a
-    time, from random candidates within the hull of the measured positions, to lower most the
+    time, from random candidates within the region of the measured positions, to lower most the
     expected NMSE in dB between the regions, averaged over `band`, in Hz.
     """
     check_choice("role", role, ("sources", "receivers"))
@@ -52,7 +52,7 @@ def suggest(
         raise KrrError(f"The model's {role} span no known region in which to suggest positions.")
 
     rng = np.random.default_rng(seed)
-    pool = sample_hull(own, 20 * _CANDIDATES, rng)
+    pool = sample_region(own, 20 * _CANDIDATES, rng)
     candidates = Grid(other[spread(other, _PARTNERS)], pool[spread(pool, _CANDIDATES)])
     targets = Grid(*map(sample_region, (other, own), _TARGETS, (rng, rng)))
     if not model.sources_known:
@@ -75,7 +75,7 @@ def suggest(
 def _covariance(
     model: Model, index: int, table: Kernel, grids: list[Grid], role: str, device: str
 ) -> np.ndarray:
-    """The posterior covariance of the pairs of `grids`, in turn, each ordered by its second side."""
+    """The posterior covariance of the pairs of `grids`, in turn, each by its second side."""
     _, wavenumber, known, _, solver, _ = posterior(model, index, table, device)
     as_measured = grids if role == "receivers" else [grid.swapped() for grid in grids]
 

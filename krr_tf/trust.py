@@ -5,8 +5,8 @@ x = inv(K + lambda I) k, has the expected squared error
 
     s (kappa - x* k - lambda |x|^2) + n |x|^2,
 
-whether or not lambda is n / s. `training.calibration` finds s and n. `probe` averages the error over the
-regions, where it differs from that at the measured positions, which often lie on their surface.
+whether or not lambda is n / s. `training.calibration` finds s and n. `probe` averages the
+error over the regions, since the measured positions, which often lie on their surface, differ.
 """
 
 from typing import NamedTuple

@@ -20,7 +20,7 @@ from krr_tf.solvers.systems import Solver
 
 
 class Posterior(NamedTuple):
-    """One frequency's system, factorised on as many of the measured pairs as a dense solve takes."""
+    """One frequency's system, factorised on as many pairs as a dense solve takes."""
 
     table: Kernel
     wavenumber: float

@@ -1,4 +1,4 @@
-"""The folder of a running fit: finished results are kept, so that the run can go on after a stop."""
+"""The folder of a running fit: finished results are kept, so that it can go on after a stop."""
 
 import json
 import shutil
@@ -93,7 +93,7 @@ def _refuse_taken(folder: Path, allowed: bool) -> None:
 def open_journal(
     folder: Path | None, identify: Callable[[], dict[str, Any]], resume: bool, overwrite: bool
 ) -> Iterator[Journal]:
-    """Hold `folder` for one fit. A model that is to be overwritten stays until the new one is whole."""
+    """Hold `folder` for one fit. An earlier model stays until its replacement is whole."""
     if folder is None:
         yield Journal()
         return

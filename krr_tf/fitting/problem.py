@@ -120,7 +120,7 @@ def open_problem(
 
 
 def _merge(positions: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, csr_array]:
-    """The distinct positions [n, 3] among `live`, and the matrix [n, P] that adds up their repeats."""
+    """The distinct positions [n, 3] among `live`, and the matrix [n, P] that adds their repeats."""
     first, labels = np.unique(repeats(positions[live]), return_inverse=True)
     adder = csr_array((np.ones(len(live)), (labels, live)), (len(first), len(positions)))
     return positions[live[first]], adder

@@ -44,7 +44,7 @@ class Preconditioner(NamedTuple):
 def diagonalised(
     operator: Operator, lifts: tuple[Tensor, Tensor]
 ) -> tuple[Operator, Tensor, Tensor]:
-    """The lifted operator in its modes, the modes [n, n] of each side, and their powers [n_s, n_r]."""
+    """The lifted operator in its modes, each side's modes [n, n], and their powers [n_s, n_r]."""
     sides = marginals(operator)
     if not is_separable(operator):  # standing waves stay real only in real modes
         sides = tf.math.real(sides[0]), tf.math.real(sides[1])

@@ -54,7 +54,7 @@ def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
 
 
 def overlap(measured: np.ndarray, sources: np.ndarray, receivers: np.ndarray) -> Factors:
-    """Q* measured Q for the bases [L, n_s] and [M, n_r]: one product for each of the fewer positions."""
+    """Q* measured Q for the bases [L, n_s] and [M, n_r], summed over the smaller side."""
     if len(receivers) > len(sources):
         second, first, moving = overlap(measured.T, receivers, sources)
         return Factors(first, second, moving)

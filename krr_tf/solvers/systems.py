@@ -20,8 +20,8 @@ class FactorisationError(KrrError):
 
     def __str__(self) -> str:
         return (
-            f"The Gram matrix could not be factorised with lambda = {self.args[0]:g}: the positions "
-            "lie too close together, for this frequency, for so little regularisation. "
+            f"The Gram matrix could not be factorised with lambda = {self.args[0]:g}: the "
+            "positions lie too close together, at this frequency, for so little regularisation. "
             "Give a larger --reg."
         )
 

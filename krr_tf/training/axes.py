@@ -48,7 +48,7 @@ def search_axes(examples: Examples, rng: np.random.Generator) -> np.ndarray:
 
 
 def _beam_power(examples: Examples, index: int) -> np.ndarray:
-    """Whitened power [arrival, departure], whose mean is 1, with each side's own pattern removed."""
+    """Whitened power [arrival, departure], with a mean of 1 along each row."""
     wavenumber, values, direct = (x[index] for x in examples[2:])
     if direct.any():
         values = values - direct * np.vdot(direct, values) / np.vdot(direct, direct)

@@ -36,7 +36,7 @@ def inner_products(fields: np.ndarray, duals: np.ndarray) -> np.ndarray:
 
 
 def amounts(gram: np.ndarray, variance: float) -> np.ndarray:
-    """Generalised least squares, from the `inner_products` of y, the direct path, and any `basis`."""
+    """Generalised least squares, from the `inner_products` of y, the direct path and a `basis`."""
     return np.linalg.solve(_precision(gram, variance), gram[1:, 0])
 
 

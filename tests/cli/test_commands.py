@@ -74,7 +74,8 @@ def test_only_progress_reaches_standard_error(tmp_path):
 
 def test_from_simulation_to_export(command, tmp_path):
     command(
-        "simulate --out d --frequencies 300:500:200 --sources 9 --receivers 12 --max-order 3 --test-sources 4 --test-receivers 4"
+        "simulate --out d --frequencies 300:500:200 --sources 9 --receivers 12 --max-order 3 "
+        "--test-sources 4 --test-receivers 4"
     )
     assert json.loads(command("inspect d/train.npz --json"))["frequencies"] == [300, 500]
     assert "scattered (%)" in command("fit d/train.npz --out m --exclude-receivers 0,5")

@@ -1,0 +1,52 @@
+"""Look for why the paper's directed kernel gains so little: python -m benchmarks.claims [PART ...].
+
+Each part changes one thing in the paper's experiment at 1150 Hz.
+"""
+
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import krr_tf
+from benchmarks.command import run_parts
+from krr_tf.kernels import catalog
+from krr_tf.kernels.directed import initial_directed
+
+
+def show(label: str, room: tuple[Any, Any], kernel: str, **options: Any) -> None:
+    model = krr_tf.fit(room[0], kernel=kernel, direct="free-field", **options)
+    losses = 10 / np.log(10) * model.bands[0].losses
+    print(
+        f"{label}, {kernel}: NMSE {krr_tf.evaluate(model, room[1]).mean_nmse_db:.2f} dB, "
+        f"leave-one-out {losses.min():.2f} dB, {len(losses) - 1} steps",
+        flush=True,
+    )
+
+
+def convergence() -> None:
+    room = krr_tf.simulate([1150], noise_seed=0)
+    show("longer", room, "directed", steps=120)
+    show("the paper's update of alpha", room, "directed", alpha_update="reduced-gradient")
+
+
+def initialisation() -> None:
+    room = krr_tf.simulate([1150], noise_seed=0)
+    for beta in (1.0, 50.0):
+
+        def initial(axis: np.ndarray, beta: float = beta) -> Any:
+            return initial_directed(axis)._replace(beta=np.r_[0.0, np.full(24, beta)])
+
+        with patch.object(catalog, "initial_directed", initial):
+            show(f"beta from {beta:g}", room, "directed")
+
+
+def image_order() -> None:
+    for order in (1, 5):
+        room = krr_tf.simulate([1150], noise_seed=0, max_order=order)
+        for kernel in ("uniform", "sunken-sphere", "directed"):
+            show(f"images to order {order}", room, kernel)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, convergence, initialisation, image_order)

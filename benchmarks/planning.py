@@ -1,0 +1,92 @@
+"""Print the figures for planning a measurement: python -m benchmarks.planning [PART ...].
+
+The parts are counts and suggestions.
+"""
+
+import numpy as np
+
+import krr_tf
+from benchmarks.command import run_parts
+from benchmarks.rooms import draw_room
+from krr_tf.simulation.layouts import uniform_positions
+
+
+def crossing(result: krr_tf.Evaluation, level: float) -> str:
+    """The frequency at which the NMSE first rises through `level`."""
+    above = np.flatnonzero(result.nmse_db > level)
+    if not len(above) or above[0] == 0:
+        return f"< {result.frequencies[0]:.0f}" if len(above) else f"> {result.frequencies[-1]:.0f}"
+    pair = slice(above[0] - 1, above[0] + 1)
+    return f"{round(np.interp(level, result.nmse_db[pair], result.frequencies[pair]), -1):.0f}"
+
+
+def counts() -> None:
+    print(
+        "Hz up to which the NMSE is below -10 and -20 dB: the paper's room, two shells, 20 dB SNR"
+    )
+    for radius, count in [(0.2, 9), (0.2, 16), (0.2, 25), (0.2, 41), (0.1, 25), (0.4, 25)]:
+        frequencies = np.arange(1, 11) * 44 * np.sqrt(count / 41) / radius
+        sizes = {
+            "source_radius": radius,
+            "receiver_radius": radius,
+            "sources": count,
+            "receivers": count,
+        }
+        train, test = krr_tf.simulate(
+            frequencies, max_order=20, test_sources=40, test_receivers=40, **sizes
+        )
+        cells = []
+        for kernel in ("specular", "uniform"):
+            result = krr_tf.evaluate(krr_tf.fit(train, kernel=kernel), test)
+            cells.append(f"{kernel} {crossing(result, -10)} and {crossing(result, -20)}")
+        print(f"  radius {radius} m, {count} x {count}:", "; ".join(cells), flush=True)
+
+
+def suggestion_gains(seed: int) -> list[float]:
+    """Mean NMSE with 15 microphones, with ten suggested ones more, and with ten random ones."""
+    room, rng = draw_room(seed, receivers=15, sources=20), np.random.default_rng(seed)
+    frequencies = np.array([500.0, 750.0, 1000.0])
+
+    def anywhere(side: int, count: int) -> np.ndarray:
+        return room.centers[side] + room.radii[side] * uniform_positions("ball", count, rng)
+
+    def measure(receivers: np.ndarray) -> np.ndarray:
+        clean = room.field(frequencies, room.sources, receivers)
+        power = np.mean(np.abs(clean) ** 2, axis=(1, 2), keepdims=True) * 10 ** (-room.snr / 10)
+        return clean + np.sqrt(power / 2) * (rng.normal(size=(*clean.shape, 2)) @ [1, 1j])
+
+    places, first = (anywhere(0, 30), anywhere(1, 60)), measure(room.receivers)
+    test = krr_tf.TransferFunctions(*places, frequencies, room.field(frequencies, *places))
+
+    def error_with(more: np.ndarray) -> float:
+        atf = np.concatenate([first, measure(more)], axis=2)
+        data = krr_tf.TransferFunctions(room.sources, np.r_[room.receivers, more], frequencies, atf)
+        return krr_tf.evaluate(krr_tf.fit(data), test).mean_nmse_db
+
+    model = krr_tf.fit(krr_tf.TransferFunctions(room.sources, room.receivers, frequencies, first))
+    # Like the random ones, a suggested microphone must lie within the true region.
+    offsets = krr_tf.suggest(model, 10) - room.centers[1]
+    offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True) / room.radii[1], 1)
+    by_chance = np.mean([error_with(anywhere(1, 10)) for _ in range(2)])
+    return [
+        krr_tf.evaluate(model, test).mean_nmse_db,
+        error_with(room.centers[1] + offsets),
+        by_chance,
+    ]
+
+
+def suggestions() -> None:
+    print("Mean NMSE in dB: before, with ten suggested microphones, with ten random ones")
+    rows = []
+    for seed in range(10):
+        rows.append(suggestion_gains(seed))
+        print(f"  room {seed}:", *(f"{x:6.1f}" for x in rows[-1]), flush=True)
+    before, suggested, by_chance = np.transpose(rows)
+    print(
+        f"  suggested gain {np.mean(before - suggested):.1f} dB and random "
+        f"{np.mean(before - by_chance):.1f} dB; better in {np.sum(suggested < by_chance)} of 10"
+    )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, counts, suggestions)
