@@ -1,6 +1,7 @@
 """Print the default kernel's accuracy: python -m benchmarks.accuracy [PART ...].
 
-The parts are rooms, office, random and invariance. All but `random` need the reference data.
+The parts are rooms, office, responses, random and invariance. All but `random` need the reference
+data.
 """
 
 import time
@@ -89,6 +90,30 @@ def office() -> None:
         row(kernel, [krr_tf.evaluate(model, test, frequencies=f).pooled_nmse_db for f in bands], 2)
 
 
+def responses() -> None:
+    print("office, whole responses from a third of the microphones: NMSE over 200-1600 Hz")
+    for latency, gain in [(0, 1), (5000, 100)]:
+        train, test = (
+            replace(
+                data,
+                rir=gain * np.pad(data.rir[:], [(0, 0), (0, 0), (latency, 0)]),
+                full_scale=None,
+            )
+            for data in office_split()
+        )
+        model = krr_tf.fit(train, sound_speed=340)
+        predicted = krr_tf.predict(model, test.sources, test.receivers, rir=True).rir[:]
+        hertz = np.fft.rfftfreq(predicted.shape[2], 1 / test.sample_rate)
+        error, power = (
+            np.sum(np.abs(np.fft.rfft(x)[..., (hertz >= 200) & (hertz < 1600)]) ** 2)
+            for x in (predicted - test.rir[:], test.rir[:])
+        )
+        print(
+            f"  {latency} samples later, gain {gain}: {10 * np.log10(error / power):.2f} dB",
+            flush=True,
+        )
+
+
 def random(seeds: range = range(20)) -> None:
     frequencies = [250.0, 500.0, 900.0, 1400.0]
     print(f"random rooms at {frequencies} Hz: specular NMSE; its difference from the better of")
@@ -127,15 +152,14 @@ def invariance() -> None:
         "x 1e6": lambda data: replace(data, atf=data.atf.astype(complex) * 1e6),
         "moved and turned": moved,
     }
-    for name in ("tilted", "pentagon"):
-        print(f"{name}: NMSE after each change")
-        results = []
-        for label, change in changes.items():
-            train, test = map(change, room_data(name))
-            results.append(krr_tf.evaluate(krr_tf.fit(train), test).nmse_db)
-            row(label, results[-1], 2)
-        print(f"  largest change {np.abs(results - results[0]).max():.2f} dB")
+    print("tilted: NMSE after each change")
+    results = []
+    for label, change in changes.items():
+        train, test = map(change, room_data("tilted"))
+        results.append(krr_tf.evaluate(krr_tf.fit(train), test).nmse_db)
+        row(label, results[-1], 2)
+    print(f"  largest change {np.abs(results - results[0]).max():.2f} dB")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, rooms, office, random, invariance)
+    run_parts(__doc__, rooms, office, responses, random, invariance)

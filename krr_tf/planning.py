@@ -57,7 +57,7 @@ def suggest(
     targets = Grid(*map(sample_region, (other, own), _TARGETS, (rng, rng)))
     if not model.sources_known:
         targets = targets._replace(sources=other[spread(other, _TARGETS[0])])
-    pairs = len(candidates.sources) * _CANDIDATES + np.prod(_TARGETS)
+    pairs = len(candidates.sources) * _CANDIDATES + _TARGETS[0] * _TARGETS[1]
     memory.require(16 * (len(indices) + 4) * pairs**2, "Suggesting positions", "Free some memory.")
     with tf.device(choose_device(device)):
         covariances = [

@@ -18,7 +18,7 @@ from krr_tf.fitting import plan
 from krr_tf.fitting.journal import Journal, check_folder, open_journal
 from krr_tf.fitting.learning import learn_band, learn_room
 from krr_tf.fitting.problem import Problem, choose_frequencies, fingerprint, open_problem
-from krr_tf.fitting.solving import solve_frequency
+from krr_tf.fitting.solving import Shared, solve_frequency, with_errors_filled
 from krr_tf.fitting.workers import Runner, Task, cores, open_runner, run_here, run_in_threads
 from krr_tf.geometry import Grid
 from krr_tf.kernels.reciprocity import tabulated
@@ -31,6 +31,7 @@ from krr_tf.signals.spectra import truncated
 from krr_tf.solvers.choice import fits_densely
 
 Progress = Callable[[str, int, int], None]
+_MOST_PROBED = 200  # frequencies, about, at which the expected error is computed
 _MOST_THREADS = 8  # beyond this they wait for the interpreter
 _KEPT_VALUES = 2**23  # of the measurements, stored with a model: 64 MiB
 
@@ -204,27 +205,17 @@ def _solve(
 ) -> tuple[Solution, ...]:
     site, count = problem.site, len(problem.frequencies)
     probes = trust.draw_probes(site.grid, settings.seed)
-    solutions = journal.get_all("frequency", count)
+    solutions, stride = journal.get_all("frequency", count), -(-count // _MOST_PROBED)
 
     def tasks() -> Iterator[Task]:
         for number, members in enumerate(plan.bands_of(problem, settings)):
             band = bands[number]
-            solve = partial(
-                solve_frequency,
-                site,
-                settings.direct,
-                number,
-                band,
-                tabulated(band.kernel),
-                probes,
-                device,
-            )
+            shared = Shared(site, settings.direct, number, band, tabulated(band.kernel), device)
             for index in map(int, members):
                 if index not in solutions:
-                    yield (
-                        index,
-                        partial(solve, float(problem.frequencies[index]), problem.values(index)),
-                    )
+                    probed = index % stride == 0 or index in (members[0], members[-1])
+                    own = float(problem.frequencies[index]), problem.values(index)
+                    yield index, partial(solve_frequency, shared, *own, probes if probed else None)
 
     threads = min(cores(), count // 8, _MOST_THREADS)
     if run is run_here and threads > 1 and fits_densely(*map(len, site.grid)):
@@ -234,7 +225,7 @@ def _solve(
         journal.put("frequency", index, solution)
         solutions[index] = solution
         tell("Solving frequencies", len(solutions), count)
-    return tuple(solutions[index] for index in range(count))
+    return with_errors_filled(problem.frequencies, [solutions[index] for index in range(count)])
 
 
 def _kept(problem: Problem) -> Kept:

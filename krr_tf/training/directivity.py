@@ -41,7 +41,7 @@ def amounts(gram: np.ndarray, variance: float) -> np.ndarray:
 
 
 def _precision(gram: np.ndarray, variance: float) -> np.ndarray:
-    return gram[1:, 1:] + np.diag([0, *(1 / variance for _ in gram[2:])])
+    return gram[1:, 1:] + np.diag([i and 1 / variance for i in range(len(gram) - 1)])
 
 
 def remove(
