@@ -1,21 +1,21 @@
 """Print every speed ratio from one run: python -m benchmarks.speed [PART ...].
 
-The parts are step, uniform, broadband, large and scaling. `uniform` and `broadband` time a peer,
+The parts are scaling, large, uniform, broadband and step. `uniform` and `broadband` time a peer,
 aspcol 0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
 """
 
 import multiprocessing
-import resource
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from scipy.linalg import blas, lapack
 
 import krr_tf
@@ -74,8 +74,8 @@ def step() -> None:
     )
     least -= copy
     literal = literal_step(kernel, k, grid, y, 1e-3)
-    (slow,) = median_times(literal, repeats=1)
     losses = np.exp(gradient.step(state, examples, method)[0]), float(literal()[0])
+    slow = timed(literal)[0]
     print(f"A leave-one-out step of adaptive, N = {y.size}: {ours:.3f} s")
     print(f"  {ours / least:.2f} x zpotrf + zpotri + zherk ({least:.3f} s); target at most 1.6")
     print(f"  {slow / ours:.1f} x faster than the literal one ({slow:.1f} s); target 25")
@@ -119,7 +119,7 @@ def broadband() -> None:
     kept = Path(tempfile.gettempdir()) / "krr-tf-benchmark-responses"
     if not (kept / "test.npz").exists():  # a minute's simulation
         for name, data in zip(("train", "test"), krr_tf.simulate(rir=True), strict=True):
-            krr_tf.write_data(kept / f"{name}.npz", data, overwrite=True)
+            krr_tf.write_data(data, kept / f"{name}.npz", overwrite=True)
     train, test = (krr_tf.read_data(kept / f"{name}.npz") for name in ("train", "test"))
     with tempfile.TemporaryDirectory() as folder:
         seconds, model = timed(lambda: krr_tf.fit(train, max_frequency=1600, out=folder))
@@ -156,10 +156,9 @@ def fit_alone(train: Data, test: Data | None) -> str:
     warnings.simplefilter("ignore", krr_tf.KrrWarning)
     fit = krr_tf.fit
     seconds, model = timed(lambda: fit(train))
-    peak, (solution, *_) = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-        model.solutions,
-    )
+    # Unlike ru_maxrss, this peak is not inherited from the parent.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    solution = model.solutions[0]
     return (
         f"{len(train.sources)} x {len(train.receivers)}: {seconds:.0f} s, {peak:.2f} GiB, "
         f"{solution.solver}{'' if solution.converged else ' (not converged)'}, NMSE "
@@ -207,39 +206,42 @@ def large() -> None:
             )
 
 
-def scaling() -> None:
-    import tracemalloc
+def time_and_memory(function: Callable[[], Any]) -> tuple[float, float]:
+    """Seconds, and the most memory in GiB that the process was seen to hold meanwhile."""
+    with ThreadPoolExecutor(1) as pool:
+        running, peak = pool.submit(timed, function), 0
+        while not running.done():
+            peak = max(peak, psutil.Process().memory_info().rss)
+            time.sleep(0.02)
+    return running.result()[0], peak / 2**30
 
+
+def scaling() -> None:
     def ratios(name: str, small: Callable[[], Any], big: Callable[[], Any]) -> None:
-        small()
-        times, peaks = [], []
-        for function in (small, big):
-            times.append(timed(function)[0])
-            tracemalloc.start()
-            function()
-            peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
-            tracemalloc.stop()
+        times, peaks = zip(*map(time_and_memory, (small, big)), strict=True)
         print(
             f"  {name}: {times[1] / times[0]:.1f} x ({times[0]:.2f} s to {times[1]:.2f} s); "
-            f"NumPy's peak from {peaks[0]:.0f} to {peaks[1]:.0f} MiB",
+            f"peak memory from {peaks[0]:.2f} to {peaks[1]:.2f} GiB",
             flush=True,
         )
 
     print("Default kernel, ten times the work; target at most 12 x the time")
     many, _ = krr_tf.simulate([1000.0], sources=4100, receivers=64, layout="ball", max_order=ORDER)
     fewer = krr_tf.select(many, sources=slice(410))
+    krr_tf.fit(fewer, steps=0)  # traces the graphs
     ratios("pairs, from 410 x 64", lambda: krr_tf.fit(fewer), lambda: krr_tf.fit(many))
     dense, _ = krr_tf.simulate(np.linspace(500, 800, 500), sources=20, receivers=20, max_order=4)
+    model = krr_tf.fit(dense, frequencies=dense.frequencies[::10])
     ratios(
         "frequencies, from 50",
         lambda: krr_tf.fit(dense, frequencies=dense.frequencies[::10]),
         lambda: krr_tf.fit(dense),
     )
-    model = krr_tf.fit(dense, frequencies=dense.frequencies[::10])
     sources, receivers = (
         np.repeat(dense.sources, 100, axis=0),
         np.repeat(dense.receivers, 10, axis=0),
     )
+    krr_tf.predict(model, sources[:1], receivers)
     ratios(
         "prediction points, from 200 x 200",
         lambda: krr_tf.predict(model, sources[:200], receivers),
@@ -248,4 +250,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, step, uniform, broadband, large, scaling)
+    run_parts(__doc__, scaling, large, uniform, broadband, step)

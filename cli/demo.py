@@ -31,8 +31,8 @@ def demo(
     refuse_existing(folder, overwrite)
     print("Simulating 41 x 41 measurements in the paper's room", file=sys.stderr)
     train, test = krr_tf.simulate(options.numbers(frequencies, "--frequencies"))
-    krr_tf.write_data(folder / "train.npz", train, overwrite=overwrite)
-    krr_tf.write_data(folder / "test.npz", test, overwrite=overwrite)
+    krr_tf.write_data(train, folder / "train.npz", overwrite=overwrite)
+    krr_tf.write_data(test, folder / "test.npz", overwrite=overwrite)
     model = krr_tf.fit(
         train, device=device, out=folder / "model", overwrite=overwrite, progress=progress_printer()
     )

@@ -51,3 +51,6 @@ def run() -> None:
         except KrrError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+        except (OSError, MemoryError) as error:  # the system's refusal, with the file if any
+            print(f"Error: {str(error) or 'Out of memory.'}", file=sys.stderr)
+            sys.exit(2)

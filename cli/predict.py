@@ -65,7 +65,7 @@ def predict(
     result = krr_tf.predict(
         fitted, starts, ends, frequencies=chosen, rir=rir, std=std, device=device
     )
-    krr_tf.write_data(out, result, overwrite=overwrite)
+    krr_tf.write_data(result, out, overwrite=overwrite)
     kind = "impulse responses" if rir else "transfer functions"
     print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}.")
     if rir:

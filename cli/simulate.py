@@ -66,7 +66,7 @@ def simulate(
         duration=duration,
     )
     for path, data in zip(paths, sets, strict=True):
-        krr_tf.write_data(path, data, overwrite=overwrite)
+        krr_tf.write_data(data, path, overwrite=overwrite)
         print(f"Wrote {path}: {len(data.sources)} sources x {len(data.receivers)} receivers")
 
 

@@ -50,7 +50,6 @@ class Journal:
 
     def finish(self, model: Model) -> None:
         if self.folder is not None:
-            logs.write_spectrum(self.folder / "logs", model)
             write_model(self.folder, model, self.identity)
             _clear(self.folder)
 

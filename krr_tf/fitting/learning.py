@@ -89,7 +89,7 @@ def learn_band(
     room: Room | None,
     settings: Settings,
     device: str,
-    watch: Watcher,
+    watch: Callable[[int], None],
 ) -> Learned:
     """The kernel for frequencies up to `wavenumber`, and how far its own error figures hold."""
     device, rng = choose_device(device), np.random.default_rng(settings.seed)
@@ -106,7 +106,7 @@ def learn_band(
 
     def record(state: State) -> None:
         seen.append({"lambda": state.reg, **describe(state.kernel)})
-        watch(state)
+        watch(len(seen))
 
     losses, converged, calibration = np.zeros(0), True, Calibration(1.0, reg, 0.0)
     reg_is_noise = method.learn_reg and settings.objective == "likelihood"

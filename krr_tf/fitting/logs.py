@@ -1,4 +1,4 @@
-"""TensorBoard logs: a run for each band, and one that spans the frequencies."""
+"""TensorBoard logs: a run for each band."""
 
 import shutil
 from collections.abc import Iterator
@@ -9,9 +9,7 @@ import numpy as np
 
 from krr_tf.errors import KrrError
 from krr_tf.fitting.learning import Learned
-from krr_tf.model import Model
 from krr_tf.runtime import tf
-from krr_tf.summary import summarize
 
 
 @contextmanager
@@ -31,9 +29,10 @@ def write_band(folder: Path, frequencies: np.ndarray, learned: Learned, objectiv
     """The course of training, and a picture of the weights at its end."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from krr_tf.plots.weights import weights_figure
+    from krr_tf.plots.style import figure_of
+    from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
 
-    # Leading zeros keep TensorBoard's alphabetical list in order.
+    # Leading zeros here, and the numbers of the tags, order TensorBoard's alphabetical lists.
     ends = (f"{f:09.3f}".rstrip("0").rstrip(".") for f in np.unique(frequencies[[0, -1]]))
     name = "-".join(ends) + "Hz"
     title = " to ".join(f"{f:g}" for f in np.unique(frequencies[[0, -1]])) + " Hz"
@@ -44,27 +43,16 @@ def write_band(folder: Path, frequencies: np.ndarray, learned: Learned, objectiv
     with _run(folder / name):
         for step, loss in enumerate(learned.band.losses):
             value = np.exp(loss) if objective == "loo" else loss
-            tf.summary.scalar("training/loss", value, step, about[objective])
+            tf.summary.scalar("1_training/loss", value, step, about[objective])
         for tag, series in learned.history.items():
+            write = tf.summary.histogram if series.ndim > 1 else tf.summary.scalar
             for step, value in enumerate(series):
-                if np.ndim(value):
-                    tf.summary.histogram(f"kernel/{tag}", value, step)
-                else:
-                    tf.summary.scalar(
-                        f"{'training' if tag == 'lambda' else 'kernel'}/{tag}", value, step
-                    )
-        canvas = FigureCanvasAgg(weights_figure(learned.band.kernel, title))
-        canvas.draw()
-        picture = np.asarray(canvas.buffer_rgba())[None, ..., :3]
-        tf.summary.image(
-            "directional_weights", picture, int(np.argmin([*learned.band.losses, np.inf]))
-        )
-
-
-def write_spectrum(folder: Path, model: Model) -> None:
-    """Figures against frequency, with hertz as the step."""
-    summary = summarize(model)
-    with _run(folder / "spectrum"):
-        for name in ("expected_nmse_db", "expected_receiver_nmse_db", "noise_db"):
-            for frequency, value in zip(model.frequencies, summary[name], strict=True):
-                tf.summary.scalar(f"by_frequency_in_hz/{name}", value, round(frequency))
+                write(f"{'1_training' if tag == 'lambda' else '2_kernel'}/{tag}", value, step)
+        kept = int(np.argmin([*learned.band.losses, np.inf]))
+        for number, panel in enumerate(weight_panels(learned.band.kernel, title), 1):
+            figure = figure_of([panel], height=WEIGHT_HEIGHT)
+            figure.set(size_inches=(3.8, 2.2), dpi=90)  # about the size of a card
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+            picture = np.asarray(canvas.buffer_rgba())[None, ..., :3]
+            tf.summary.image(f"3_directional_weights/part_{number}", picture, kept)

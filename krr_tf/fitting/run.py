@@ -30,8 +30,9 @@ from krr_tf.signals.checks import diagnose
 from krr_tf.signals.spectra import truncated
 from krr_tf.solvers.choice import fits_densely
 
-Progress = Callable[[str, int, int], None]
+Progress = Callable[[str, float, int], None]
 _MOST_PROBED = 200  # frequencies, about, at which the expected error is computed
+_STEPS_AHEAD = 15
 _MOST_THREADS = 8  # beyond this they wait for the interpreter
 _KEPT_VALUES = 2**23  # of the measurements, stored with a model: 64 MiB
 
@@ -158,7 +159,7 @@ def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _unwatched(state: Any) -> None:
+def _unwatched(steps: int) -> None:
     """A worker cannot reach the progress bar."""
 
 
@@ -176,8 +177,10 @@ def _learn(
 
     bands = journal.get_all("band", len(members))
 
-    def report(state: Any = None) -> None:
-        tell("Learning kernels", len(bands), len(members))
+    def report(steps: int = 0) -> None:
+        """Until a kernel has converged, the steps that it still needs are a guess."""
+        ahead = steps + _STEPS_AHEAD if settings.steps is None else settings.steps + 2
+        tell("Learning kernels", len(bands) + steps / ahead, len(members))
 
     def task(indices: np.ndarray) -> Callable[[], Any]:
         top = wavenumber_of(problem.frequencies[indices[-1]], site.sound_speed)

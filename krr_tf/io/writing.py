@@ -13,7 +13,7 @@ from krr_tf.io.atomic import atomic_file, atomic_folder, refuse_existing, writin
 from krr_tf.io.npz import write_npz
 
 
-def write_data(path: Path | str, data: Data, overwrite: bool = False) -> None:
+def write_data(data: Data, path: Path | str, *, overwrite: bool = False) -> None:
     """Write .npz, .sofa, .wav or, for a name with no suffix, a WAV folder.
 
     In a .wav file, source l and receiver m are channel l M + m.

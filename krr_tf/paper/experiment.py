@@ -58,7 +58,7 @@ def reproduce(
             advice = "Pass --resume to go on with it" if data.is_dir() else "Choose another name"
             raise KrrError(f"{folder} already exists. {advice}.") from None
 
-    def tell(name: str, stage: str, done: int, total: int) -> None:
+    def tell(name: str, stage: str, done: float, total: int) -> None:
         if progress:
             progress(f"{name}: {stage}", done, total)
 
@@ -101,7 +101,7 @@ def _data(folder: Path, design: Design, seed: int) -> list[Data]:
         for path, data in zip(
             paths, simulate(frequencies, noise_seed=seed, **design.room), strict=True
         ):
-            write_data(path, data, overwrite=True)
+            write_data(data, path, overwrite=True)
     return list(map(read_data, paths))
 
 

@@ -18,24 +18,21 @@ _RANGE_DB = 30
 def plot_weights(model: Model, frequency: float) -> Figure:
     """The learned weight on each direction, in the data's frame, at a frequency of the model."""
     (index,) = find_frequencies(frequency, model.frequencies, "The model")
-    return weights_figure(model.bands[model.solutions[index].band].kernel, f"{frequency:g} Hz")
-
-
-def weights_figure(kernel: Kernel, title: str) -> Figure:
-    """One map for each part of `kernel`, on a common scale."""
-    return figure_of(weight_panels(kernel, title), height=WEIGHT_HEIGHT, stacked=True)
+    panels = weight_panels(model.bands[model.solutions[index].band].kernel, f"{frequency:g} Hz")
+    return figure_of(panels, height=WEIGHT_HEIGHT, stacked=True)
 
 
 def weight_panels(kernel: Kernel, title: str) -> list[Panel]:
+    """One map for each part of `kernel`, each on its own scale: they can differ by 30 dB."""
     azimuth, elevation = np.meshgrid(*(np.radians(np.arange(1 - x, x, 2)) for x in (180, 90)))
     ring = np.cos(elevation)
     directions = np.stack([ring * np.cos(azimuth), ring * np.sin(azimuth), np.sin(elevation)], -1)
     views = weight_views(kernel, directions.reshape(-1, 3))
     levels = {name: 10 * np.log10(x.clip(1e-12)).reshape(ring.shape) for name, x in views.items()}
-    top = max(3.0, *(level.max() for level in levels.values()))
-    bottom = max(top - _RANGE_DB, min(-3.0, *(level.min() for level in levels.values())))
 
     def draw(name: str, axes: Axes) -> None:
+        top = levels[name].max()
+        bottom = np.clip(levels[name].min(), top - _RANGE_DB, top - 3)
         sphere = (-180, 180, -90, 90)
         image = axes.imshow(levels[name], "viridis", origin="lower", extent=sphere)
         image.set(clim=(bottom, top), interpolation="bilinear")

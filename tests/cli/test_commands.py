@@ -40,7 +40,7 @@ def test_help_imports_no_tensorflow():
 
 
 def test_only_progress_reaches_standard_error(tmp_path):
-    krr_tf.write_data(tmp_path / "data.npz", box_data())
+    krr_tf.write_data(box_data(), tmp_path / "data.npz")
     line = [
         sys.executable,
         "-m",
@@ -62,14 +62,14 @@ def test_only_progress_reaches_standard_error(tmp_path):
     for name in ("00400Hz", "00700Hz"):
         log = EventAccumulator(str(tmp_path / "m/logs" / name)).Reload()
         tags = {
-            "training/loss",
-            "training/lambda",
-            "kernel/alpha",
-            "kernel/beta",
-            "directional_weights",
+            "1_training/loss",
+            "1_training/lambda",
+            "2_kernel/alpha",
+            "2_kernel/beta",
+            "3_directional_weights/part_1",
         }
         assert set(log.Tags()["tensors"]) == tags
-        assert [event.step for event in log.Tensors("training/loss")] == [0, 1, 2]
+        assert [event.step for event in log.Tensors("1_training/loss")] == [0, 1, 2]
 
 
 def test_from_simulation_to_export(command, tmp_path):
@@ -95,7 +95,7 @@ def test_from_simulation_to_export(command, tmp_path):
 
 
 def test_from_a_wav_folder_to_sound(command, tmp_path):
-    krr_tf.write_data("room", box_responses())
+    krr_tf.write_data(box_responses(), "room")
     assert "every bin" in command("fit room --out m --kernel uniform --bands 1").replace(
         "\n  ", " "
     )
@@ -154,7 +154,7 @@ def test_demo(command, tmp_path):
     ],
 )
 def test_a_mistake_gives_one_line(command, tmp_path, line, cause):
-    krr_tf.write_data("data.npz", box_data())
+    krr_tf.write_data(box_data(), "data.npz")
     (message,) = command(line, 2).splitlines()
     assert cause in message and not (tmp_path / "m").exists()
 

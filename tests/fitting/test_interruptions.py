@@ -29,7 +29,7 @@ def unbroken():
 
 
 def start_fit(tmp_path, *extra):
-    krr_tf.write_data(tmp_path / "data.npz", DATA, overwrite=True)
+    krr_tf.write_data(DATA, tmp_path / "data.npz", overwrite=True)
     command = ["fit", tmp_path / "data.npz", "--kernel", "uniform", "--bands", "2", *extra]
     return subprocess.Popen(
         [sys.executable, "-m", "krr_tf_cli", *command],

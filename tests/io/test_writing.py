@@ -22,7 +22,7 @@ def test_responses_read_back(tmp_path, name, known):
     data.rir[0, 1], data.rir[2, 2] = np.nan, 64 * data.rir[2, 2]
     if not known:
         data = replace(data, sources=np.full((3, 3), np.nan), sources_known=False)
-    write_data(tmp_path / name, data)
+    write_data(data, tmp_path / name)
     assert [path.name for path in tmp_path.iterdir()] == [name]
     found = read_data(tmp_path / name)
     for field in ("sources", "receivers", "sample_rate", "sound_speed", "sources_known"):
@@ -34,7 +34,7 @@ def test_responses_read_back(tmp_path, name, known):
 def test_transfer_functions_read_back(tmp_path, name):
     data = small_spectra()
     data = replace(data, std=np.abs(data.atf))
-    write_data(tmp_path / name, data)
+    write_data(data, tmp_path / name)
     found = read_data(tmp_path / name)
     for field in ("sources", "receivers", "frequencies", "atf", "std", "sound_speed"):
         assert_array_equal(getattr(found, field), getattr(data, field))
@@ -42,7 +42,7 @@ def test_transfer_functions_read_back(tmp_path, name):
 
 def test_numpy_reads_our_npz(tmp_path):
     data = small_responses()
-    write_data(tmp_path / "hall.npz", data)
+    write_data(data, tmp_path / "hall.npz")
     with np.load(tmp_path / "hall.npz") as arrays:
         assert set(arrays) == {"sources", "receivers", "sound_speed", "sample_rate", "rir"}
         assert_array_equal(arrays["rir"], data.rir)
@@ -54,7 +54,7 @@ def test_sofar_reads_and_verifies_our_files(tmp_path, make, grid):
     data = make(*grid)
     if make is small_spectra:
         data = replace(data, std=np.abs(data.atf))
-    write_data(tmp_path / "hall.sofa", data)
+    write_data(data, tmp_path / "hall.sofa")
     sofa = sofar.read_sofa(tmp_path / "hall.sofa", verify=True, verbose=False)
     assert sofa.verify(issue_handling="return", mode="write") is None
     assert_array_equal(sofa.SourcePosition, data.sources)
@@ -70,7 +70,7 @@ def test_sofar_reads_and_verifies_our_files(tmp_path, make, grid):
 def test_one_wav_file_is_source_major_and_not_normalised(tmp_path):
     data = small_responses()
     data = replace(data, rir=8 * data.rir)
-    write_data(tmp_path / "hall.wav", data)
+    write_data(data, tmp_path / "hall.wav")
     samples, rate = soundfile.read(tmp_path / "hall.wav")
     assert (rate, soundfile.info(tmp_path / "hall.wav").subtype) == (8000, "FLOAT")
     assert_array_equal(samples[:, 1 * 4 + 2], data.rir[1, 2])
@@ -92,7 +92,7 @@ def test_one_wav_file_is_source_major_and_not_normalised(tmp_path):
 )
 def test_what_cannot_be_written_leaves_nothing(tmp_path, name, data, cause):
     with pytest.raises(KrrError, match=cause):
-        write_data(tmp_path / name, data)
+        write_data(data, tmp_path / name)
     assert list(tmp_path.iterdir()) == []
 
 
@@ -102,13 +102,13 @@ def test_a_result_is_replaced_only_when_asked_and_only_by_a_whole_one(tmp_path, 
         raise KrrError("the input is gone")
 
     path, old, new = tmp_path / name, small_responses(), small_responses(2, seed=1)
-    write_data(path, old)
+    write_data(old, path)
     with pytest.raises(KrrError, match="already exists"):
         check_output(path, responses=True, overwrite=False)
     with pytest.raises(KrrError, match="gone"):
-        write_data(path, replace(old, rir=LazyResponses((3, 4, 50), fail, "input")), True)
+        write_data(replace(old, rir=LazyResponses((3, 4, 50), fail, "input")), path, overwrite=True)
     assert_array_equal(read_data(path).rir[:], old.rir)
-    write_data(path, new, overwrite=True)
+    write_data(new, path, overwrite=True)
     assert_array_equal(read_data(path).rir[:], new.rir)
     assert list(tmp_path.iterdir()) == [path]
 
@@ -116,7 +116,7 @@ def test_a_result_is_replaced_only_when_asked_and_only_by_a_whole_one(tmp_path, 
 def test_a_folder_of_other_files_is_never_replaced(tmp_path):
     (tmp_path / "thesis.tex").touch()
     with pytest.raises(KrrError, match=r"holds thesis.tex"):
-        write_data(tmp_path, small_responses(), overwrite=True)
+        write_data(small_responses(), tmp_path, overwrite=True)
     with pytest.raises(KrrError, match="not a folder that may be written to"):
         check_output(tmp_path / "thesis.tex" / "hall.npz", True, False)
 

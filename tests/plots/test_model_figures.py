@@ -62,11 +62,11 @@ def test_the_room_axes_are_drawn_only_if_the_data_shows_them(model):
     assert not plot_geometry(specular._replace(axes_shown=False)).axes[0].lines
 
 
-def test_each_part_of_a_kernel_has_a_map_on_one_scale(model):
+def test_each_part_of_a_kernel_has_a_map_on_its_own_scale(model):
     panels = plot_weights(with_kernel(model, ["uniform", "sunken-sphere"]), 200).axes
     assert [x.get_title() for x in panels] == ["Uniform, 200 Hz", "Sunken sphere, 200 Hz"]
     assert np.allclose(panels[0].images[0].get_array(), 0)
-    assert panels[0].images[0].get_clim() == panels[1].images[0].get_clim()
+    assert all(x.images[0].get_clim()[1] == x.images[0].get_array().max() for x in panels)
 
 
 def test_both_responses_are_limited_to_the_same_band(model, rooms):

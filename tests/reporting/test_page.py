@@ -105,7 +105,7 @@ def test_each_other_kernel_has_its_maps_and_weights(visit, rooms, name, tmp_path
 def test_one_source_and_a_line_array_from_the_command_line(visit, tmp_path, monkeypatch, capsys):
     layout = SMALL | {"sources": 1, "receivers": 13, "test_sources": 1, "layout": "line"}
     data, _ = krr_tf.simulate(rir=True, sample_rate=1000, duration=0.02, **layout)
-    krr_tf.write_data(tmp_path / "data.npz", data)
+    krr_tf.write_data(data, tmp_path / "data.npz")
     train = krr_tf.select(data, None, slice(0, None, 2))
     krr_tf.save(krr_tf.fit(train, kernel="uniform", max_frequency=100), tmp_path / "model")
     monkeypatch.chdir(tmp_path)
