@@ -39,8 +39,13 @@ def draw_figures(
         }
     edge = radius(models["uniform"].receivers)
     top = np.abs(truth.real).max()
-    power = np.mean(np.abs(truth[x**2 + y**2 <= edge**2]) ** 2)
-    errors = {name: 10 * np.log10(np.abs(h - truth) ** 2 / power) for name, h in fields.items()}
+    inside = x**2 + y**2 <= edge**2
+    errors = {}
+    for name, h in fields.items():
+        error = np.abs(h - truth) ** 2 / np.mean(np.abs(truth[inside]) ** 2)
+        errors[f"{name}\n{10 * np.log10(error[inside].mean()):.1f} dB inside"] = 10 * np.log10(
+            error
+        )
     real = {name: h.real for name, h in {"true": truth, **fields}.items()}
     return {
         "nmse": plot_errors(evaluations, expected=False),
