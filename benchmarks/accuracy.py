@@ -103,15 +103,22 @@ def responses() -> None:
         )
         model = krr_tf.fit(train, sound_speed=340)
         predicted = krr_tf.predict(model, test.sources, test.receivers, rir=True).rir[:]
-        hertz = np.fft.rfftfreq(predicted.shape[2], 1 / test.sample_rate)
-        error, power = (
-            np.sum(np.abs(np.fft.rfft(x)[..., (hertz >= 200) & (hertz < 1600)]) ** 2)
-            for x in (predicted - test.rir[:], test.rir[:])
-        )
+        truth, split = test.rir[:], slice(latency, latency + round(0.25 * test.sample_rate))
         print(
-            f"  {latency} samples later, gain {gain}: {10 * np.log10(error / power):.2f} dB",
+            f"  {latency} samples later, gain {gain}: first 0.25 s "
+            f"{in_band_db(predicted[..., split], truth[..., split], test.sample_rate):.2f} dB, "
+            f"whole second {in_band_db(predicted, truth, test.sample_rate):.2f} dB",
             flush=True,
         )
+
+
+def in_band_db(predicted: np.ndarray, truth: np.ndarray, sample_rate: float) -> float:
+    hertz = np.fft.rfftfreq(truth.shape[2], 1 / sample_rate)
+    error, power = (
+        np.sum(np.abs(np.fft.rfft(x)[..., (hertz >= 200) & (hertz < 1600)]) ** 2)
+        for x in (predicted - truth, truth)
+    )
+    return 10 * np.log10(error / power)
 
 
 def random(seeds: range = range(20)) -> None:

@@ -26,8 +26,7 @@ def show(label: str, room: tuple[Any, Any], kernel: str, **options: Any) -> None
 
 def convergence() -> None:
     room = krr_tf.simulate([1150], noise_seed=0)
-    show("longer", room, "directed", steps=120)
-    show("the paper's update of alpha", room, "directed", alpha_update="reduced-gradient")
+    show("longer", room, "directed", steps=100)
 
 
 def initialisation() -> None:
@@ -42,10 +41,9 @@ def initialisation() -> None:
 
 
 def image_order() -> None:
-    for order in (1, 5):
-        room = krr_tf.simulate([1150], noise_seed=0, max_order=order)
-        for kernel in ("uniform", "sunken-sphere", "directed"):
-            show(f"images to order {order}", room, kernel)
+    room = krr_tf.simulate([1150], noise_seed=0, max_order=2)
+    for kernel in ("uniform", "sunken-sphere", "directed"):
+        show("images to order 2", room, kernel)
 
 
 if __name__ == "__main__":

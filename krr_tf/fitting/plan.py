@@ -26,7 +26,8 @@ def bands_of(problem: Problem, settings: Settings) -> list[np.ndarray]:
 
 
 def band_examples(problem: Problem, settings: Settings, band: np.ndarray) -> Examples:
-    count = np.clip(_POOLED_VALUES // _learning_pairs(problem), 1, 16)
+    most = 16 if settings.kernel == "specular" else 6  # the other kernels take far more steps
+    count = np.clip(_POOLED_VALUES // _learning_pairs(problem), 1, most)
     return _examples(problem, settings, _evenly(band, count))
 
 

@@ -28,6 +28,8 @@ def initial_kernel(
     """
     line = line_between(grid)
     phase_span = 2 * wavenumber * max(map(radius, grid))
+    if max(map(len, grid)) <= 64:  # 302 directions are ample, and a step costs their square
+        phase_span = min(phase_span, 24)
     builders = {
         "uniform": Uniform,
         "sunken-sphere": lambda: initial_sunken_sphere(line),
