@@ -5,6 +5,7 @@ from scipy.linalg import solve_triangular
 
 from krr_tf import memory
 from krr_tf.errors import KrrError
+from krr_tf.fitting.plan import evenly
 from krr_tf.geometry import Grid, sample_region, span, spread
 from krr_tf.kernels.base import Kernel
 from krr_tf.model import Model
@@ -43,9 +44,7 @@ def suggest(
     )
     if not len(indices):
         raise KrrError(f"The model has no frequency from {low:g} to {high:g} Hz.")
-    indices = np.unique(
-        indices[((np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES * len(indices)).astype(int)]
-    )
+    indices = evenly(indices, _FREQUENCIES)
     # By reciprocity a new source is a new receiver of the swapped grid.
     other, own = model.grid if role == "receivers" else model.grid.swapped()
     if not len(span(own)) or (role == "sources" and not model.sources_known):

@@ -28,7 +28,7 @@ def bands_of(problem: Problem, settings: Settings) -> list[np.ndarray]:
 def band_examples(problem: Problem, settings: Settings, band: np.ndarray) -> Examples:
     most = 16 if settings.kernel == "specular" else 6  # the other kernels take far more steps
     count = np.clip(_POOLED_VALUES // _learning_pairs(problem), 1, most)
-    return _examples(problem, settings, _evenly(band, count))
+    return _examples(problem, settings, evenly(band, count))
 
 
 def room_examples(problem: Problem, settings: Settings) -> Examples:
@@ -39,10 +39,11 @@ def room_examples(problem: Problem, settings: Settings) -> Examples:
     chosen = np.flatnonzero((frequencies >= 0.55 * top) & (frequencies <= top))
     if len(chosen) < 2:
         chosen = np.sort(np.argsort(np.abs(frequencies - 0.8 * top))[:2])
-    return _examples(problem, settings, _evenly(chosen, count))
+    return _examples(problem, settings, evenly(chosen, count))
 
 
-def _evenly(indices: np.ndarray, count: int) -> np.ndarray:
+def evenly(indices: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of `indices`, from the middles of equal parts."""
     return np.unique(indices[((np.arange(count) + 0.5) / count * len(indices)).astype(int)])
 
 

@@ -7,12 +7,13 @@ A kernel is a directional weight w(arrival, departure) in the paper's plane-wave
 `reciprocity` joins k0 with its swapped twin.
 """
 
+from collections.abc import Callable
 from enum import Enum
 from functools import singledispatch
 from typing import Any
 
 from krr_tf.geometry import Grid
-from krr_tf.operators import Block
+from krr_tf.operators import Block, Kronecker
 from krr_tf.runtime import Tensor, tf
 
 Kernel = Any  # a record that is registered with the functions below
@@ -65,3 +66,11 @@ def all_fixed(kernel: Kernel) -> Any:
 def lags(wavenumber: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """k (x - x') [P, P', 3] for positions [P, 3] and [P', 3]."""
     return wavenumber * (left[:, None] - right)
+
+
+def separable(
+    correlation: Callable[[Tensor], Tensor], wavenumber: Tensor, left: Grid, right: Grid
+) -> tuple[Block, ...]:
+    """The block of a weight phi(u) phi(v), given phi's `correlation` [P, P'] of `lags`."""
+    sides = (correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True))
+    return (Kronecker(*sides),)

@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 from krr_tf.designs import t_design
 from krr_tf.geometry import Grid
-from krr_tf.kernels.base import Rule, blocks, densities, describe, lags, rules, tabulate
+from krr_tf.kernels.base import Rule, blocks, densities, describe, rules, separable, tabulate
 from krr_tf.kernels.lobes import lobe_correlation
-from krr_tf.operators import Block, Kronecker
+from krr_tf.operators import Block
 from krr_tf.runtime import Tensor, tf
 
 
@@ -58,8 +58,7 @@ def _(kernel: Lobes, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block
         mixed = tf.complex(*(tf.linalg.matvec(part, kernel.peaks) for part in parts))
         return tf.reshape(mixed, tf.shape(phase_lag)[:2])
 
-    sides = (correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True))
-    return (Kronecker(*sides),)
+    return separable(correlation, wavenumber, left, right)
 
 
 @rules.register

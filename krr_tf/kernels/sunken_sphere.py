@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.geometry import Grid
-from krr_tf.kernels.base import Rule, blocks, densities, describe, lags, rules
+from krr_tf.kernels.base import Rule, blocks, densities, describe, rules, separable
 from krr_tf.kernels.lobes import lobe_correlation
 from krr_tf.kernels.uniform import isotropic_correlation
-from krr_tf.operators import Block, Kronecker
+from krr_tf.operators import Block
 from krr_tf.runtime import Tensor, tf
 
 
@@ -32,8 +32,7 @@ def _(kernel: SunkenSphere, wavenumber: Tensor, left: Grid, right: Grid) -> tupl
         dent = 2 * lobe[..., 0] / (1 + tf.exp(-2 * kernel.zeta))
         return (1 + kernel.gamma**2) * isotropic_correlation(phase_lag) - dent
 
-    sides = (correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True))
-    return (Kronecker(*sides),)
+    return separable(correlation, wavenumber, left, right)
 
 
 @rules.register

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from krr_tf.geometry import Grid
-from krr_tf.kernels.base import blocks, densities, lags
-from krr_tf.operators import Block, Kronecker
+from krr_tf.kernels.base import blocks, densities, separable
+from krr_tf.operators import Block
 from krr_tf.runtime import Tensor, tf
 
 
@@ -22,10 +22,7 @@ def isotropic_correlation(phase_lag: Tensor) -> Tensor:
 
 @blocks.register
 def _(kernel: Uniform, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    sides = (
-        isotropic_correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True)
-    )
-    return (Kronecker(*sides),)
+    return separable(isotropic_correlation, wavenumber, left, right)
 
 
 @densities.register
