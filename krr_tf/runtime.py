@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from krr_tf.errors import KrrError
+from krr_tf.settings import DEVICES, check_choice
 
 
 @contextmanager
@@ -48,6 +49,7 @@ _TRACING = threading.RLock()
 
 def choose_device(name: str) -> str:
     """TensorFlow's name for the device `auto`, `cpu` or `gpu`."""
+    check_choice("device", name, DEVICES)
     has_gpu = bool(tf.config.list_physical_devices("GPU"))
     if name == "gpu" and not has_gpu:
         raise KrrError(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from krr_tf.errors import KrrError
 
 KERNELS = ("uniform", "sunken-sphere", "directed", "residual", "adaptive", "specular")
+DEVICES = ("auto", "cpu", "gpu")
 PAPER_REG = 1e-3
 
 

@@ -79,6 +79,11 @@ def test_bad_positions(model, sources, message):
         krr_tf.predict(model, sources, RECEIVER)
 
 
+def test_a_misspelt_device_is_refused(model):
+    with pytest.raises(KrrError, match="--device cannot be 'cuda'"):
+        krr_tf.predict(model, SOURCE, RECEIVER, device="cuda")
+
+
 def test_evaluate_is_the_papers_nmse(model):
     test = box_data([250.0, 500.0], 4, 4, seed=3, radius=0.05)
     with pytest.warns(KrrWarning, match="lacks"):

@@ -25,7 +25,7 @@ from krr_tf.kernels.reciprocity import tabulated
 from krr_tf.model import Band, Kept, Model, Solution, describe_frequencies
 from krr_tf.physics import choose_sound_speed, wavenumber_of
 from krr_tf.runtime import choose_device
-from krr_tf.settings import Settings, check_choice, check_positive, settle
+from krr_tf.settings import DEVICES, Settings, check_choice, check_positive, settle
 from krr_tf.signals.checks import diagnose
 from krr_tf.signals.spectra import truncated
 from krr_tf.solvers.choice import fits_densely
@@ -70,7 +70,7 @@ def fit(
     the stage's total. Doubts about the data are `KrrWarning`s, and mistakes `KrrError`s.
     """
     settings = settle(kernel, objective, reg, steps, direct, alpha_update, bands, seed)
-    check_choice("device", device, ("auto", "cpu", "gpu"))
+    check_choice("device", device, DEVICES)
     for name, value in {"max-frequency": max_frequency, "workers": workers}.items():
         check_positive(name, value)
     if workers and scheduler:
