@@ -13,8 +13,9 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from krr_tf.acoustics.free_field import DEFAULT_SOUND_SPEED, direct_path
+from krr_tf.acoustics.geometry import Grid, all_pairs
 from krr_tf.measurements.records import TransferFunctions
-from krr_tf.simulation.images import ImageFamily, all_pairs, box_images, image_field, sabine
+from krr_tf.simulation.images import ImageFamily, box_images, image_field, sabine
 from krr_tf.simulation.layouts import uniform_positions
 from krr_tf.simulation.noise import noisy_atf
 
@@ -51,7 +52,7 @@ class Room:
         starts, ends = self.local(sources), self.local(receivers)
         rising, back = np.unique(np.atleast_1d(frequencies), return_inverse=True)
         wavenumbers = 2 * np.pi * rising / self.sound_speed
-        pairs = all_pairs(starts, ends)
+        pairs = all_pairs(Grid(starts, ends))
         field = image_field(self.images, wavenumbers, pairs[0], pairs[1]).astype(complex)
         field = field.T.reshape(len(rising), len(starts), len(ends))
         for wavenumber, plane in zip(wavenumbers, field, strict=True):

@@ -10,8 +10,10 @@ from krr_tf import ImpulseResponses, TransferFunctions
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.kernels.base import Rule, rules
 from krr_tf.kernels.catalog import initial_kernel, inner, with_inner
+from krr_tf.kernels.reciprocity import operator
 from krr_tf.kernels.specular import Specular
-from krr_tf.runtime import tf
+from krr_tf.runtime import graph, tf
+from krr_tf.solvers.operators import factors
 
 SIZE, SOURCE, RECEIVER = np.array([4.0, 3.3, 2.6]), [2.9, 2.2, 1.6], [1.1, 1.2, 0.9]
 SOUND_SPEED = 343.0
@@ -97,3 +99,8 @@ def random_kernel(case, grid, wavenumber, seed=0):
 def difference_db(values, reference):
     error = np.sum(np.abs(values - reference) ** 2) / np.sum(np.abs(reference) ** 2)
     return 10 * np.log10(error + 1e-40)
+
+
+@graph
+def gram_factors(kernel, wavenumber, left, right):
+    return factors(operator(kernel, wavenumber, left, right))

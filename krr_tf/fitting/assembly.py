@@ -9,6 +9,7 @@ from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data
+from krr_tf.measurements.spectra import runs_of
 from krr_tf.model.record import Band, Early, Kept, Model, Solution
 from krr_tf.settings import Settings
 
@@ -62,7 +63,7 @@ def stalled_warnings(frequencies: np.ndarray, solutions: tuple[Solution, ...]) -
 
 
 def _kept(problem: Problem) -> Kept:
-    count, first = len(problem.frequencies), problem.values(0)
+    count, first = len(problem.frequencies), problem.values(slice(1))[0]
     whole = np.clip(_KEPT_VALUES // first.size, 1, count)
     indices = np.unique(np.linspace(count - 1, 0, whole).round().astype(int))
     rows, columns = problem.site.pairs or np.indices(first.shape).reshape(2, -1)
@@ -70,6 +71,9 @@ def _kept(problem: Problem) -> Kept:
     best = np.where(
         np.isnan(first.ravel()), np.inf, offsets[0][rows] + offsets[1][columns]
     ).argmin()
-    spectrum = np.array([problem.values(i).flat[best] for i in range(count)], np.complex64)
-    atf = np.stack([problem.values(i).astype(np.complex64) for i in indices])
+    spectrum, atf = np.empty(count, np.complex64), np.empty((whole, *first.shape), np.complex64)
+    for run in runs_of(count, first.size):
+        values, own = problem.values(run), slice(*np.searchsorted(indices, [run.start, run.stop]))
+        spectrum[run] = values.reshape(len(values), -1)[:, best]
+        atf[own] = values[indices[own] - run.start]
     return Kept(indices, atf, (int(rows[best]), int(columns[best])), spectrum)

@@ -12,13 +12,13 @@ from krr_tf.acoustics.geometry import span
 from krr_tf.fitting.problem import Site
 from krr_tf.kernels.base import Kernel, describe
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, specular_kernel, with_inner
-from krr_tf.kernels.reciprocity import gram_factors, tabulated
+from krr_tf.kernels.reciprocity import gram_operator, tabulated
 from krr_tf.model.record import Band, Variances
 from krr_tf.model.uncertainty.variances import estimate_variances, inverted
 from krr_tf.runtime import choose_device, on_device
 from krr_tf.settings import Settings
-from krr_tf.solvers.choice import backend_for
-from krr_tf.solvers.systems import TINY, Factorised, System
+from krr_tf.solvers.choice import backend_for, prepare
+from krr_tf.solvers.systems import TINY, Solver
 from krr_tf.training import directivity, fixed_point, gradient
 from krr_tf.training.axes import search_axes
 from krr_tf.training.gradient import Method, State
@@ -128,7 +128,7 @@ def learn_band(
         if quadrupole:  # again, now that the kernel no longer has to explain it
             quadrupole, examples = directivity.remove(whole, factorised)
         if len(examples.values):
-            inverses = (x.inverse() for x in factorised)
+            inverses = (x.inverse() for x in factorised if x.inverse)
             systems = map(inverted, inverses, *examples[1:])
             variances, loo = estimate_variances(systems, examples.grid, reg, reg_is_noise, rng)
             losses = losses if len(losses) else np.log([loo + TINY])
@@ -156,7 +156,8 @@ def _train(
 
 def _factorised(
     kernel: Kernel, reg: float, examples: Examples, backend: ModuleType
-) -> Iterator[Factorised]:
+) -> Iterator[Solver]:
     table, grid = tabulated(kernel), examples.grid
     for wavenumber, measured in zip(examples.wavenumbers, examples.measured, strict=True):
-        yield backend.factorised(System(gram_factors(table, wavenumber, grid, grid), reg, measured))
+        operator_on = partial(gram_operator, table, wavenumber)
+        yield prepare(operator_on, wavenumber, grid, measured, reg, backend, "direct")

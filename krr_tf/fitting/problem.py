@@ -9,14 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from krr_tf.acoustics.free_field import direct_field, refuse_coincident, wavenumber_of
-from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, offsets_of
+from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, offsets_of, shape_of
 from krr_tf.errors import KrrError
 from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered, as_column
-from krr_tf.measurements.spectra import spectra_of
+from krr_tf.measurements.spectra import runs_of, spectra_of
 from krr_tf.model.record import Timing
 from krr_tf.settings import Settings
 
@@ -40,9 +40,13 @@ class Site(NamedTuple):
 class Problem(NamedTuple):
     site: Site
     frequencies: np.ndarray  # [F], rising
-    values: Callable[[int], np.ndarray]  # on the layout at one of them, NaN where not measured
+    values: Callable[[slice], np.ndarray]  # on the layout at a run of them; NaN if not measured
     timing: Timing | None
     given: Grid  # the positions of the site before calibration moved them
+
+    @property
+    def pairs(self) -> int:
+        return int(np.prod(shape_of(self.site.layout)))
 
 
 @contextmanager
@@ -91,17 +95,22 @@ def open_problem(
 
     with spectra_of(mended, frequencies) as raw:
 
-        def values(index: int) -> np.ndarray:
-            each = raw(index).ravel()[taken]
-            if (gaps := np.isnan(each)).all():
-                raise KrrError(f"{data.origin} has only NaN at {frequencies[index]:g} Hz.")
-            result = np.full(shape[0] * shape[1], np.nan, complex)
+        def values(bins: slice) -> np.ndarray:
+            each = raw(bins).reshape(len(frequencies[bins]), -1)
+            each = each if len(taken) == each.shape[1] else each[:, taken]
+            if (empty := (gaps := np.isnan(each)).all(1)).any():
+                lost = frequencies[bins][empty.argmax()]
+                raise KrrError(f"{data.origin} has only NaN at {lost:g} Hz.")
+            each[gaps] = 0 if repeated else np.nan
+            if np.array_equal(cells, np.arange(adder.shape[0])):
+                return each.reshape(-1, *shape)
+            result = np.full((len(each), adder.shape[0]), np.nan, complex)
             if repeated:
-                total, count = adder @ np.where(gaps, 0, each), adder @ (1.0 - gaps)
+                total, count = (each @ adder.T, (1.0 - gaps) @ adder.T)
                 np.divide(total, count, out=result, where=count > 0)
             else:
-                result[cells[~gaps]] = each[~gaps]
-            return result.reshape(shape)
+                result[:, cells] = each
+            return result.reshape(-1, *shape)
 
         yield Problem(site, frequencies, values, timing, given)
 
@@ -127,8 +136,8 @@ def identity_of(problem: Problem, settings: Settings) -> dict[str, Any]:
 def _fingerprint(problem: Problem) -> str:
     """A digest of the positions and of every value that the fit reads."""
     digest = hashlib.sha256(np.concatenate(problem.site.grid).tobytes())
-    for index in range(len(problem.frequencies)):
-        digest.update(problem.values(index).tobytes())
+    for run in runs_of(len(problem.frequencies), problem.pairs):
+        digest.update(problem.values(run).tobytes())
     return digest.hexdigest()
 
 
@@ -138,10 +147,9 @@ def direct_path_on(layout: Layout, wavenumber: float) -> np.ndarray:
 
 def reverberant(problem: Problem, mode: str, bins: slice) -> np.ndarray:
     """The values [n, ...] at a run of frequencies, less the direct path if its gain is known."""
-    site, indices = problem.site, range(bins.start, bins.stop)
-    values = np.stack([problem.values(index) for index in indices])
-    for plane, frequency in zip(values, problem.frequencies[bins], strict=True):
-        if mode == "free-field":
+    site, values = problem.site, problem.values(bins)
+    if mode == "free-field":
+        for plane, frequency in zip(values, problem.frequencies[bins], strict=True):
             path = direct_path_on(site.layout, wavenumber_of(frequency, site.sound_speed))
             plane -= np.exp(-2j * np.pi * frequency * site.latency) * path
     return values

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import partial
+from functools import cache
 from os import PathLike
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from krr_tf.fitting.problem import (
     open_problem,
 )
 from krr_tf.fitting.request import check_machines, request_of
-from krr_tf.fitting.stages import Progress, find_calibration, find_early, learn, solve
+from krr_tf.fitting.stages import Job, Progress, find_calibration, find_early, learn, solve
 from krr_tf.fitting.workers import open_runner
 from krr_tf.measurements.calibration.record import changes_anything, uncalibrated
 from krr_tf.measurements.calibration.search import revised
@@ -80,6 +80,7 @@ def fit(
     diagnosis, calibration = diagnose(data, speed), uncalibrated(data.sources, data.receivers)
     with ExitStack() as stack, ExitStack() as spectra:
 
+        @cache
         def opened() -> Problem:
             spectra.close()
             delay = diagnosis.latency if request.latency is None else request.latency
@@ -89,22 +90,25 @@ def fit(
             return spectra.enter_context(problem)
 
         # A run is known by its data as given, since calibration's last bits may differ.
-        problem = opened()
-        identity = partial(identity_of, problem, settings)
-        journal = stack.enter_context(open_journal(folder, identity, resume, overwrite))
+        journal = stack.enter_context(
+            open_journal(folder, lambda: identity_of(opened(), settings), resume, overwrite)
+        )
         if journal.model is not None:
             _warned(journal.model.warnings)
             return journal.model
         if settings.calibrate == "auto":
             calibration = find_calibration(data, diagnosis, speed, journal, tell)
             diagnosis = revised(diagnosis, data, calibration, speed)
-            problem = opened() if changes_anything(calibration) else problem
+            if changes_anything(calibration):
+                opened.cache_clear()
+        problem = opened()
         notes, doubts = [*data.notes, *diagnosis.notes, *request.notes], _warned(diagnosis.warnings)
         plan = plan_of(problem, settings, framed)
         with open_runner(workers, scheduler, worker_bytes) as run:
-            axes_shown, learned = learn(problem, settings, plan, device, journal, run, tell)
-            early = find_early(problem, settings, plan, learned, device, journal, run, tell)
-            solutions = solve(problem, settings, plan, learned, early, device, journal, run, tell)
+            job = Job(problem, settings, plan, device, journal, run, tell)
+            axes_shown, learned = learn(job)
+            early = find_early(job, learned)
+            solutions = solve(job, learned, early)
         doubts += _warned(
             stalled_warnings(problem.frequencies[[x.centre for x in plan.nodes]], solutions)
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,18 @@ _STEPS_AHEAD = 15
 _MOST_THREADS = 8  # beyond this they wait for the interpreter
 
 
+class Job(NamedTuple):
+    """What every stage is given."""
+
+    problem: Problem
+    settings: Settings
+    plan: Plan
+    device: str
+    journal: Journal
+    run: Runner
+    tell: Progress
+
+
 def find_calibration(
     data: Data, diagnosis: Diagnosis, sound_speed: float, journal: Journal, tell: Progress
 ) -> Calibration:
@@ -49,19 +61,12 @@ def find_calibration(
     return calibration
 
 
-def learn(
-    problem: Problem,
-    settings: Settings,
-    plan: Plan,
-    device: str,
-    journal: Journal,
-    run: Runner,
-    tell: Progress,
-) -> tuple[bool, tuple[Band, ...]]:
+def learn(job: Job) -> tuple[bool, tuple[Band, ...]]:
+    problem, settings, plan, device, journal, run, tell = job
     site, members = problem.site, plan.bands
     room = None
     if "specular" in settings.parts and (room := journal.get("room", 0)) is None:
-        room = _learn_room(problem, settings, plan, device, journal, run, tell)
+        room = _learn_room(job)
     bands, running = journal.get_all("band", len(members)), dict[int, float]()
 
     def report() -> None:
@@ -78,7 +83,7 @@ def learn(
         examples = band_examples(problem, settings, members[index], plan.nodes)
         return index, partial(learn_band, site, examples, top, room, settings, device)
 
-    run = _side_by_side(run, problem, settings, plan, len(members) // 2)
+    run = _side_by_side(job, len(members) // 2)
     report()
     for index, band in run((task(i) for i in range(len(members)) if i not in bands), listen):
         journal.logs.write_weights(problem.frequencies[members[index]], band)
@@ -89,15 +94,8 @@ def learn(
     return bool(room and room.axes_shown), tuple(bands[i] for i in range(len(members)))
 
 
-def _learn_room(
-    problem: Problem,
-    settings: Settings,
-    plan: Plan,
-    device: str,
-    journal: Journal,
-    run: Runner,
-    tell: Progress,
-) -> Room:
+def _learn_room(job: Job) -> Room:
+    problem, settings, plan, device, journal, run, tell = job
     stage = "Finding the room's axes"
 
     def listen(index: int, step: Step) -> None:
@@ -138,16 +136,8 @@ def _shared(
     ]
 
 
-def find_early(
-    problem: Problem,
-    settings: Settings,
-    plan: Plan,
-    bands: tuple[Band, ...],
-    device: str,
-    journal: Journal,
-    run: Runner,
-    tell: Progress,
-) -> Early | None:
+def find_early(job: Job, bands: tuple[Band, ...]) -> Early | None:
+    problem, settings, plan, device, journal, run, tell = job
     site, nodes, suited = (
         problem.site,
         plan.nodes,
@@ -163,31 +153,22 @@ def find_early(
         [],
     )
     tell(stage, 0, 1)
-    for number in np.union1d(suited[0], evenly(suited, lesson_count(problem.values(0).size))):
+    for number in np.union1d(suited[0], evenly(suited, lesson_count(problem.pairs))):
         node = nodes[number]
         k = wavenumber_of(problem.frequencies[node.centre], site.sound_speed)
         frames = to_frames(node, reverberant(problem, settings.direct, node.bins))
         examples.append(Example(int(number), shared[plan.band_of(node)], k, frames))
     duration = problem.timing.length / problem.timing.sample_rate
-    job = partial(learn_early, examples, duration, settings.seed)
-    ((_, early),) = run([(0, partial(_without_news, job))], lambda index, news: None)
+    task = partial(learn_early, examples, duration, settings.seed)
+    ((_, early),) = run([(0, partial(_without_news, task))], lambda index, news: None)
     journal.logs.write_early(early, duration / nodes[-1].frames)
     journal.put("early", 0, (early,))
     tell(stage, 1, 1)
     return early
 
 
-def solve(
-    problem: Problem,
-    settings: Settings,
-    plan: Plan,
-    bands: tuple[Band, ...],
-    early: Early | None,
-    device: str,
-    journal: Journal,
-    run: Runner,
-    tell: Progress,
-) -> tuple[Solution, ...]:
+def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solution, ...]:
+    problem, settings, plan, device, journal, run, tell = job
     site, nodes, count = problem.site, plan.nodes, len(plan.nodes)
     probes, shared = (
         regional.draw_probes(site.grid, settings.seed),
@@ -201,18 +182,19 @@ def solve(
             if index in solutions:
                 continue
             at_edge = index in (0, count - 1) or numbers[index - 1] != numbers[index + 1]
-            raw = np.stack([problem.values(i) for i in range(node.start, node.stop)])
-            job = partial(
+            raw = values = reverberant(problem, settings.direct, node.bins)
+            raw = problem.values(node.bins) if settings.direct == "free-field" else raw
+            task = partial(
                 solve_node,
                 shared[numbers[index]],
                 node,
                 float(problem.frequencies[node.centre]),
-                reverberant(problem, settings.direct, node.bins),
+                values,
                 float(node.window**2 @ np.nanmean(np.abs(raw) ** 2, (1, 2))),
                 early if early and index >= early.first else None,
                 probes if at_edge or index % stride == 0 else None,
             )
-            yield index, partial(_without_news, job)
+            yield index, partial(_without_news, task)
 
     def report() -> None:
         tell(
@@ -221,7 +203,7 @@ def solve(
             len(problem.frequencies),
         )
 
-    run = _side_by_side(run, problem, settings, plan, count // 8)
+    run = _side_by_side(job, count // 8)
     report()
     for index, solution in run(tasks(), lambda index, news: None):
         journal.put("frequency", index, solution)
@@ -231,15 +213,14 @@ def solve(
     return with_errors_filled(hertz, [solutions[index] for index in range(count)])
 
 
-def _without_news(job: Callable[[], Any], send: Send) -> Any:
+def _without_news(task: Callable[[], Any], send: Send) -> Any:
     with exhaustion_explained():
-        return job()
+        return task()
 
 
-def _side_by_side(
-    run: Runner, problem: Problem, settings: Settings, plan: Plan, most: int
-) -> Runner:
+def _side_by_side(job: Job, most: int) -> Runner:
     """On this machine, small tasks are quicker with a core each than with all cores in turn."""
+    problem, settings, plan, _, _, run, _ = job
     site, threads = problem.site, min(machine.cores(), most, _MOST_THREADS)
     if run is not run_here or threads < 2 or not fits_densely(*map(len, site.grid)):
         return run

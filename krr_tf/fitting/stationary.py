@@ -53,9 +53,9 @@ class Stationary(NamedTuple):
 
     def inverse(self) -> Callable[[np.ndarray], np.ndarray]:
         """The duals alone, by an explicit matrix: quicker where there will be many solves."""
-        assert self.solver.factorised
+        assert self.solver.inverse
         matrix, directs = (
-            self.solver.factorised.inverse(),
+            self.solver.inverse(),
             self.solved.dual.reshape(-1, self.measured.size),
         )
         amounts = np.linalg.solve(self.precision, directs.conj())

@@ -13,7 +13,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.kernels.base import Kernel, Rule, blocks, densities, describe, rules, tabulate
 from krr_tf.runtime import Tensor, as_complex, graph, tf
-from krr_tf.solvers.operators import Factors, Operator, apply, factors, is_real
+from krr_tf.solvers.operators import Operator, apply, is_real
 from krr_tf.solvers.paired import on_pairs
 
 _STRIP = 384  # pairs
@@ -96,14 +96,6 @@ def weight_views(kernel: Kernel, directions: np.ndarray) -> dict[str, np.ndarray
     """`densities`, run eagerly: they are drawn too seldom to repay tracing."""
     views = densities(*tf.nest.map_structure(tf.constant, (kernel, directions)))
     return {name: view.numpy() for name, view in views.items()}
-
-
-@graph
-def gram_factors(
-    kernel: Kernel, wavenumber: Tensor, left: Layout, right: Layout
-) -> tuple[Factors, ...]:
-    """The Kronecker factors of `operator`."""
-    return factors(operator(kernel, wavenumber, left, right))
 
 
 @graph

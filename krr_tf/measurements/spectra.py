@@ -33,7 +33,7 @@ Transform = Callable[[np.ndarray], np.ndarray]  # responses [n, T] -> spectra [n
 
 @dataclass(frozen=True, eq=False)
 class SpooledSpectra:
-    """Spectra [F, L, M] in a file, to be read a frequency at a time. Threads may share it."""
+    """Spectra [F, L, M] in a file, to be read a few frequencies at a time. Threads may share it."""
 
     shape: tuple[int, int, int]
     file: IO[bytes]
@@ -43,16 +43,17 @@ class SpooledSpectra:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, index: int) -> np.ndarray:
-        """The transfer functions [L, M] at one frequency."""
-        index = range(len(self))[index]
-        plane = np.empty(self.shape[1] * self.shape[2], complex)
+    def __getitem__(self, bins: slice) -> np.ndarray:
+        """The transfer functions [n, L, M] at a run of frequencies."""
+        some = range(len(self))[bins]
+        planes = np.empty((len(some), self.shape[1] * self.shape[2]), complex)
         with self.lock:
             for run in self.runs:
                 count = run.stop - run.start
-                self.file.seek((run.start * len(self) + index * count) * plane.itemsize)
-                plane[run] = np.frombuffer(self.file.read(count * plane.itemsize), complex)
-        return plane.reshape(self.shape[1:])
+                self.file.seek((run.start * len(self) + some.start * count) * planes.itemsize)
+                stored = self.file.read(len(some) * count * planes.itemsize)
+                planes[:, run] = np.frombuffer(stored, complex).reshape(-1, count)
+        return planes.reshape(-1, *self.shape[1:])
 
 
 def spectra(data: ImpulseResponses, frequencies: ArrayLike) -> np.ndarray:
@@ -78,7 +79,7 @@ def spooled_spectra(data: ImpulseResponses, frequencies: ArrayLike) -> Iterator[
         for run, values in _runs(data, hertz):
             runs.append(run)
             try:
-                file.write(values.tobytes())
+                file.write(values.data)
                 file.flush()
             except OSError as error:
                 raise KrrError(
@@ -89,14 +90,20 @@ def spooled_spectra(data: ImpulseResponses, frequencies: ArrayLike) -> Iterator[
 
 
 @contextmanager
-def spectra_of(data: Data, frequencies: np.ndarray) -> Iterator[Callable[[int], np.ndarray]]:
-    """The matrix [L, M] of either kind of data at each of `frequencies`, by its index."""
+def spectra_of(data: Data, frequencies: np.ndarray) -> Iterator[Callable[[slice], np.ndarray]]:
+    """The matrices [n, L, M] of either kind of data at any run of `frequencies`."""
     if isinstance(data, ImpulseResponses):
         with spooled_spectra(data, frequencies) as spool:
             yield spool.__getitem__
     else:
         indices = find_frequencies(frequencies, data.frequencies, data.origin)
-        yield lambda index: np.asarray(data.atf[indices[index]], complex)
+        yield lambda bins: np.asarray(data.atf[indices[bins]], complex)
+
+
+def runs_of(count: int, pairs: int) -> list[slice]:
+    """`count` frequencies in runs whose values at so many `pairs` are quick to hold."""
+    step = max(1, 2 * _BLOCK // pairs)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def truncated(data: ImpulseResponses, seconds: float) -> ImpulseResponses:

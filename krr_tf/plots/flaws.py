@@ -47,7 +47,7 @@ def _label_map(axes: Axes, view: np.ndarray, title: str) -> None:
 
 
 def _title(role: str, quantity: str) -> str:
-    return f"Each {role}'s {quantity.partition(' (')[0]}, against the median"
+    return f"Each {role}'s {quantity.partition(' (')[0]}, against a typical one"
 
 
 def _on_a_map(flaws: Flaws, values: np.ndarray, role: str, quantity: str, axes: Axes) -> None:

@@ -97,8 +97,3 @@ def image_field(
             if chosen.any():
                 field += method(wavenumbers, shifts[chosen], dampings[chosen], points)
     return field
-
-
-def all_pairs(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """The source and the receiver [2, L M, 3] of each pair of a grid, in row-major order."""
-    return np.stack(np.broadcast_arrays(sources[:, None], receivers[None])).reshape(2, -1, 3)

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.free_field import DEFAULT_SOUND_SPEED
+from krr_tf.acoustics.geometry import Grid, all_pairs
 from krr_tf.errors import KrrError
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.simulation.flaws import Tolerances, check_tolerances, with_flaws
-from krr_tf.simulation.images import all_pairs, box_images, image_field, sabine
+from krr_tf.simulation.images import box_images, image_field, sabine
 from krr_tf.simulation.layouts import DIMENSIONS, array_positions, uniform_positions
 from krr_tf.simulation.noise import noisy_atf, noisy_rir
 from krr_tf.simulation.responses import image_responses, longest_path
@@ -235,7 +236,7 @@ def _pairs(grids: list[tuple[np.ndarray, np.ndarray]], depth: int, unit: str) ->
             f"{count:,} pairs with {depth:,} {unit} each are too many to hold in memory: "
             f"ask for fewer positions, test positions or {unit}"
         )
-    return np.concatenate([all_pairs(*grid) for grid in grids], axis=1)
+    return np.concatenate([all_pairs(Grid(*grid)) for grid in grids], axis=1)
 
 
 def _on_grids(values: np.ndarray, grids: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:

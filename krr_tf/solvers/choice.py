@@ -7,7 +7,7 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Layout, Pairs
 from krr_tf.runtime import graph
-from krr_tf.solvers import iterative, lapack, portable, wave_space
+from krr_tf.solvers import iterative, lapack, portable, separable, wave_space
 from krr_tf.solvers.operators import Operator, factors, is_separable
 from krr_tf.solvers.skeleton import skeleton
 from krr_tf.solvers.systems import Solved, Solver, System
@@ -38,7 +38,7 @@ def prepare(
 ) -> Solver:
     """A solver for a kernel, given as its operator from any part of `grid` to itself.
 
-    `method` is `auto`, `dense`, `wave-space` or `iterative`.
+    `method` is `auto`, `dense`, `wave-space`, `iterative`, or `direct` for one with an inverse.
     """
 
     def dense() -> Solver:
@@ -49,32 +49,35 @@ def prepare(
             return Solved(dual, dual)
 
         return Solver(
-            "dense", (np.arange(len(measured)), np.arange(measured.shape[1])), solve, factorised
+            "dense",
+            (np.arange(len(measured)), np.arange(measured.shape[1])),
+            solve,
+            *factorised[1:],
         )
 
     if isinstance(grid, Pairs):
-        return dense() if method == "dense" else _on_skeletons(dense(), grid, wavenumber)
-    small, complete = fits_densely(*measured.shape), measured.all()
-    if method == "dense" or (method == "auto" and small and measured.size <= 600):
+        return _on_skeletons(dense(), grid, wavenumber) if method == "auto" else dense()
+    small = fits_densely(*measured.shape)
+    if method == "dense" or (method in ("auto", "direct") and small and measured.size <= 600):
         return dense()
     sides = skeleton(grid.sources, wavenumber), skeleton(grid.receivers, wavenumber)
     support = sides[0].indices, sides[1].indices
     ranks = len(support[0]), len(support[1])
     operator = operator_on(grid.take(*support))
-    if method == "auto":
-        # The preconditioner of a lone Kronecker product is exact but for the twin, which is
-        # weak unless the regions overlap or lie within a wavelength.
-        separable = is_separable(operator)
-        reduced = ranks[0] * ranks[1]
-        if separable and complete and reduced > 600 and not (small and _strong_twin(operator, reg)):
-            method = "iterative"
-        elif small and reduced > measured.size / 2:
-            return dense()
-        else:
-            method = "wave-space" if fits_densely(*ranks) else "iterative"
-    if method == "iterative":
-        return Solver(method, support, iterative.prepare(operator, sides, reg, measured))
-    return Solver(method, support, wave_space.prepare(operator, sides, reg, measured, backend))
+    may_be_separable = method in ("auto", "direct") and measured.all() and is_separable(operator)
+    if may_be_separable and (solver := separable.prepare(operator, sides, reg)):
+        return solver
+    if method == "direct" or (method == "auto" and small and np.prod(ranks) > measured.size / 2):
+        return dense()
+    large = method == "auto" and not fits_densely(*ranks)
+    by_modes = large and measured.all() and not is_separable(operator)
+    if by_modes and (solve := wave_space.prepare_strong(operator, sides, reg)):
+        return Solver("wave-space", support, solve)
+    if method == "iterative" or large:
+        return Solver("iterative", support, iterative.prepare(operator, sides, reg, measured))
+    return Solver(
+        "wave-space", support, wave_space.prepare(operator, sides, reg, measured, backend)
+    )
 
 
 def _on_skeletons(solver: Solver, pairs: Pairs, wavenumber: float) -> Solver:
@@ -87,8 +90,3 @@ def _on_skeletons(solver: Solver, pairs: Pairs, wavenumber: float) -> Solver:
         return Solved(dual, np.array([sources.T @ (x * receivers) for x in dual]))
 
     return Solver("pairs", (sides[0].indices, sides[1].indices), solve)
-
-
-def _strong_twin(operator: Operator, reg: float) -> bool:
-    twins = (np.abs(block.sources).max() for block in operator.swapped)
-    return reg < 1e-6 or max(twins, default=0) > 0.5 * np.abs(operator.straight[0].sources).max()

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.runtime import Tensor, graph, tf
+from krr_tf.solvers.modes import diagonalised
 from krr_tf.solvers.operators import Operator, apply, is_real
-from krr_tf.solvers.preconditioner import Preconditioner, diagonalised, precondition, preconditioner
+from krr_tf.solvers.preconditioner import Preconditioner, precondition, preconditioner
 from krr_tf.solvers.skeleton import Skeleton, expand, reduce, solution
 from krr_tf.solvers.systems import Solved
 

@@ -113,13 +113,17 @@ def gram(factors: tuple[Factors, ...]) -> np.ndarray:
     return _fill_upper(_lower_gram(factors))
 
 
+def solve_rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The solutions [B, N] for right-hand sides [B, N], from a lower Cholesky `factor`."""
+    return _by_parts(partial(cholesky_solve, factor), rows, np.isrealobj(factor))
+
+
 def factorised(system: System) -> Factorised:
     factor = _cholesky(system)
 
     def solve(values: np.ndarray) -> np.ndarray:
         rows = (values * system.measured).reshape(len(values), -1)
-        solved = _by_parts(partial(cholesky_solve, factor), rows, np.isrealobj(factor))
-        return solved.reshape(values.shape)
+        return solve_rows(factor, rows).reshape(values.shape)
 
     return Factorised(
         solve, lambda: _fill_upper(_lower_inverse(factor.copy(), system.measured)), lambda: factor

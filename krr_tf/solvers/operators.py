@@ -4,6 +4,7 @@ An operator maps weights [B, L', M'] on a right-hand grid to fields [B, L, M] on
 It is a sum of blocks, each built from matrices of sources alone and of receivers alone.
 """
 
+from collections.abc import Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -70,11 +71,11 @@ def is_separable(operator: Operator) -> bool:
     return [type(block) for block in operator.straight] == [Kronecker]
 
 
-def projected(operator: Operator, sources: Tensor, receivers: Tensor) -> Operator:
-    """P K P* for an operator K from a grid to itself, with P = `sources` x `receivers`."""
+def projected(operator: Operator, left: Sequence[Tensor], right: Sequence[Tensor]) -> Operator:
+    """P K Q*, where P and Q are each the product of a map of sources and one of receivers."""
 
-    def project(block: Block, left: tuple[Tensor, Tensor]) -> Block:
-        maps = [tf.cast(x, block.sources.dtype) for x in (*left, sources, receivers)]
+    def project(block: Block, own: Sequence[Tensor]) -> Block:
+        maps = [tf.cast(x, block.sources.dtype) for x in (*own, *right)]
         if isinstance(block, Kronecker):
             return Kronecker(
                 *(tf.matmul(maps[i] @ block[i], maps[i + 2], adjoint_b=True) for i in (0, 1))
@@ -82,8 +83,8 @@ def projected(operator: Operator, sources: Tensor, receivers: Tensor) -> Operato
         return type(block)(block.weights, *map(tf.matmul, maps, block[1:]))
 
     return Operator(
-        tuple(project(block, (sources, receivers)) for block in operator.straight),
-        tuple(project(block, (receivers, sources)) for block in operator.swapped),
+        tuple(project(block, left) for block in operator.straight),
+        tuple(project(block, left[::-1]) for block in operator.swapped),
     )
 
 
@@ -177,10 +178,10 @@ def factors(operator: Operator) -> tuple[Factors, ...]:
 
 @graph
 def projected_factors(
-    operator: Operator, sources: Tensor, receivers: Tensor
+    operator: Operator, left: Sequence[Tensor], right: Sequence[Tensor]
 ) -> tuple[Factors, ...]:
     """The `factors` of the `projected` operator."""
-    return factors(projected(operator, sources, receivers))
+    return factors(projected(operator, left, right))
 
 
 @singledispatch

@@ -74,4 +74,5 @@ class Solver(NamedTuple):
     name: str
     support: tuple[np.ndarray, np.ndarray]  # indices of the sources and receivers with weights
     solve: Callable[[np.ndarray, float], Solved]  # of right-hand sides [B, L, M] and a tolerance
-    factorised: Factorised | None = None  # of a dense solver
+    inverse: Callable[[], np.ndarray] | None = None  # as in `Factorised`, if it is cheap
+    root: Callable[[], np.ndarray] | None = None  # likewise

@@ -6,9 +6,14 @@ from types import ModuleType
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
+from krr_tf.solvers.lapack import solve_rows
+from krr_tf.solvers.modes import diagonalised, factorise, kernel_on, strongest
 from krr_tf.solvers.operators import Operator, projected_factors
 from krr_tf.solvers.skeleton import Skeleton, expand, overlap, reduce, solution
 from krr_tf.solvers.systems import Solved, System
+
+MOST_MODES = 8000
+_FAINT = 0.02  # of lambda: the power of a mode whose measurement is as good as all noise
 
 
 def prepare(
@@ -22,7 +27,8 @@ def prepare(
 
     In the orthonormal bases Q the dual's coordinates x solve (Q' measured Q K + lambda I) x = Q' y.
     """
-    factors = projected_factors(operator, sides[0].lift, sides[1].lift)
+    lifts = sides[0].lift, sides[1].lift
+    factors = projected_factors(operator, lifts, lifts)
     if measured.all():
         solve_reduced, *_ = backend.factorised(
             System(factors, reg, np.ones([len(side.lift) for side in sides], bool))
@@ -48,3 +54,25 @@ def prepare(
         return solution(sides, dual, x.T.reshape(seen.shape), True)
 
     return solve_around_gaps
+
+
+def prepare_strong(
+    operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float
+) -> Callable[[np.ndarray, float], Solved] | None:
+    """For a whole grid: the estimate from all but the faint modes. None if they are too many."""
+    operator, modes, power = diagonalised(operator, (sides[0].lift, sides[1].lift))
+    (rows, columns), left_out = strongest(operator, power, _FAINT * reg, MOST_MODES)
+    if left_out > 5 * _FAINT * reg:
+        return None
+    sides = sides[0].turned(modes[0]), sides[1].turned(modes[1])
+    factor = kernel_on(operator, power.shape, (rows, columns))
+    factorise(factor, reg, reg)
+
+    def solve(values: np.ndarray, tolerance: float) -> Solved:
+        seen = reduce(sides, values.astype(complex))[:, rows, columns]
+        x, change = np.zeros((2, len(values), *power.shape), complex)
+        x[:, rows, columns] = solved = solve_rows(factor, seen)
+        change[:, rows, columns] = solved - seen / reg
+        return solution(sides, values / reg + expand(sides, change), x, True)
+
+    return solve

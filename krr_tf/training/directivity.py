@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import direct_field
 from krr_tf.acoustics.geometry import Layout, offsets_of
-from krr_tf.solvers.systems import TINY, Factorised
+from krr_tf.solvers.systems import TINY, Solver
 from krr_tf.training.objectives import Examples
 
 _EVIDENCE = 8.0  # the gain in log likelihood that a quadrupole must bring
@@ -44,13 +44,13 @@ def _amounts(gram: np.ndarray, variance: float) -> np.ndarray:
     return np.linalg.solve(precision(gram[1:, 1:], variance), gram[1:, 0])
 
 
-def remove(examples: Examples, systems: Iterable[Factorised]) -> tuple[float, Examples]:
+def remove(examples: Examples, systems: Iterable[Solver]) -> tuple[float, Examples]:
     """The most likely variance, and `examples` less the quadrupoles that it implies."""
     shapes, grams = [], []
     for system, measured, wavenumber, values, direct in zip(systems, *examples[1:], strict=True):
         shapes.append(basis(wavenumber, examples.grid, measured)[0])
         fields = np.concatenate([[values, direct], shapes[-1]])
-        grams.append(inner_products(fields, system.solve(fields)))
+        grams.append(inner_products(fields, system.solve(fields, 0).dual))
 
     def loss(variance: float, size: int = 7) -> float:
         total = 0.0

@@ -16,7 +16,7 @@ from krr_tf.measurements.frequencies import (
     match_frequencies,
 )
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
-from krr_tf.measurements.spectra import spectra_of, truncated
+from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
 from krr_tf.model.devices import devices_at
 from krr_tf.model.prediction import checked_grid, spectra
 from krr_tf.model.record import Model
@@ -66,16 +66,11 @@ def evaluate(
     devices = devices_at(model, checked_grid(model, data.sources, data.receivers))
     alive = diagnose(data, model.sound_speed).measured
     errors, powers = np.zeros((2, len(indices)))
-    step = max(1, 2**22 // alive.size)
     with spectra_of(data, model.frequencies[indices]) as truth, on_device(device):
-        for start in range(0, len(indices), step):
-            for i, values in enumerate(
-                spectra(model, devices, indices[start : start + step]), start
-            ):
-                measured = truth(i)
-                seen = alive & ~np.isnan(measured)
-                errors[i] = np.sum(np.abs(values - measured)[seen] ** 2)
-                powers[i] = np.sum(np.abs(measured[seen]) ** 2)
+        for run in runs_of(len(indices), alive.size // 4 + 1):
+            measured = np.where(alive, truth(run), np.nan)
+            misses = spectra(model, devices, indices[run]) - measured
+            errors[run], powers[run] = (np.nansum(abs(x) ** 2, (1, 2)) for x in (misses, measured))
     if not powers.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
     nmse = 10 * np.log10(errors / np.where(powers > 0, powers, np.nan) + 1e-30)

@@ -11,10 +11,10 @@ from scipy.stats import vonmises_fisher
 from krr_tf.acoustics.geometry import Grid, line_between
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, with_inner
 from krr_tf.kernels.lobes import lobe_correlation
-from krr_tf.kernels.reciprocity import gram_factors, tabulated, weight_views
+from krr_tf.kernels.reciprocity import tabulated, weight_views
 from krr_tf.runtime import tf
 from krr_tf.solvers import lapack
-from tests.rooms import random_kernel, small_grid
+from tests.rooms import gram_factors, random_kernel, small_grid
 
 K = 6.0
 GRID = small_grid(3, 4)

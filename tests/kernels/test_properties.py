@@ -10,13 +10,12 @@ from krr_tf.kernels.reciprocity import (
     field,
     field_at_pairs,
     field_by_columns,
-    gram_factors,
     gram_operator,
     tabulated,
 )
 from krr_tf.model.uncertainty.pointwise import kernel_rows
 from krr_tf.solvers import lapack
-from tests.rooms import KERNEL_CASES, random_kernel, small_grid
+from tests.rooms import KERNEL_CASES, gram_factors, random_kernel, small_grid
 
 K = 17.0
 

@@ -65,8 +65,8 @@ def test_spooled_spectra_take_one_pass(data, monkeypatch, limit):
     truth = np.moveaxis(np.fft.rfft(data.rir), 2, 0)
     with spooled_spectra(on_disk(data, reads), frequencies) as spool:
         assert len(spool) == 126
-        np.testing.assert_allclose(spool[-1], truth[-1], atol=1e-11)
-        np.testing.assert_allclose(list(spool), truth, atol=1e-11)
+        np.testing.assert_allclose(spool[-3:-1], truth[-3:-1], atol=1e-11)
+        np.testing.assert_allclose(spool[:], truth, atol=1e-11)
     assert np.concatenate(reads).tolist() == list(range(7))
 
 
@@ -77,7 +77,7 @@ def test_large_spectra_stay_out_of_memory(monkeypatch):
     data = ImpulseResponses(np.zeros((200, 3)), np.ones((16, 3)), 1000, rir)
     tracemalloc.start()
     with spooled_spectra(data, np.arange(501)) as spool:
-        static, peak = spool[0], tracemalloc.get_traced_memory()[1]
+        static, peak = spool[:1], tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_allclose(static, 1000)
     assert peak < 200 * 16 * 501 * 16 / 4

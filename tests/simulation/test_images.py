@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from krr_tf.acoustics.geometry import Grid, all_pairs
 from krr_tf.simulation import monopoles
 from krr_tf.simulation.expansion import CLEARANCE, expanded_sum, expansion_cost
-from krr_tf.simulation.images import all_pairs, box_images, image_field
+from krr_tf.simulation.images import box_images, image_field
 
 ROOM = np.array([3.2, 4.0, 2.7])
 
@@ -90,7 +91,7 @@ def test_the_field_matches_images_mirrored_by_hand(centers, half_width, frequenc
     absorption = np.array([0.1, 0.2, 0.05, 0.3, 0.15, 0.25])
     wavenumbers = 2 * np.pi * np.array(frequencies) / 343
     field = image_field(
-        box_images(ROOM, absorption, 9), wavenumbers, *all_pairs(sources, receivers)
+        box_images(ROOM, absorption, 9), wavenumbers, *all_pairs(Grid(sources, receivers))
     )
     images, dampings = mirrored_by_hand(sources[7], np.sqrt(1 - absorption), 9)
     truth = term_by_term(wavenumbers, images, dampings, receivers)
@@ -101,7 +102,7 @@ def test_near_and_far_images_add_up_in_a_room_of_high_order():
     rng = np.random.default_rng(3)
     sources, receivers = rng.uniform(-0.15, 0.15, (2, 45, 3))
     families, wavenumbers = box_images(ROOM, 0.1, 30), np.array([1.0, 12.0, 25.0])
-    field = image_field(families, wavenumbers, *all_pairs(sources, receivers))
+    field = image_field(families, wavenumbers, *all_pairs(Grid(sources, receivers)))
     truth = sum(
         term_by_term(wavenumbers, mirror @ sources[0] + shifts, dampings, receivers)
         for mirror, shifts, dampings in families

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from krr_tf.fitting.stationary import TOLERANCE
-from krr_tf.kernels.reciprocity import field, gram_factors, gram_operator, tabulated
-from krr_tf.solvers import iterative, lapack, portable, preconditioner
+from krr_tf.kernels.reciprocity import field, gram_operator, tabulated
+from krr_tf.solvers import iterative, lapack, portable, preconditioner, wave_space
 from krr_tf.solvers.choice import prepare
 from krr_tf.solvers.skeleton import skeleton
 from krr_tf.solvers.systems import System
@@ -13,6 +13,7 @@ from tests.rooms import (
     KERNEL_CASES,
     box_field,
     difference_db,
+    gram_factors,
     random_kernel,
     small_grid,
     with_noise,
@@ -70,6 +71,47 @@ def test_iteration_when_most_modes_are_left_to_the_diagonal(case, missing, monke
     assert iterated.converged and difference_db(iterated.dual, dense.dual) < -60
 
 
+@pytest.mark.parametrize("case", ["uniform", "directed"])
+@pytest.mark.parametrize("k", [2.0, 25.0], ids=["on skeletons", "on all positions"])
+def test_a_lone_product_is_solved_in_closed_form(case, k):
+    grid, new, measured = small_grid(30, 24), small_grid(6, 6, seed=1), np.ones((30, 24), bool)
+    table = tabulated(random_kernel(case, grid, k))
+    values = with_noise(box_field([k * 343 / 2 / np.pi], grid), 20)
+    inverse = np.linalg.inv(lapack.gram(gram_factors(table, k, grid, grid)) + REG * np.eye(720))
+    dual = (inverse @ values.ravel()).reshape(values.shape)
+    solver = solver_for(table, grid, measured, "auto", k=k)
+    solved = solver.solve(values, TOLERANCE)
+    assert solver.name == "separable" and (len(solver.support[0]) < 30) == (k < 10)
+    ours = field(table, k, new, grid.take(*solver.support), solved.weights)
+    assert difference_db(ours, field(table, k, new, grid, dual)) < -60
+    assert difference_db(solved.dual, dual) < -50
+    assert difference_db(solver.inverse(), inverse) < -50
+
+
+@pytest.mark.parametrize("case", ["specular", "specular-overlapping", "adaptive"])
+@pytest.mark.parametrize("shape", [(70, 12), (12, 70)])
+def test_leaving_out_faint_modes_changes_the_estimate_far_less_than_noise_does(case, shape):
+    overlap, k = KERNEL_CASES[case][1], 12.0
+    grid, new = small_grid(*shape, overlap=overlap), small_grid(6, 6, seed=1, overlap=overlap)
+    table = tabulated(random_kernel(case, grid, k))
+    clean = field(table, k, grid, new, np.ones((1, 6, 6), complex))
+    values, sides = with_noise(clean, 30), [skeleton(side, k) for side in grid]
+    support = grid.take(*(side.indices for side in sides))
+    solve = wave_space.prepare_strong(gram_operator(table, k, support), sides, REG)
+    exact = solver_for(table, grid, np.ones(shape, bool), "dense", k=k).solve(values, 0)
+    ours = field(table, k, new, support, solve(values, 0).weights)
+    assert difference_db(ours, field(table, k, new, grid, exact.dual)) < -45
+    assert difference_db(solve(values, 0).dual, exact.dual) < -25
+
+
+def test_too_many_modes_are_left_to_the_iteration(monkeypatch):
+    monkeypatch.setattr(wave_space, "MOST_MODES", 30)
+    monkeypatch.setattr(preconditioner, "STRONG_MODES", 30)
+    grid = small_grid(300, 60)
+    table = tabulated(random_kernel("specular", grid, 20.0))
+    assert solver_for(table, grid, np.ones((300, 60), bool), "auto", k=20.0).name == "iterative"
+
+
 def test_the_two_inverses_agree():
     grid = small_grid(4, 5)
     table = tabulated(random_kernel("adaptive", grid, K))
@@ -87,7 +129,7 @@ def test_a_skeleton_carries_any_plane_wave_to_the_whole_array():
 
 @pytest.mark.parametrize(
     ("shape", "k", "name"),
-    [((20, 20), 10.0, "dense"), ((900, 12), 4.0, "wave-space"), ((900, 60), 20.0, "iterative")],
+    [((20, 20), 10.0, "dense"), ((900, 12), 4.0, "wave-space"), ((900, 60), 20.0, "wave-space")],
 )
 def test_the_size_chooses_the_solver(shape, k, name):
     grid = small_grid(*shape)

@@ -6,13 +6,13 @@ import pytest
 from benchmarks.literal import literal_step
 from krr_tf.acoustics.free_field import direct_path
 from krr_tf.kernels.base import Rule, rules
-from krr_tf.kernels.reciprocity import gram_factors, tabulated
+from krr_tf.kernels.reciprocity import tabulated
 from krr_tf.runtime import tf
 from krr_tf.solvers import lapack, portable
 from krr_tf.solvers.systems import FactorisationError, System
 from krr_tf.training.gradient import loss_and_gradient
 from krr_tf.training.objectives import Examples, Objective
-from tests.rooms import KERNEL_CASES, box_field, random_kernel, small_grid, with_noise
+from tests.rooms import KERNEL_CASES, box_field, gram_factors, random_kernel, small_grid, with_noise
 
 K, REG = 12.0, 0.02
 

@@ -19,6 +19,7 @@ _VALUES = 2**23  # the most in all: 64 MiB
 _FRAME = (0.032, 0.128)  # s, the shortest and the longest
 _TRANSITS = 40  # of the array, in a frame: a frame that is too short blurs the wavenumber
 _LONGEST_TRANSIT = 0.0016  # s: of the neighbours that predict a position in a large array
+_REPEATED = 0.043  # m: repeats of one place are compared as if this far apart, up to 4 kHz
 _NEAR = 0.3  # m: a partner further than this from every position is outside any array
 
 
@@ -57,10 +58,14 @@ class Span(NamedTuple):
 
 def highest_frequency(positions: np.ndarray, sound_speed: float) -> float:
     """Above this, in Hz, neighbours are half a wavelength apart and say little of each other."""
+    return sound_speed / (2 * _gap(positions))
+
+
+def _gap(positions: np.ndarray) -> float:
+    """The typical distance between neighbours, in m."""
     distinct = np.unique(positions.round(3), axis=0)
     gaps = KDTree(distinct).query(distinct, [2, 3][: max(len(distinct) - 1, 1)])[0].mean(1)
-    # Repeats of one place predict each other at any frequency.
-    return sound_speed / (2 * np.median(gaps)) if len(distinct) > 1 else 4000.0
+    return float(np.median(gaps)) if len(distinct) > 1 else _REPEATED
 
 
 def take_snapshots(
@@ -74,7 +79,7 @@ def take_snapshots(
     own, other = (data.sources, data.receivers)[:: 1 if role == "source" else -1]
     measured = measured if role == "source" else measured.T
     if data.sources_known and measured.any():
-        measured = measured & ~_among(other, own[measured.any(1)], sound_speed)
+        measured = measured & ~_among(other, own[measured.any(1)])
     indices, partners = np.flatnonzero(measured.any(1)), np.flatnonzero(measured.any(0))
     if len(indices) < 3:
         return None
@@ -115,10 +120,9 @@ def take_snapshots(
     return found.take(np.flatnonzero(measured.any(1))) if measured.any(1).sum() > 2 else None
 
 
-def _among(partners: np.ndarray, positions: np.ndarray, sound_speed: float) -> np.ndarray:
+def _among(partners: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Which `partners` stand so near the `positions` that their field there is no plane waves."""
-    gap = sound_speed / (2 * highest_frequency(positions, sound_speed))
-    return KDTree(positions).query(partners)[0] < min(1.5 * gap, _NEAR)
+    return KDTree(positions).query(partners)[0] < min(1.5 * _gap(positions), _NEAR)
 
 
 def _grid(

@@ -12,6 +12,7 @@ from krr_tf.solvers.systems import TINY
 from krr_tf.training.constraints import REG_RANGE
 
 _HELD_OUT = 128  # pairs, at each frequency
+_EXACT, _DRAWS = 600, 48  # beyond so many pairs, traces come from so many random vectors
 _SIGNIFICANT = 3.0  # standard errors, for a rough part of the field
 
 
@@ -66,7 +67,7 @@ def estimate_variances(
     for system in systems:
         rough = [_rough_correlation(side, system.wavenumber) for side in grid]
         rough = [rough[0] * rough[1], np.ones((1, 1))] if isinstance(grid, Pairs) else rough
-        sums.append((*_moments(system, rough), _held_out(system, rough, reg, rng), system.loo))
+        sums.append((*_moments(system, rough, rng), _held_out(system, rough, reg, rng), system.loo))
     expected, observed, held_out, loo = (np.sum(x, axis=0) for x in zip(*sums, strict=True))
 
     # The unknowns multiply K + lambda I, I and R.
@@ -106,15 +107,23 @@ def _times_rough(rows: np.ndarray, rough: list[np.ndarray]) -> np.ndarray:
     return (sources @ inner.reshape(len(rows), len(sources), -1)).reshape(rows.shape)
 
 
-def _moments(system: Inverted, rough: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _moments(
+    system: Inverted, rough: list[np.ndarray], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """tr(A V_i A V_j) [3, 3] and a* V_i a [3], for V = K + lambda I, I and R."""
     a, inverse, count = system.dual[None], system.inverse, system.measured.sum()
-    product = _times_rough(inverse, rough)
-    traces, mixed = (inverse.trace(), product.trace()), np.vdot(inverse, product)
+    draws = (
+        np.eye(len(inverse))
+        if len(inverse) <= _EXACT
+        else rng.choice([-1, 1], (_DRAWS, len(inverse))) / np.sqrt(_DRAWS)
+    )
+    plain, turned = np.split(np.r_[draws, _times_rough(draws, rough)] @ inverse, 2)
+    product = _times_rough(plain, rough)
+    traces, mixed = (np.vdot(draws, plain), np.vdot(draws, product)), np.vdot(plain, turned)
     expected = [
         [count, *traces],
-        [traces[0], np.vdot(inverse, inverse), mixed],
-        [traces[1], mixed, np.einsum("ij,ji->", product, product)],
+        [traces[0], np.vdot(plain, plain), mixed],
+        [traces[1], mixed, np.vdot(product, turned)],
     ]
     return np.real(expected), np.real([count, np.vdot(a, a), np.vdot(a, _times_rough(a, rough))])
 

@@ -1,0 +1,98 @@
+"""The eigenvectors of a kernel's two marginals, whose products are its modes on a grid.
+
+A lone Kronecker product is diagonal in them. Any other kernel is not, but has most of its power in
+a few thousand of them.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from krr_tf.runtime import Tensor, graph, tf
+from krr_tf.solvers.fortran import cholesky, product
+from krr_tf.solvers.operators import (
+    Factors,
+    Operator,
+    is_separable,
+    marginals,
+    projected,
+    projected_factors,
+)
+from krr_tf.solvers.systems import FactorisationError
+
+_FACTOR_VALUES = 6e7  # at most, in a Kronecker factor
+_STRIP = 24  # modes of the longer side at a time
+
+Indices = tuple[np.ndarray, ...]  # [n] of source modes and [n] of receiver modes
+Between = Callable[[list[slice], list[slice]], tuple[Factors, ...]]  # from left and right ranges
+
+
+@graph
+def diagonalised(
+    operator: Operator, lifts: tuple[Tensor, Tensor]
+) -> tuple[Operator, Tensor, Tensor]:
+    """The lifted operator in its modes, each side's modes [n, n], and their powers [n_s, n_r]."""
+    sides = marginals(operator)
+    if not is_separable(operator):  # standing waves stay real only in real modes
+        sides = tf.math.real(sides[0]), tf.math.real(sides[1])
+    spectra, modes, maps = [], [], []
+    for lift, side in zip(lifts, sides, strict=True):
+        lift = tf.cast(lift, side.dtype)
+        spectrum, vectors = tf.linalg.eigh(tf.matmul(lift @ side, lift, adjoint_b=True))
+        spectra.append(tf.maximum(tf.math.real(spectrum), 0)[::-1])
+        modes.append(vectors[:, ::-1])
+        maps.append(tf.matmul(modes[-1], lift, adjoint_a=True))
+    power = spectra[0][:, None] * spectra[1] / tf.math.real(sides[0][0, 0])
+    return projected(operator, maps, maps), tuple(modes), power
+
+
+def strongest(
+    operator: Operator, power: np.ndarray, least: float, most: int
+) -> tuple[Indices, float]:
+    """The modes whose falling `power` is above `least`, and the largest power that is left out.
+
+    They are at most `most` of a real kernel, and two thirds of that of a complex one.
+    """
+    real = all(np.isrealobj(block.sources) for block in operator.straight)
+    columns = max(block.sources.size for block in operator.straight) / len(power)
+    side = int(np.sqrt(_FACTOR_VALUES / columns / (2 - real) / (1 + bool(operator.swapped))))
+    turned = power.shape[0] < power.shape[1]
+    table = power.T if turned else power
+    ranked = np.sort(table[:, :side], axis=None)[::-1][: most if real else 2 * most // 3]
+    chosen = table >= min(max(ranked[-1], least), ranked[0])
+    chosen[:, side:] = False
+    return np.nonzero(chosen)[:: -1 if turned else 1], float(table[~chosen].max(initial=0))
+
+
+def kernel_on(operator: Operator, shape: tuple[int, ...], chosen: Indices) -> np.ndarray:
+    """The lower triangle of an operator on `shape` modes, at the `strongest`."""
+
+    def between(*ranges: list[slice]) -> tuple[Factors, ...]:
+        maps = (tuple(np.eye(n)[x] for n, x in zip(shape, own, strict=True)) for own in ranges)
+        return projected_factors(operator, *maps)
+
+    return lower_matrix(between, chosen)
+
+
+def lower_matrix(between: Between, chosen: Indices) -> np.ndarray:
+    """In strips, since the factors on all modes would be far larger than the matrix."""
+    major = next(x for x in chosen if (np.diff(x) >= 0).all())
+    edges, matrix = np.searchsorted(major, range(0, major[-1] + _STRIP + 1, _STRIP)), np.zeros(0)
+    for start, stop in pairwise(edges):
+        left, right = ([x[some] for x in chosen] for some in (slice(start, stop), slice(stop)))
+        terms = between(*([slice(x.min(), x.max() + 1) for x in own] for own in (left, right)))
+        if not start:
+            matrix = np.zeros((len(major),) * 2, terms[0].first.dtype)
+        rows = [(x - x.min())[:, None] for x in left]
+        for (first, second, _), (a, b) in zip(terms, (rows, rows[::-1]), strict=False):
+            block = product(*(x.reshape(-1, x.shape[2]) for x in (first, second)))
+            block = block.reshape(first.shape[:2] + second.shape[:2])
+            matrix[start:stop, :stop] += block[a, right[0], b, right[1]]
+    return matrix
+
+
+def factorise(matrix: np.ndarray, shift: float, reg: float) -> None:
+    np.einsum("ii->i", matrix)[:] += shift
+    if not cholesky(matrix):
+        raise FactorisationError(reg)

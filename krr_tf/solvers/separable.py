@@ -1,0 +1,116 @@
+"""A lone Kronecker product and its twin, solved in closed form on the host.
+
+The product S x R is diagonal in the eigenvectors of S and R. The twin takes weights W to
+Q W' conj(Q), with Q the correlation between sources and receivers. Between regions that are apart,
+Q = U diag(q) V* has a low rank. On the fields U X V' the twin is then X -> q X' q, and Woodbury's
+identity adds it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.solvers.operators import Operator
+from krr_tf.solvers.skeleton import Skeleton, sandwich
+from krr_tf.solvers.systems import Solved, Solver
+
+_NEGLIGIBLE = 2e-3  # of the rest of K + lambda I, along one of the twin's fields
+_MOST_FIELDS = 700  # of the twin; with more, another solver is quicker
+
+
+class _Inverse(NamedTuple):
+    """D - D B inv(C) B* D on coordinates [n_s, n_r]. B's columns are u[:, a] x v[:, b]."""
+
+    diagonal: np.ndarray  # [n_s, n_r], D
+    u: np.ndarray  # [n_s, r]
+    v: np.ndarray  # [n_r, r]
+    fields: tuple[np.ndarray, ...]  # a [J] and b [J]
+    core: np.ndarray  # [J, J], inv(C)
+
+
+def prepare(operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float) -> Solver | None:
+    """`operator` is the kernel on the skeletons of a whole grid. None if its twin is too strong."""
+    powers, turned = [], []
+    for side, block in zip(sides, operator.straight[0], strict=True):
+        power, modes = np.linalg.eigh(side.lift @ block @ side.lift.T)
+        powers.append(power.clip(0))
+        turned.append(side.turned(modes))
+    inverse = _inverse(operator, powers, (turned[0].lift, turned[1].lift), reg)
+    if inverse is None:
+        return None
+    bases = [side.basis for side in turned]
+    into, lifts = ([x.conj().T.copy() for x in pair] for pair in (bases, [x.lift for x in turned]))
+    whole = all(len(side.indices) == len(side.basis) for side in sides)
+
+    def linear(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        seen = sandwich(into[0], values, into[1])
+        x = _times(inverse, seen)
+        if whole:
+            dual = sandwich(bases[0], x, bases[1])
+            return dual, dual
+        dual = values / reg + sandwich(bases[0], x - seen / reg, bases[1])
+        return dual, sandwich(lifts[0], x, lifts[1])
+
+    def solve(values: np.ndarray, tolerance: float) -> Solved:
+        if np.isrealobj(values) or np.iscomplexobj(bases[0]):
+            return Solved(*linear(values))
+        parts = linear(np.concatenate([values.real, values.imag]))
+        dual, *weights = (_joined(x) for x in parts[: 2 - whole])
+        return Solved(dual, weights[0] if weights else dual)
+
+    support = sides[0].indices, sides[1].indices
+    return Solver("separable", support, solve, lambda: _matrix(inverse, bases, reg))
+
+
+def _joined(parts: np.ndarray) -> np.ndarray:
+    """[B, ...] from real parts followed by imaginary ones [2 B, ...]."""
+    values = np.empty((len(parts) // 2, *parts.shape[1:]), complex)
+    values.real, values.imag = parts[: len(values)], parts[len(values) :]
+    return values
+
+
+def _inverse(
+    operator: Operator, powers: list[np.ndarray], lifts: tuple[np.ndarray, np.ndarray], reg: float
+) -> _Inverse | None:
+    """inv(K + lambda I) in modes that have these `powers`."""
+    diagonal = 1 / (0.5 * np.outer(*powers) + reg)
+    twin = sum((x.receivers for x in operator.swapped), np.zeros(diagonal.shape))
+    # Scaled thus, q holds the canonical correlations between the two regions.
+    left, right = (
+        np.sqrt(a + reg / b.max())[:, None] for a, b in zip(powers, powers[::-1], strict=True)
+    )
+    across = lifts[0] @ twin @ lifts[1].conj().T / left / right.T
+    u, q, v = np.linalg.svd(across, full_matrices=False)
+    a, b = np.nonzero(np.outer(q, q) > _NEGLIGIBLE)
+    if len(a) > _MOST_FIELDS:
+        return None
+    rank = a.max(initial=0) + 1
+    u, v = left * u[:, :rank], right * v[:rank].conj().T
+    first, second = ((x.conj()[:, :, None] * x[:, None]).reshape(len(x), -1) for x in (u, v))
+    capacitance = (first.T @ diagonal @ second)[a[:, None] * rank + a, b[:, None] * rank + b]
+    capacitance += (a[:, None] == b) * (b[:, None] == a) * (2 / (q[a] * q[b]))
+    return _Inverse(diagonal, u, v, (a, b), np.linalg.inv(capacitance))
+
+
+def _times(inverse: _Inverse, x: np.ndarray) -> np.ndarray:
+    diagonal, u, v, (a, b), core = inverse
+    shown = sandwich(u.conj().T, diagonal * x, v.conj().T)
+    amounts = np.zeros_like(shown)
+    amounts[:, a, b] = shown[:, a, b] @ core.T
+    return diagonal * (x - sandwich(u, amounts, v))
+
+
+def _matrix(inverse: _Inverse, bases: list[np.ndarray], reg: float) -> np.ndarray:
+    """[N, N]. Outside the `bases` it is 1 / lambda."""
+    diagonal, u, v, (a, b), core = inverse
+    fields = sandwich(bases[0], diagonal * u.T[a, :, None] * v.T[b, None], bases[1])
+    fields = fields.reshape(len(a), len(bases[0]) * len(bases[1]))
+    matrix = fields.T @ (-core @ fields.conj())
+    np.einsum("ii->i", matrix)[:] += 1 / reg
+    first, second = (x[:, None] * x.conj() for x in bases)
+    second = second @ (diagonal - 1 / reg).T
+    for rows, own in zip(
+        matrix.reshape(len(first), len(second), len(first), -1), first, strict=True
+    ):
+        rows += own @ second.swapaxes(1, 2)
+    return matrix
