@@ -21,6 +21,7 @@ class Settings(NamedTuple):
     bands: int | None  # None to choose
     seed: int
     calibrate: str  # "auto" or "off"
+    thorough: bool = False  # whether gradient steps go on until they gain next to nothing
 
     @property
     def parts(self) -> list[str]:

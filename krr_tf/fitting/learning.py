@@ -29,6 +29,7 @@ _FIRST_REG = 1e-2
 _ROOM = Stopping(tolerance=4e-3, patience=1, limit=10)
 _BAND = Stopping(tolerance=6e-3, patience=1, limit=12)
 _GRADIENT = Stopping(tolerance=1e-2, patience=10, limit=200)
+_THOROUGH = Stopping(tolerance=2e-3, patience=20, limit=600)
 _AXIS_EVIDENCE = 20.0  # the loss of log likelihood on turning the axes that shows them
 
 
@@ -66,7 +67,7 @@ def learn_room(
     kernel = resampled(kernel, examples.grid, examples.wavenumbers.max())
     axes = search_axes(examples, np.random.default_rng(settings.seed))
     kernel = with_inner(kernel, inner(kernel)._replace(axes=axes))
-    method = Method(Objective("likelihood", backend), learn_reg=True)
+    method = Method(Objective("likelihood", backend, rough=True), learn_reg=True)
     with on_device(device):
         step = partial(fixed_point.step, examples=examples, method=method)
         start = fixed_point.start(kernel, _FIRST_REG, learn_axes=True)
@@ -105,7 +106,7 @@ def learn_band(
     """The kernel for frequencies up to `wavenumber`, and how far its own error figures hold."""
     backend, rng = backend_for(choose_device(device)), np.random.default_rng(settings.seed)
     method = Method(
-        Objective(settings.objective, backend),
+        Objective(settings.objective, backend, rough=_multiplicative(settings)),
         settings.reg is None,
         settings.alpha_update,
     )
@@ -138,6 +139,10 @@ def learn_band(
     return Band(kernel, reg, variances, quadrupole, losses, converged)
 
 
+def _multiplicative(settings: Settings) -> bool:
+    return settings.kernel == "specular" and settings.objective == "likelihood"
+
+
 def _train(
     kernel: Kernel,
     reg: float,
@@ -146,10 +151,11 @@ def _train(
     settings: Settings,
     watch: Watcher,
 ) -> Trained:
-    if settings.kernel == "specular" and settings.objective == "likelihood":
+    if _multiplicative(settings):
         step, start, stopping = fixed_point.step, fixed_point.start(kernel, reg, False), _BAND
     else:
-        step, start, stopping = gradient.step, gradient.start(kernel, reg, method), _GRADIENT
+        step, start = gradient.step, gradient.start(kernel, reg, method)
+        stopping = _THOROUGH if settings.thorough else _GRADIENT
     show = partial(_show, watch)
     return train(lambda state: step(state, examples, method), start, stopping, settings.steps, show)
 

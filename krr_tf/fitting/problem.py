@@ -90,6 +90,7 @@ def open_problem(
         (np.ones(len(cells)), (cells, range(len(cells)))), (np.prod(shape), len(cells))
     )
     repeated = len(np.unique(cells)) < len(cells)
+    in_order = np.array_equal(cells, np.arange(adder.shape[0]))
     limit = resolvable_frequency(data, sound_speed)
     site = Site(Grid(*map(np.add, given, offsets)), sound_speed, latency, limit, pairs)
 
@@ -98,12 +99,12 @@ def open_problem(
         def values(bins: slice) -> np.ndarray:
             each = raw(bins).reshape(len(frequencies[bins]), -1)
             each = each if len(taken) == each.shape[1] else each[:, taken]
+            if in_order and not np.isnan(each.sum()):
+                return each.reshape(-1, *shape)
             if (empty := (gaps := np.isnan(each)).all(1)).any():
                 lost = frequencies[bins][empty.argmax()]
                 raise KrrError(f"{data.origin} has only NaN at {lost:g} Hz.")
             each[gaps] = 0 if repeated else np.nan
-            if np.array_equal(cells, np.arange(adder.shape[0])):
-                return each.reshape(-1, *shape)
             result = np.full((len(each), adder.shape[0]), np.nan, complex)
             if repeated:
                 total, count = (each @ adder.T, (1.0 - gaps) @ adder.T)

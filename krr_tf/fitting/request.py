@@ -39,12 +39,12 @@ def check_machines(device: str, workers: int | None, scheduler: str | None) -> N
 
 def request_of(
     data: Data,
-    frequencies: ArrayLike | None,
-    max_frequency: float | None,
-    sound_speed: float | None,
-    temperature: float | None,
-    latency: float | None,
-    duration: float | None,
+    frequencies: ArrayLike | None = None,
+    max_frequency: float | None = None,
+    sound_speed: float | None = None,
+    temperature: float | None = None,
+    latency: float | None = None,
+    duration: float | None = None,
 ) -> Request:
     """The arguments are those of `fit`."""
     check_positive("max-frequency", max_frequency)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import cache
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -19,7 +20,7 @@ from krr_tf.fitting.problem import (
     identity_of,
     open_problem,
 )
-from krr_tf.fitting.request import check_machines, request_of
+from krr_tf.fitting.request import Request, check_machines, request_of
 from krr_tf.fitting.stages import Job, Progress, find_calibration, find_early, learn, solve
 from krr_tf.fitting.workers import open_runner
 from krr_tf.measurements.calibration.record import changes_anything, uncalibrated
@@ -27,7 +28,18 @@ from krr_tf.measurements.calibration.search import revised
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.model.record import Model
-from krr_tf.settings import settle
+from krr_tf.settings import Settings, settle
+
+
+class Place(NamedTuple):
+    """Where a fit is stored, and where it runs."""
+
+    folder: Path | None
+    resume: bool
+    overwrite: bool
+    device: str
+    workers: int | None = None
+    scheduler: str | None = None
 
 
 def fit(
@@ -74,9 +86,18 @@ def fit(
     request = request_of(
         data, frequencies, max_frequency, sound_speed, temperature, latency, duration
     )
+    place = Place(folder, resume, overwrite, device, workers, scheduler)
+    return run_fit(request, settings, framed, place, progress or (lambda *_: None))
+
+
+def run_fit(
+    request: Request, settings: Settings, framed: bool, place: Place, tell: Progress
+) -> Model:
+    """`fit`, once its options have been checked."""
+    folder, resume, overwrite, device, workers, scheduler = place
     worker_bytes = require_memory(request, size_of(request, framed), settings, workers, scheduler)
 
-    data, speed, tell = request.data, request.sound_speed, progress or (lambda *_: None)
+    data, speed, direct = request.data, request.sound_speed, settings.direct
     diagnosis, calibration = diagnose(data, speed), uncalibrated(data.sources, data.receivers)
     with ExitStack() as stack, ExitStack() as spectra:
 
@@ -131,5 +152,5 @@ def fit(
 
 def _warned(doubts: Sequence[str]) -> list[str]:
     for doubt in doubts:
-        warnings.warn(doubt, KrrWarning, stacklevel=3)
+        warnings.warn(doubt, KrrWarning, stacklevel=4)
     return list(doubts)

@@ -17,6 +17,7 @@ from krr_tf.training import directivity
 
 TOLERANCE = 1e-5  # of the iterative solver; predictions then match a dense solve to -60 dB
 _STRIP = 16  # rows
+_SINGLE = 1000  # pairs
 _AT_ONCE = 16  # right-hand sides of an iteration, whose memory grows with them
 
 
@@ -52,7 +53,10 @@ class Stationary(NamedTuple):
         return amounts, Solved(dual, weights, solved.converged and self.solved.converged)
 
     def inverse(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The duals alone, by an explicit matrix: quicker where there will be many solves."""
+        """The duals alone, by an explicit matrix: quicker where there will be many solves.
+
+        It is for rough iterations, so a large one is kept in single precision.
+        """
         assert self.solver.inverse
         matrix, directs = (
             self.solver.inverse(),
@@ -61,13 +65,15 @@ class Stationary(NamedTuple):
         amounts = np.linalg.solve(self.precision, directs.conj())
 
         # With a few columns BLAS is three times as quick on strips, which it does not repack.
+        kind = np.complex64 if len(matrix) > _SINGLE else np.complex128
+        matrix = matrix.astype(kind if np.iscomplexobj(matrix) else np.finfo(kind).dtype)
         strips = np.pad(matrix, [(0, -len(matrix) % _STRIP), (0, 0)]).reshape(
             -1, _STRIP, len(matrix)
         )
 
         def times(fields: np.ndarray) -> np.ndarray:
-            columns = np.ascontiguousarray(fields.reshape(len(fields), -1).T, complex)
-            duals = (strips @ columns.view(strips.dtype)).view(complex).reshape(-1, len(fields))
+            columns = np.ascontiguousarray(fields.reshape(len(fields), -1).T, kind)
+            duals = (strips @ columns.view(strips.dtype)).view(kind).reshape(-1, len(fields))
             return (duals[: len(columns)] - directs.T @ (amounts @ columns)).T.reshape(fields.shape)
 
         return times

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.errors import KrrError
-from krr_tf.fitting.run import fit
+from krr_tf.fitting.journal import began_in_format_1, check_folder
+from krr_tf.fitting.request import check_machines, request_of
+from krr_tf.fitting.run import Place, run_fit
 from krr_tf.fitting.stages import Progress
 from krr_tf.formats.files.atomic import SCRATCH_PREFIX, atomic_file, refuse_existing
 from krr_tf.formats.files.folders import contents
@@ -18,7 +20,7 @@ from krr_tf.formats.reading import read_data
 from krr_tf.formats.writing import write_data
 from krr_tf.measurements.records import Data
 from krr_tf.model.record import Model
-from krr_tf.settings import KERNELS
+from krr_tf.settings import KERNELS, settle
 from krr_tf.simulation.rooms import simulate
 from krr_tf.uses.evaluation import evaluate
 
@@ -52,6 +54,7 @@ def reproduce(
     """
     from krr_tf.paper.figures import draw_figures
 
+    check_machines(device, None, None)
     folder, design = Path(path), QUICK if quick else FULL
     data = folder / f"{design.name}-data"
     begun = _is_begun(data)
@@ -71,17 +74,13 @@ def reproduce(
         train, test = _data(data, design, seed)
         for kernel in KERNELS:
             name = f"{kernel}-noise{seed}"
-            model = fit(
-                train,
-                kernel=kernel,
-                direct="free-field",
-                steps=design.steps,
-                bands=len(design.frequencies),
-                device=device,
-                out=folder / "models" / name,
-                resume=True,
-                progress=partial(tell, name),
+            settings = settle(
+                kernel, steps=design.steps, direct="free-field", bands=len(design.frequencies)
             )
+            place = Place(folder / "models" / name, True, False, device)
+            check_folder(place.folder, place.resume, place.overwrite)
+            settings = settings._replace(thorough=not began_in_format_1(folder / "models" / name))
+            model = run_fit(request_of(train), settings, False, place, partial(tell, name))
             result = evaluate(model, test, device=device)
             rows += _rows(model, seed, result.nmse_db)
             if seed == 0:

@@ -6,6 +6,7 @@ Every product goes through SciPy's BLAS: NumPy has its own, whose idle threads w
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -18,11 +19,18 @@ from krr_tf.solvers.fortran import cholesky, cholesky_invert, cholesky_solve, pr
 from krr_tf.solvers.operators import Factors
 from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, Factorised, System
 
-_STRIPS = 8
+_STRIP = 5  # sources, at least: a thinner product only moves memory
+_MOST_STRIPS = 8
+_ROUGH_PAIRS, _ROUGH_REG = 1000, 2e-4  # from which single precision pays, and is good to 1%
 
 
 def _rows(x: np.ndarray) -> np.ndarray:
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
+
+
+def _edges(sources: int) -> np.ndarray:
+    strips = np.clip(sources // _STRIP, 1, _MOST_STRIPS)
+    return np.linspace(0, sources, strips + 1).round().astype(int)
 
 
 def _strips(factors: tuple[Factors, ...]) -> Iterator[tuple[Any, ...]]:
@@ -31,9 +39,7 @@ def _strips(factors: tuple[Factors, ...]) -> Iterator[tuple[Any, ...]]:
     Yields the term, its slice of K [L, M, L, M], its slices of the two factors, and the order
     in which the axes of their product lie in K.
     """
-    count = len(factors[0].first)
-    edges = np.unique(np.linspace(0, count, _STRIPS + 1).round().astype(int))
-    for start, stop in pairwise(edges):
+    for start, stop in pairwise(_edges(len(factors[0].first))):
         strip = np.s_[start:stop, :, :stop]
         yield 0, strip, np.s_[start:stop, :stop], np.s_[:], (0, 2, 1, 3)
         if len(factors) > 1:
@@ -51,7 +57,7 @@ def _lower_gram(factors: tuple[Factors, ...]) -> np.ndarray:
         else:
             matrix[strip] = block.transpose(order)
     matrix = matrix.reshape(shape[0] * shape[1], -1)
-    reach = (shape[0] // _STRIPS + 1) * shape[1]  # of a strip beyond the diagonal
+    reach = np.diff(_edges(shape[0])).max() * shape[1]  # of a strip beyond the diagonal
     for start in range(0, len(matrix), 128):
         tile = matrix[start : start + 128, start : start + 128 + reach]
         tile[:] = np.tril(tile)
@@ -133,7 +139,7 @@ def factorised(system: System) -> Factorised:
 def _evaluate(objective: str, system: System, y: np.ndarray, g: np.ndarray) -> list[np.ndarray]:
     """The loss, A y, and the gradients for lambda and each factor; see `systems.Evaluation`."""
     factor, measured = _cholesky(system), system.measured.ravel()
-    log_det, real = 2 * np.log(factor.diagonal().real).sum(), np.isrealobj(factor)
+    log_det, real = 2 * np.log(factor.diagonal().real, dtype=float).sum(), np.isrealobj(factor)
     lower = _lower_inverse(factor, measured)
     names = ("symv", "syrk", "syr2k") if real else ("hemv", "herk", "her2k")
     hemv, herk, her2k = get_blas_funcs(names, (lower,))
@@ -178,14 +184,35 @@ def _evaluate(objective: str, system: System, y: np.ndarray, g: np.ndarray) -> l
     return [np.array(loss), a.reshape(y.shape), np.array(gradient.trace().real), *gradients]
 
 
-def evaluate(objective: str, system: System, values: Tensor, direct: Tensor) -> Evaluation:
-    """The objective and its gradients, as an op in a graph. The loss is NaN if LAPACK fails."""
+def _evaluate_roughly(
+    objective: str, system: System, y: np.ndarray, g: np.ndarray
+) -> list[np.ndarray]:
+    """In single precision, which is twice as quick, where lambda is large enough for it."""
+    if (
+        y.size >= _ROUGH_PAIRS
+        and system.reg >= _ROUGH_REG
+        and np.isrealobj(system.factors[0].first)
+    ):
+        terms = tuple(Factors(a.astype("f4"), b.astype("f4"), n) for a, b, n in system.factors)
+        with suppress(FactorisationError):
+            found = _evaluate(objective, system._replace(factors=terms), y, g)
+            return [x.astype(np.promote_types(x.dtype, float)) for x in found]
+    return _evaluate(objective, system, y, g)
+
+
+def evaluate(
+    objective: str, system: System, values: Tensor, direct: Tensor, rough: bool = False
+) -> Evaluation:
+    """The objective and its gradients, as an op in a graph. The loss is NaN if LAPACK fails.
+
+    If `rough`, they need only be good to about 1%.
+    """
     sides = [side for term in system.factors for side in term[:2]]
 
     def on_host(*arrays: np.ndarray) -> list[np.ndarray]:
         host, y, g = tf.nest.pack_sequence_as((system, values, direct), arrays)
         try:
-            return _evaluate(objective, host, y, g)
+            return (_evaluate_roughly if rough else _evaluate)(objective, host, y, g)
         except FactorisationError:
             zeros = [np.zeros_like(side) for term in host.factors for side in term[:2]]
             return [np.array(np.nan), np.zeros_like(y), np.array(0.0), *zeros]

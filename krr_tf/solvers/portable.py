@@ -73,7 +73,9 @@ def factorised(system: System) -> Factorised:
     return Factorised(solve, lambda: _invert(factor, system).numpy(), factor.numpy)
 
 
-def evaluate(objective: str, system: System, values: Tensor, direct: Tensor) -> Evaluation:
+def evaluate(
+    objective: str, system: System, values: Tensor, direct: Tensor, rough: bool = False
+) -> Evaluation:
     """The objective and its gradients. The loss is NaN if the factorisation fails."""
     sides = [side for term in system.factors for side in term[:2]]
     with tf.GradientTape(watch_accessed_variables=False) as tape:

@@ -27,6 +27,7 @@ class Objective(NamedTuple):
 
     name: str  # "loo" or "likelihood"
     backend: ModuleType
+    rough: bool = False  # whether the step can do with gradients that are good to 1%
 
 
 def loss_at(
@@ -44,6 +45,7 @@ def loss_at(
             System(joined, reg, examples.measured[index]),
             examples.values[index],
             examples.directs[index],
+            objective.rough,
         )
 
         def backward(upstream: Tensor, _: Tensor) -> list[Tensor]:

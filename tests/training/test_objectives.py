@@ -12,7 +12,15 @@ from krr_tf.solvers import lapack, portable
 from krr_tf.solvers.systems import FactorisationError, System
 from krr_tf.training.gradient import loss_and_gradient
 from krr_tf.training.objectives import Examples, Objective
-from tests.rooms import KERNEL_CASES, box_field, gram_factors, random_kernel, small_grid, with_noise
+from tests.rooms import (
+    KERNEL_CASES,
+    box_field,
+    difference_db,
+    gram_factors,
+    random_kernel,
+    small_grid,
+    with_noise,
+)
 
 K, REG = 12.0, 0.02
 
@@ -136,3 +144,14 @@ def test_an_indefinite_matrix_is_noticed(case, backend):
     system = System(gram_factors(tabulated(kernel), K, grid, grid), -0.2, examples.measured[0])
     with pytest.raises(FactorisationError, match="larger --reg"):
         backend.factorised(system)
+
+
+def test_a_rough_evaluation_is_good_to_a_hundredth():
+    grid, k = small_grid(32, 33), 14.0
+    table = tabulated(random_kernel("specular", grid, k))
+    system = System(gram_factors(table, k, grid, grid), np.array(2e-4), np.ones((32, 33), bool))
+    y = with_noise(box_field([k * 343 / 2 / np.pi], grid), 35)[0]
+    exact, rough = (lapack.evaluate("likelihood", system, y, y * 0, x) for x in (False, True))
+    assert 0 < abs(rough.loss - exact.loss) < 2e-3
+    for ours, theirs in zip(*(tf.nest.flatten(x[1:]) for x in (rough, exact)), strict=True):
+        assert difference_db(ours.numpy(), theirs.numpy()) < -35
