@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import krr_tf
-from benchmarks import calibration, responses
+from benchmarks import calibration, full_band, responses
 from benchmarks.command import run_parts
 from benchmarks.reference import OFFICE_BANDS, office_split, office_split_db, room_data, row
 from benchmarks.rooms import draw_room, random_room
@@ -142,5 +142,13 @@ def invariance() -> None:
 
 if __name__ == "__main__":
     run_parts(
-        __doc__, rooms, office, random, invariance, tracked, *responses.PARTS, *calibration.PARTS
+        __doc__,
+        rooms,
+        office,
+        random,
+        invariance,
+        tracked,
+        *responses.PARTS,
+        *full_band.PARTS,
+        *calibration.PARTS,
     )

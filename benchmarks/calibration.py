@@ -10,6 +10,7 @@ from benchmarks.reference import (
     REFERENCE,
     STUDY_BANDS,
     classroom_data,
+    classroom_split,
     office_data,
     office_split,
     office_split_db,
@@ -96,7 +97,7 @@ def measured() -> None:
         ("fit alone", data, "auto"),
         ("calibrate, then split", krr_tf.calibrate(data), "auto"),
     ]:
-        train, test = (krr_tf.select(source, None, x) for x in ([0, 1, 2, 4, 5, 7], [3, 6]))
+        train, test = classroom_split(source)
         model = krr_tf.fit(train, max_frequency=2100, duration=0.5, calibrate=mode)
         row(name, response_db(model, test, CLASSROOM_BANDS), 2)
 

@@ -65,3 +65,8 @@ def office_split_db(train: Data, test: Data, **options: object) -> list[float]:
     model = krr_tf.fit(train, frequencies=np.arange(200, 2400, 20), duration=0.25, **options)
     bands = (np.arange(*band, 20) for band in OFFICE_BANDS)
     return [krr_tf.evaluate(model, test, frequencies=band).pooled_nmse_db for band in bands]
+
+
+def classroom_split(data: Data | None = None) -> tuple[Data, Data]:
+    data = data or classroom_data()
+    return krr_tf.select(data, receivers=[0, 1, 2, 4, 5, 7]), krr_tf.select(data, receivers=[3, 6])

@@ -11,7 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from scipy.linalg import blas, lapack
 
 import krr_tf
 from benchmarks.command import run_parts
+from benchmarks.reference import office_data
 from benchmarks.release import frames, mesh_sized
 from benchmarks.responses import paper_responses
 from krr_tf.acoustics.free_field import direct_path, wavenumber_of
@@ -130,6 +131,22 @@ def broadband() -> None:
     print(f"  {peer_predict / each:.1f} x faster than aspcol ({peer_predict:.3f} s); target 10")
 
 
+def moving() -> None:
+    model = krr_tf.fit(office_data())
+    with tempfile.TemporaryDirectory() as folder:
+        krr_tf.save(model, folder, overwrite=True)
+        model = krr_tf.load(folder)
+    dry, along = np.random.default_rng(0).normal(size=480_000), model.receivers[[0, -1]]
+    print("Ten seconds at 48 kHz through the office, full band; target 10 s")
+    for name, source in {
+        "a listener who walks the line, tracing included": model.sources[4],
+        "the same again": model.sources[4],
+        "and a source that moves 0.35 m too": model.sources[[3, 4]],
+    }.items():
+        seconds = timed(partial(krr_tf.auralize, model, dry, 48000, source, along))[0]
+        print(f"  {name}: {seconds:.1f} s, {10 / seconds:.1f} x real time", flush=True)
+
+
 def plane(side: int, width: float, centre: list[float]) -> np.ndarray:
     x, y = np.meshgrid(*[np.linspace(-width / 2, width / 2, side)] * 2)
     return np.c_[x.ravel(), y.ravel(), 0 * x.ravel()] + centre
@@ -236,4 +253,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, frames, mesh_sized, scaling, large, uniform, broadband, step)
+    run_parts(__doc__, frames, moving, mesh_sized, scaling, large, uniform, broadband, step)

@@ -8,7 +8,14 @@ from typer import Argument
 import krr_tf
 
 from . import options
-from .printing import print_band_edge, print_data, print_json, print_model, print_wrapped
+from .printing import (
+    print_band_edge,
+    print_data,
+    print_full_band,
+    print_json,
+    print_model,
+    print_wrapped,
+)
 
 
 def inspect(
@@ -33,5 +40,6 @@ def inspect(
     (print_model if summary["kind"] == "model" else print_data)(summary)
     if "band_edge" in summary:
         print_band_edge(summary)
+        print_full_band(summary)
     for warning in summary["warnings"]:
         print_wrapped(f"Warning: {warning}")

@@ -10,7 +10,7 @@ import krr_tf
 
 from . import options
 from .outputs import protect_inputs
-from .printing import print_band_edge, print_json, print_table
+from .printing import print_band_edge, print_full_band, print_json, print_octaves, print_table
 
 _PLACE = "x,y,z in metres, or a CSV path with columns x,y,z and, if wanted, t in seconds."
 
@@ -34,12 +34,18 @@ def evaluate(
     )
     result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
     if json:
-        print_json(result._asdict())
+        more = ("nearest_nmse_db", "nearest_pooled_nmse_db", "octaves")
+        print_json(result._asdict() | {name: getattr(result, name) for name in more})
         return
-    print_table(
-        result.frequencies, {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
-    )
+    columns = {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
+    if result.nearest_nmse_db is not None:
+        columns["nearest measured (dB)"] = result.nearest_nmse_db
+    print_table(result.frequencies, columns)
     print(f"Mean {result.mean_nmse_db:.1f} dB; pooled {result.pooled_nmse_db:.1f} dB")
+    if result.nearest_pooled_nmse_db is not None:
+        print(f"The nearest measurement has {result.nearest_pooled_nmse_db:.1f} dB, pooled")
+    if result.octaves:
+        print_octaves(result.octaves)
 
 
 def predict(
@@ -53,6 +59,10 @@ def predict(
         ),
     ],
     rir: Annotated[bool, Option("--rir", help="Write impulse responses.")] = False,
+    full_band: Annotated[
+        bool, Option("--full-band", help="With --rir: go on above the limit, up to Nyquist.")
+    ] = False,
+    seed: options.Seed = 0,
     std: Annotated[bool, Option("--std", help="Add the uncertainty of each value.")] = False,
     typical: Annotated[
         bool, Option("--typical", help="Give measured positions no gain or delay of their own.")
@@ -71,13 +81,22 @@ def predict(
     rate = fitted.timing.sample_rate if fitted.timing else None
     check_output(out, rir, overwrite, grid=(len(starts), len(ends)), sample_rate=rate)
     result = krr_tf.predict(
-        fitted, starts, ends, frequencies=chosen, rir=rir, std=std, typical=typical, device=device
+        fitted,
+        starts,
+        ends,
+        frequencies=chosen,
+        rir=rir,
+        full_band=full_band,
+        seed=seed,
+        std=std,
+        typical=typical,
+        device=device,
     )
     krr_tf.write_data(result, out, overwrite=overwrite)
     kind = "impulse responses" if rir else "transfer functions"
     print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}.")
     if rir:
-        print_band_edge(krr_tf.summarize(fitted))
+        (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
 
 
 def auralize(
@@ -93,6 +112,10 @@ def auralize(
     normalize: Annotated[
         bool, Option("--normalize", help="Scale the peak to -1 dB re full scale.")
     ] = False,
+    full_band: Annotated[
+        bool, Option(help="Go on above the model's limit, with paths and drawn sound.")
+    ] = True,
+    seed: options.Seed = 0,
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -111,7 +134,17 @@ def auralize(
     )
     fitted = krr_tf.load(model)
     times = {"source_times": source_times, "receiver_times": receiver_times}
-    wet = krr_tf.auralize(fitted, samples.mean(1), rate, start, end, device=device, **times)
+    wet = krr_tf.auralize(
+        fitted,
+        samples.mean(1),
+        rate,
+        start,
+        end,
+        full_band=full_band,
+        seed=seed,
+        device=device,
+        **times,
+    )
     peak = float(abs(wet).max())
     if normalize and peak:
         wet, peak = wet * 0.891 / peak, 0.891
@@ -120,7 +153,7 @@ def auralize(
         warnings.warn(message, krr_tf.KrrWarning, stacklevel=1)
     write_audio(out, wet[:, None], rate, overwrite=overwrite)
     print(f"Wrote {out}: {len(wet) / rate:.2f} s, peak {peak:.3g}.")
-    print_band_edge(krr_tf.summarize(fitted))
+    (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
 
 
 def _place(text: str, option: str) -> tuple[Any, Any]:

@@ -17,11 +17,13 @@ _ROWS = 48  # a longer table is pooled
 def print_json(values: dict[str, Any]) -> None:
     def plain(value: Any) -> Any:
         value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {name: plain(item) for name, item in value.items()}
         if isinstance(value, list):
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(json.dumps({name: plain(value) for name, value in values.items()}))
+    print(json.dumps(plain(values)))
 
 
 def print_table(frequencies: Column, columns: Mapping[str, Column]) -> None:
@@ -32,11 +34,28 @@ def print_table(frequencies: Column, columns: Mapping[str, Column]) -> None:
     for row in range(rows):
         first, stop = row * count // rows, (row + 1) * count // rows
         label = "-".join(dict.fromkeys(f"{frequencies[i]:.6g}" for i in (first, stop - 1)))
-        middles = [sorted(values[first:stop])[(stop - first) // 2] for values in columns.values()]
-        cells = (f"{x:>{len(name)}.1f}" for name, x in zip(columns, middles, strict=True))
+        cells = (f"{_median(x[first:stop]):>{len(name)}}" for name, x in columns.items())
         print(f"{label:>13}", *cells, sep="  ")
     if rows < count:
         print("Each row is the median of its band; --json gives every frequency.")
+
+
+def _median(values: Column) -> str:
+    known = sorted(x for x in values if x is not None and math.isfinite(x))
+    return f"{known[len(known) // 2]:.1f}" if known else "-"
+
+
+def print_octaves(octaves: dict[str, Any]) -> None:
+    from krr_tf.measurements.room_acoustics import ERROR_NAMES
+
+    sides = [octaves[name] for name in ("model", "nearest") if octaves[name]]
+    whose = "the full-band response / the nearest measured one" if sides[1:] else "the response"
+    print(f"\nErrors of {whose}, over {octaves['pairs']} pairs")
+    print(f"{'Octave':>6}", *(f"{name:>13}" for name in ERROR_NAMES.values()), sep="  ")
+    for row, centre in enumerate(octaves["frequencies"]):
+        cells = (" / ".join(_median([x[key][row]]) for x in sides) for key in ERROR_NAMES)
+        print(f"{centre:>6g}", *(f"{cell:>13}" for cell in cells), sep="  ")
+    print("All but NMSE are mean absolute errors. DRR is the direct-to-reverberant ratio.")
 
 
 def print_wrapped(text: str) -> None:
@@ -132,4 +151,20 @@ def print_band_edge(summary: dict[str, Any]) -> None:
     start, stop = summary["band_edge"]
     print(
         f"Band edge: the responses fade out from {start:g} to {stop:g} Hz, and hold nothing above."
+    )
+
+
+def print_full_band(summary: dict[str, Any]) -> None:
+    top = summary["band_edge"][1]
+    if not (stored := summary["full_band"]):
+        print_wrapped(
+            f"Full band: this model is from an earlier krr-tf, and holds nothing above {top:g} Hz. "
+            "Fit it again for the rest."
+        )
+        return
+    count = stored["reflections"]
+    print_wrapped(
+        f"Full band: the prediction up to {top:g} Hz, filled up where it is poor. Above, the "
+        f"direct sound and {count} reflection{'s' * (count != 1)} are paths, and the rest is drawn "
+        "with the measured energy: it sounds right, but is not the true waveform."
     )

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from krr_tf import machine
 from krr_tf.errors import KrrError
@@ -84,7 +85,8 @@ def overlapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator
         with tf.device(device):
             return function(item)
 
-    with ThreadPoolExecutor(min(machine.cores(), _OVERLAPPED) + 1) as pool:
+    threads = min(machine.cores(), _OVERLAPPED) + 1
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         yield from pool.map(run, items)
 
 

@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull, Delaunay, cKDTree
 SAME_POSITION = 1e-3  # m
 
 _LEBEDEV_DEGREES = (17, 19, 21, 23, 29, 35, 41)  # 25 and 27 have negative weights
+_THIN = 0.3  # radians across an array, below which it has no extent that way
 _FLAT = 0.02  # an array thinner than this share of its length is a plane or a line
 
 
@@ -99,6 +100,28 @@ def rings(degree: float) -> tuple[np.ndarray, np.ndarray]:
     ring = np.sqrt(1 - heights**2)[:, None]
     parts = ring * np.cos(azimuths), ring * np.sin(azimuths), heights[:, None]
     return np.stack(np.broadcast_arrays(*parts), axis=-1), weights
+
+
+def directions_for(positions: np.ndarray, wavenumber: float, most: int) -> np.ndarray:
+    """Unit vectors [Q, 3], a few for each that the array can tell apart."""
+    centred = positions - positions.mean(0)
+    axes = np.linalg.eigh(centred.T @ centred)[1].T
+    axes *= np.where(axes @ centred[0] < 0, -1, 1)[:, None]
+    reach = wavenumber * np.abs(centred @ axes.T).max(0)
+    if reach[1] < _THIN:
+        count = min(int(2 * reach[2]) + 4, most) if reach[2] > _THIN else 1
+        along = (np.arange(count) + 0.5) * 2 / count - 1
+        return np.outer(along, axes[2]) + np.outer(np.sqrt(1 - along**2), axes[1])
+    flat = reach[0] < _THIN
+    count = min(int((5 - 2 * flat) * (reach[1] + 1) * (reach[2] + 1)), most)
+    return spiral(count, hemisphere=flat) @ np.roll(axes, -1, 0)
+
+
+def neighbour_gap(positions: np.ndarray, alone: float) -> float:
+    """The typical distance between neighbours, or `alone` if all stand in one place."""
+    distinct = np.unique(positions.round(3), axis=0)
+    gaps = cKDTree(distinct).query(distinct, [2, 3][: max(len(distinct) - 1, 1)])[0].mean(1)
+    return float(np.median(gaps)) if len(distinct) > 1 else alone
 
 
 def radius(points: np.ndarray) -> float:

@@ -10,8 +10,9 @@ from krr_tf.fitting.early import lesson_count
 from krr_tf.fitting.problem import MOST_PAIRS
 from krr_tf.fitting.request import Request
 from krr_tf.fitting.spacing import WIDEST
+from krr_tf.fullband.analysis import MOST_VALUES
 from krr_tf.measurements.frequencies import describe_frequencies
-from krr_tf.measurements.records import TransferFunctions, are_scattered
+from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
 from krr_tf.settings import Settings
 from krr_tf.solvers.choice import DENSE_PAIRS
 
@@ -52,6 +53,8 @@ def require_memory(
             12 * lesson_count(size.pairs) * size.pairs**2
         )  # an inverse and a root for each, held together
     worker = _PROCESS + _GRAPHS + task
+    if isinstance(request.data, ImpulseResponses):  # the full band, while it is analysed
+        task = max(task, 32.0 * min(size.pairs * request.data.rir.shape[2], MOST_VALUES))
     work = 0 if scheduler else workers * worker if workers else task
     memory.require(
         _GRAPHS + model_bytes(size) + work,

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from krr_tf import machine
-from krr_tf.acoustics.geometry import Grid, are_apart, line_between, spiral
+from krr_tf.acoustics.geometry import Grid, are_apart, directions_for, line_between, spiral
 from krr_tf.fitting.noise import FEWEST_FRAMES
 from krr_tf.fitting.problem import Problem
 from krr_tf.fitting.spacing import error_on
@@ -30,7 +30,6 @@ _SPAN = 0.06  # s after the first sound: later, the paths are too many to tell a
 _PERIODS = 20  # in a frame, at least
 _POOR = 0.01  # the uniform kernel's relative error, from which they can gain
 _FEWEST_NODES = 6
-_THIN = 0.3  # radians across an array, below which it has no extent that way
 _CABINET = 0.08  # m: the radius of the points that give a loudspeaker its directivity
 _MOST_THREADS = 8
 _MOST_WAVES = 100_000  # in a table
@@ -82,21 +81,6 @@ def early_frames(examples: Sequence[Example], duration: float) -> np.ndarray:
     while power[(first - 1) % count] > 0.05 * power.max() and first > power.argmax() - count // 3:
         first -= 1
     return (first + np.arange(min(int(_SPAN * count / duration) + 2, count // 2))) % count
-
-
-def directions_for(positions: np.ndarray, wavenumber: float, most: int) -> np.ndarray:
-    """Unit vectors [Q, 3], a few for each that the array can tell apart."""
-    centred = positions - positions.mean(0)
-    axes = np.linalg.eigh(centred.T @ centred)[1].T
-    axes *= np.where(axes @ centred[0] < 0, -1, 1)[:, None]
-    reach = wavenumber * np.abs(centred @ axes.T).max(0)
-    if reach[1] < _THIN:
-        count = min(int(2 * reach[2]) + 4, most) if reach[2] > _THIN else 1
-        along = (np.arange(count) + 0.5) * 2 / count - 1
-        return np.outer(along, axes[2]) + np.outer(np.sqrt(1 - along**2), axes[1])
-    flat = reach[0] < _THIN
-    count = min(int((5 - 2 * flat) * (reach[1] + 1) * (reach[2] + 1)), most)
-    return spiral(count, hemisphere=flat) @ np.roll(axes, -1, 0)
 
 
 def first_table(

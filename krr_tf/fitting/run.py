@@ -11,7 +11,7 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from krr_tf.errors import KrrWarning
-from krr_tf.fitting.assembly import assemble, stalled_warnings
+from krr_tf.fitting.assembly import assemble, stalled_warnings, with_full_band
 from krr_tf.fitting.budget import require_memory, size_of
 from krr_tf.fitting.examples import plan_of
 from krr_tf.fitting.journal import began_in_format_1, check_folder, open_journal
@@ -146,6 +146,7 @@ def run_fit(
             notes,
             doubts,
         )
+        model = with_full_band(model, data, diagnosis.measured, tell)
         journal.finish(model)
     return model
 

@@ -13,7 +13,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.kernels.base import Kernel, Rule, blocks, densities, describe, rules, tabulate
 from krr_tf.runtime import Tensor, as_complex, graph, tf
-from krr_tf.solvers.operators import Operator, apply, is_real
+from krr_tf.solvers.operators import Operator, apply, factors
 from krr_tf.solvers.paired import on_pairs
 
 _STRIP = 384  # pairs
@@ -125,13 +125,11 @@ def field_at_pairs(
 def field_by_columns(
     kernel: Kernel, wavenumber: Tensor, pairs: Grid, right: Grid, weights: Tensor
 ) -> Tensor:
-    """`field_at_pairs` from the kernel's columns, which is quicker for fewer pairs than weights."""
-    count = tf.shape(pairs.sources)[0]
-    each = tf.linalg.diag(tf.eye(count, dtype=tf.float64))
-    transposed = operator(kernel, wavenumber, right, ordered(kernel, pairs))
-    columns = as_complex(apply(transposed, each if is_real(transposed) else as_complex(each)))
-    rows = tf.reshape(weights, [tf.shape(weights)[0], tf.size(columns[0])])
-    return tf.matmul(rows, tf.reshape(columns, [count, -1]), adjoint_b=True)
+    """`field_at_pairs` from the kernel's own values, which is quicker for many `weights`."""
+    terms = factors(operator(kernel, wavenumber, ordered(kernel, pairs), right))
+    rows = tf.add_n([tf.matmul(x.first, x.second, transpose_b=True) for x in terms])
+    flat = (tf.reshape(x, [tf.shape(x)[0], -1]) for x in (weights, as_complex(rows)))
+    return tf.matmul(*flat, transpose_b=True)
 
 
 def ordered(kernel: Kernel, pairs: Grid) -> Grid:

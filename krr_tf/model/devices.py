@@ -1,6 +1,6 @@
 """A position that is given as it was measured means that loudspeaker or microphone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -21,6 +21,13 @@ class Devices(NamedTuple):
     def grid(self) -> Grid:
         """Where they truly stand."""
         return Grid(*(side.positions + side.offset for side in self))
+
+    def take(self, sources: Any, receivers: Any) -> "Devices":
+        return Devices(self.sources.take(sources), self.receivers.take(receivers))
+
+    def of_pairs(self, frequencies: np.ndarray) -> np.ndarray:
+        """The factors [F, n] of n sources, each with its own receiver."""
+        return factors(self.sources, frequencies) * factors(self.receivers, frequencies)
 
     def apply(self, values: np.ndarray, frequencies: np.ndarray) -> None:
         """Give `values` [F, L, M] their own gain, delay and polarity; real ones only the gain."""

@@ -1,22 +1,32 @@
 """Transfer functions and impulse responses at any positions."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.fft import irfft
+from scipy.fft import irfft, rfft
 
 from krr_tf import memory
 from krr_tf.acoustics.free_field import refuse_coincident
-from krr_tf.acoustics.geometry import Grid, Pairs, distance_outside, offsets_of, radius, tiles
+from krr_tf.acoustics.geometry import (
+    Grid,
+    Pairs,
+    all_pairs,
+    distance_outside,
+    offsets_of,
+    radius,
+    tiles,
+)
 from krr_tf.errors import KrrError, KrrWarning
+from krr_tf.fullband.synthesis import Sound
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
-from krr_tf.measurements.spectra import band_edge
 from krr_tf.model.devices import Devices, devices_at
-from krr_tf.model.fields import spectra_on
-from krr_tf.model.record import Model, Timing
+from krr_tf.model.fields import PAIRS_AT_ONCE, band_window, spectra_on, timing_of
+from krr_tf.model.full_band import full_responses, sound_of
+from krr_tf.model.record import Model
 from krr_tf.model.uncertainty.pointwise import standard_deviation
 from krr_tf.runtime import on_device
 
@@ -40,6 +50,8 @@ def predict(
     receivers: ArrayLike,
     *,
     rir: Literal[True],
+    full_band: bool = ...,
+    seed: int = ...,
     typical: bool = ...,
     device: str = ...,
 ) -> ImpulseResponses: ...
@@ -51,6 +63,8 @@ def predict(
     *,
     frequencies: ArrayLike | None = ...,
     rir: bool,
+    full_band: bool = ...,
+    seed: int = ...,
     std: bool = ...,
     typical: bool = ...,
     device: str = ...,
@@ -62,6 +76,8 @@ def predict(
     *,
     frequencies: ArrayLike | None = None,
     rir: bool = False,
+    full_band: bool = False,
+    seed: int = 0,
     std: bool = False,
     typical: bool = False,
     device: str = "auto",
@@ -71,6 +87,8 @@ def predict(
     The result holds `atf` [F, L, M], at all of the model's frequencies or at those given, and with
     `std` the root of each value's expected squared error. With `rir` it holds `rir` [L, M, T]
     instead, at the sample rate, length and timing of the responses that were fitted.
+    With `full_band` they reach the Nyquist frequency: above the model's limit they hold the paths
+    that stand clear, and noise with the measured energy, which `seed` draws.
 
     A position given as it was measured means that loudspeaker or microphone, with the gain, delay
     and polarity that calibration found in it. Any other means a typical one, as all do with
@@ -79,6 +97,9 @@ def predict(
     grid = checked_grid(model, sources, receivers)
     if rir and (std or frequencies is not None):
         raise KrrError("--std and --frequencies are for transfer functions, not for --rir.")
+    if full_band and not rir:
+        raise KrrError("--full-band is for impulse responses. Pass --rir too.")
+    sound = sound_of(model, seed) if full_band else None
     indices = np.arange(len(model.frequencies))
     if frequencies is not None:
         indices = find_frequencies(frequencies, model.frequencies, "The model")
@@ -92,7 +113,9 @@ def predict(
     with on_device(device):
         if rir:
             rate = timing_of(model).sample_rate
-            return ImpulseResponses(*grid, rate, responses(model, devices), model.sound_speed)
+            return ImpulseResponses(
+                *grid, rate, responses(model, devices, sound), model.sound_speed
+            )
         atf, deviation = spectra(model, devices, indices), None
         if std:
             deviation = standard_deviation(model, devices.grid, indices, device)
@@ -140,27 +163,6 @@ def spectra(model: Model, devices: Devices, indices: np.ndarray) -> np.ndarray:
     return result
 
 
-def timing_of(model: Model) -> Timing:
-    """The timing of the responses that `model` can give, or the reason that it can give none."""
-    if model.timing is None:
-        raise KrrError(
-            "The model was fitted on transfer functions, so it has no impulse responses. "
-            "Fit it on impulse responses."
-        )
-    if model.bins is None:
-        raise KrrError(
-            "The model was fitted at chosen frequencies, but an impulse response needs every "
-            "bin. Fit it without --frequencies; --max-frequency limits the band."
-        )
-    return model.timing
-
-
-def band_window(model: Model) -> np.ndarray:
-    """The gain [F] that fades the responses' spectrum out where the model's frequencies end."""
-    fade = band_edge(model.frequencies)[0]
-    return fade * fade[::-1] if model.frequencies[0] > 0 else fade
-
-
 def to_responses(model: Model, atf: np.ndarray) -> np.ndarray:
     """Responses [..., T] from spectra [F, ...] at the model's frequencies."""
     length = timing_of(model).length
@@ -169,19 +171,37 @@ def to_responses(model: Model, atf: np.ndarray) -> np.ndarray:
     return irfft(padded, length)
 
 
-def responses(model: Model, devices: Devices) -> np.ndarray:
-    """Impulse responses [L, M, T]."""
-    atf = spectra(model, devices, np.arange(len(model.frequencies)))
-    result = np.empty((*atf.shape[1:], timing_of(model).length))
+def responses(model: Model, devices: Devices, sound: Sound | None = None) -> np.ndarray:
+    """Impulse responses [L, M, T], over the full band if there is a `sound`."""
+    timing, indices = timing_of(model), np.arange(len(model.frequencies))
+    atf = spectra_on(model, devices.grid, indices)
+    result = np.empty((*atf.shape[1:], timing.length))
     for tile in tiles(devices.grid, 16):
-        result[tile] = to_responses(model, atf[:, *tile])
+        own, values = devices.take(*tile), atf[:, *tile]
+        if sound is None:
+            own.apply(values, model.frequencies)
+            result[tile] = to_responses(model, values)
+            continue
+        whole = full_responses(model, sound, all_pairs(own.grid), values.reshape(len(values), -1))
+        values = rfft(whole.reshape(result[tile].shape))
+        own.apply(np.moveaxis(values, 2, 0), np.fft.rfftfreq(timing.length, 1 / timing.sample_rate))
+        result[tile] = irfft(values, timing.length)
     return result
 
 
-def responses_at_pairs(model: Model, pairs: Pairs) -> np.ndarray:
-    """Impulse responses [n, T] from each of n typical sources to its own typical receiver."""
+def responses_at_pairs(
+    model: Model, pairs: Pairs, sound: Sound | None = None
+) -> Iterator[np.ndarray]:
+    """The impulse response [T] from each typical source on a path to its own typical receiver."""
     if model.settings.direct != "none" and np.linalg.norm(offsets_of(pairs), axis=2).min() < 1e-6:
         raise KrrError(
             "The path takes the source through the receiver, where the sound is infinite."
         )
-    return to_responses(model, spectra_on(model, pairs, np.arange(len(model.frequencies)))[..., 0])
+    for start in range(0, len(pairs.sources), PAIRS_AT_ONCE):
+        run = pairs.take(slice(start, start + PAIRS_AT_ONCE))
+        atf = spectra_on(model, run, np.arange(len(model.frequencies)))[..., 0]
+        for some in (slice(x, x + 64) for x in range(0, atf.shape[1], 64)):
+            if sound is None:
+                yield from to_responses(model, atf[:, some])
+            else:
+                yield from full_responses(model, sound, run.take(some), atf[:, some])

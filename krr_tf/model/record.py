@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, PairIndices
+from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.frames import Node, nodes_at
 from krr_tf.measurements.frequencies import describe_frequencies
@@ -105,6 +106,7 @@ class Model(NamedTuple):
     early: Early | None
     pairs: PairIndices | None  # those that were measured, if they are too few to make a grid
     located: Grid  # where calibration puts `sources` and `receivers`; the weights stand there
+    full_band: FullBand | None = None  # of responses that were fitted at a run of bins
 
     @property
     def grid(self) -> Grid:

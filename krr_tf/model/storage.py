@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from krr_tf import __version__
-from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.atomic import atomic_file, refuse_existing
+from krr_tf.fullband.record import Direct, FullBand, Reflections
 from krr_tf.kernels.catalog import RECORDS
 from krr_tf.measurements.calibration.record import Calibration, Errors, Flaws
 from krr_tf.model.folder import ARRAYS, MANIFEST, UNFINISHED, locked, refuse_foreign
@@ -27,9 +28,9 @@ from krr_tf.model.record import Band, Early, Kept, Model, Solution, Timing, Vari
 from krr_tf.model.summary import summarize
 from krr_tf.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)
-_RECORDS += (Calibration, Flaws, Errors, Grid, Early)
+_RECORDS += (Calibration, Flaws, Errors, Grid, Early, FullBand, Direct, Reflections, Pairs)
 
 
 def save(model: Model, path: str | PathLike[str], *, overwrite: bool = False) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.acoustics.geometry import radius
+from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.findings import describe_calibration
 from krr_tf.measurements.calibration.search import examine
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
@@ -110,7 +111,20 @@ def _of_model(model: Model) -> dict[str, Any]:
         if model.bins is not None:
             result["band_edge"] = [band_edge(frequencies)[1], float(frequencies[-1])]
             result["frames"] = _frames(model, timing.length / timing.sample_rate)
+            result["full_band"] = model.full_band and _full_band(
+                model.full_band, timing.sample_rate
+            )
     return result
+
+
+def _full_band(stored: FullBand, sample_rate: float) -> dict[str, Any]:
+    pairs, frames, hop = stored.rest.shape
+    owners = stored.reflections.owners
+    return {
+        "pairs": pairs,
+        "reflections": round(np.sum(owners < 0) + np.sum(owners >= 0) / (stored.owners.max() + 1)),
+        "until_s": (stored.start + frames * hop) / sample_rate,
+    }
 
 
 def _frames(model: Model, duration: float) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.spectra import spectra, truncated
-from krr_tf.model.prediction import predict, timing_of, to_responses
+from krr_tf.model.fields import timing_of
+from krr_tf.model.prediction import predict, to_responses
 from krr_tf.model.record import Model
 from krr_tf.plots import style
 
@@ -57,14 +58,14 @@ def central_pair(model: Model, data: Data | None) -> Pair:
             if data.sources_known != model.sources_known or len(data.sources) != len(model.sources):
                 raise KrrError(f"{data.origin} must hold the sources that the model was fitted on.")
             data = replace(data, sources=model.sources, sources_known=True)
-        row, column, seen = _most_central(model, data)
+        row, column, seen = most_central(model, data)
         source, receiver = data.sources[row], data.receivers[column]
         spectrum = _spectrum(model, select(data, [row], [column]))
     predicted = predict(model, source, receiver, typical=data is None).atf.ravel()
     return Pair(source, receiver, spectrum, predicted, seen)
 
 
-def _most_central(model: Model, data: Data) -> tuple[int, int, bool]:
+def most_central(model: Model, data: Data) -> tuple[int, int, bool]:
     alive = diagnose(data, model.sound_speed).measured
     if not alive.any():
         raise KrrError(f"{data.origin} holds no measurement to compare a response with.")

@@ -1,7 +1,7 @@
 """A model's errors, expected and measured, beside those of the uniform kernel."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,7 @@ class Accuracy(NamedTuple):
     cases: list[Case]  # first the one that the model is best described by
     baseline: Model | None  # the uniform kernel on the same data; None if the model is that
     doubts: list[str]  # about the test
+    octaves: dict[str, Any] | None  # of the test's responses
 
 
 def assess(model: Model, test: Data | None) -> Accuracy:
@@ -70,7 +71,12 @@ def assess(model: Model, test: Data | None) -> Accuracy:
         )
         for new, where in places.items()
     ]
-    return Accuracy(cases if interpolates_sources(model) else cases[::-1], baseline, doubts)
+    return Accuracy(
+        cases if interpolates_sources(model) else cases[::-1],
+        baseline,
+        doubts,
+        result.octaves if result else None,
+    )
 
 
 def _places(model: Model) -> dict[bool, str]:

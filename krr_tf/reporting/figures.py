@@ -1,6 +1,5 @@
 """The parts of the page that are built round figures."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from krr_tf.plots.geometry import geometry_panels
 from krr_tf.plots.response import central_pair, has_responses, response_panels
 from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
 from krr_tf.reporting.accuracy import Accuracy, Case, evenly
-from krr_tf.reporting.markup import Html, decibels, hertz, picture, tag
+from krr_tf.reporting.markup import Html, decibels, hertz, picture, row_of, tag
 from krr_tf.uses.evaluation import Evaluation
 
 _MAPS = 8  # frequencies in the selector
@@ -35,7 +34,7 @@ def geometry(model: Model, summary: dict[str, Any]) -> list[Html]:
         )
     elif summary["scattered_share"]:
         sentences.append("These measurements do not show the room's axes.")
-    return [tag("p", " ".join(sentences)), _row(geometry_panels(model))]
+    return [tag("p", " ".join(sentences)), row_of(geometry_panels(model))]
 
 
 def _region(summary: dict[str, Any], name: str) -> str:
@@ -57,7 +56,7 @@ def calibration(model: Model) -> list[Html]:
         "device's own gain, delay and polarity again; at any other it is of a typical device."
     )
     notes = tag("ul", *(tag("li", note) for note in model.calibration.notes))
-    return [tag("p", text), notes, _row(flaw_panels(model))]
+    return [tag("p", text), notes, row_of(flaw_panels(model))]
 
 
 def errors(model: Model, accuracy: Accuracy) -> list[Html]:
@@ -130,7 +129,7 @@ def _field(model: Model, case: Case, index: int) -> list[Html]:
     if field.section.outline is not None:
         text += " Dots are measured positions in or near the plane."
         text += " Each frequency has its own colour scales."
-    return [tag("p", text), _row(field_panels(field))]
+    return [tag("p", text), row_of(field_panels(field))]
 
 
 def _weights(model: Model, index: int) -> list[Html]:
@@ -143,7 +142,7 @@ def _weights(model: Model, index: int) -> list[Html]:
     if "specular" in model.settings.parts:
         text += " Mirrored arrivals are those that the walls of a box tie to a departure."
     panels = weight_panels(model.bands[band].kernel, hertz(*ends))
-    return [heading, tag("p", text), _row(panels, WEIGHT_HEIGHT)]
+    return [heading, tag("p", text), row_of(panels, WEIGHT_HEIGHT)]
 
 
 def early(model: Model) -> list[Html]:
@@ -156,7 +155,7 @@ def early(model: Model) -> list[Html]:
         "own, which adds to the directional weights above. It shows the paths that reach the "
         "receivers then, apart from a fitted direct path. Other frames gained nothing from one."
     )
-    return [tag("p", text), _row(early_panels(model.early, hop, central), WEIGHT_HEIGHT)]
+    return [tag("p", text), row_of(early_panels(model.early, hop, central), WEIGHT_HEIGHT)]
 
 
 def response(model: Model, test: Data | None) -> list[Html]:
@@ -185,10 +184,4 @@ def response(model: Model, test: Data | None) -> list[Html]:
             f"The model was fitted {cause}, so it has no impulse response to show. "
             "Magnitude and phase take its place."
         )
-    return [tag("p", " ".join(sentences)), _row(response_panels(model, pair))]
-
-
-def _row(panels: Sequence[style.Panel], height: float = style.PANEL_HEIGHT) -> Html:
-    """Each panel as an image of its own, so that they stack on a narrow screen."""
-    figures = (style.figure_of([panel], height=height) for panel in panels)
-    return tag("div", *(picture(f, f.axes[0].get_title()) for f in figures), class_="row")
+    return [tag("p", " ".join(sentences)), row_of(response_panels(model, pair))]

@@ -8,6 +8,8 @@ from html import escape
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from krr_tf.plots import style
+
 
 class Html(str):
     """Text that is markup already."""
@@ -59,3 +61,9 @@ def hertz(*ends: float) -> str:
     """A frequency, or a range of them."""
     words = dict.fromkeys(f"{round(f, 0 if f >= 100 else 1):g}" for f in ends)
     return " to ".join(words) + "\N{NO-BREAK SPACE}Hz"
+
+
+def row_of(panels: Sequence[style.Panel], height: float = style.PANEL_HEIGHT) -> Html:
+    """Each panel as an image of its own, so that they stack on a narrow screen."""
+    figures = (style.figure_of([panel], height=height) for panel in panels)
+    return tag("div", *(picture(f, f.axes[0].get_title()) for f in figures), class_="row")

@@ -15,6 +15,7 @@ from krr_tf.model.summary import summarize
 from krr_tf.reporting import figures, tables
 from krr_tf.reporting.accuracy import assess
 from krr_tf.reporting.answer import answer
+from krr_tf.reporting.listening import listening
 from krr_tf.reporting.markup import join, tag
 
 
@@ -49,6 +50,7 @@ def _page(model: Model, test: Data | None) -> str:
         "field": ("Field and uncertainty", figures.maps(model, accuracy.cases[0])),
         **({"early": ("Early sound", figures.early(model))} if model.early else {}),
         "response": ("Predicted and measured response", figures.response(model, test)),
+        **({"listen": ("Listen", listening(model, test, accuracy.octaves))} if model.bins else {}),
         "settings": ("Settings", tables.settings(summary, test)),
     }
     sections = (tag("section", tag("h2", h), *body, id=name) for name, (h, body) in parts.items())

@@ -40,7 +40,7 @@ def prepare(operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float) ->
         return None
     bases = [side.basis for side in turned]
     into, lifts = ([x.conj().T.copy() for x in pair] for pair in (bases, [x.lift for x in turned]))
-    whole = all(len(side.indices) == len(side.basis) for side in sides)
+    whole = all(np.array_equal(side.indices, range(len(side.basis))) for side in sides)
 
     def linear(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seen = sandwich(into[0], values, into[1])

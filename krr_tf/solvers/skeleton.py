@@ -29,11 +29,15 @@ class Skeleton(NamedTuple):
 
 
 def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
-    """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole for a large array."""
+    """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole for a large array.
+
+    `positions` [n, 6] are pairs, on which a field has the product of two such correlations.
+    """
     count = len(positions)
 
     def correlations(chosen: slice) -> np.ndarray:
-        return np.sinc(wavenumber / np.pi * cdist(positions[chosen], positions))
+        sides = np.split(positions, positions.shape[1] // 3, 1)
+        return np.prod([np.sinc(wavenumber / np.pi * cdist(x[chosen], x)) for x in sides], 0)
 
     if count <= 128 and np.linalg.eigvalsh(correlations(slice(None)))[0] > _TOLERANCE:
         return Skeleton(np.arange(count), np.eye(count), np.eye(count))

@@ -1,16 +1,22 @@
 """A dry signal as it would sound in the room."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from krr_tf.acoustics.geometry import Pairs
 from krr_tf.errors import KrrError
 from krr_tf.model.devices import devices_at
-from krr_tf.model.prediction import checked_grid, responses, responses_at_pairs, timing_of
+from krr_tf.model.fields import timing_of
+from krr_tf.model.full_band import sound_of
+from krr_tf.model.prediction import checked_grid, responses, responses_at_pairs
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_positive
 from krr_tf.uses.convolution import render
+
+_FOLLOWED = 8000.0  # Hz, up to which a moving end's full band is followed wave by wave
 
 
 def auralize(
@@ -22,14 +28,17 @@ def auralize(
     *,
     source_times: ArrayLike | None = None,
     receiver_times: ArrayLike | None = None,
+    full_band: bool = True,
+    seed: int = 0,
     device: str = "auto",
 ) -> np.ndarray:
     """The signal [T'] at `receiver` when `dry` [T] is played at `source`, with the room's tail.
 
     `source` and `receiver` are each a position [3] or a path [n, 3]. A path's points are reached
     at its times [n], in seconds, or else at a steady speed over the length of `dry`.
-    The result has `sample_rate`, the model's band, and the level of the measurements, as a
-    typical loudspeaker and microphone would give it.
+    The result has `sample_rate` and the level of the measurements, as a typical loudspeaker and
+    microphone would give it. With `full_band` the responses are those of `predict` with this
+    `seed`, if the model has them. Otherwise they hold only the fitted band.
     """
     timing, signal = timing_of(model), np.asarray(dry, float)
     check_positive("sample-rate", sample_rate)
@@ -45,17 +54,20 @@ def auralize(
         for path, clock in zip(grid, clocks, strict=True)
     )
 
-    def responses_at(times: np.ndarray) -> np.ndarray:
+    sound = sound_of(model, seed) if full_band and model.full_band else None
+    top = max(model.frequencies[-1], min(_FOLLOWED, timing.sample_rate / 2) if sound else 0)
+
+    def responses_at(times: np.ndarray) -> Iterable[np.ndarray]:
         if not speed:
-            return responses(model, devices_at(model, grid.take([0], [0]), typical=True))
+            return responses(model, devices_at(model, grid.take([0], [0]), typical=True), sound)
         places = (
             np.stack([np.interp(times, clock, x) for x in path.T], 1)
             for path, clock in zip(grid, clocks, strict=True)
         )
-        return responses_at_pairs(model, Pairs(*places))[:, None]
+        return (x[None] for x in responses_at_pairs(model, Pairs(*places), sound))
 
     # Neighbouring responses a sixteenth of a wavelength apart fade into each other without a notch.
-    hop = np.clip(model.sound_speed / model.frequencies[-1] / 16 / max(speed, 1e-9), 0.002, 0.05)
+    hop = np.clip(model.sound_speed / top / 16 / max(speed, 1e-9), 0.002, 0.05)
     with on_device(device):
         return render(signal, sample_rate, responses_at, timing.sample_rate, speed > 0, hop)[:, 0]
 

@@ -1,6 +1,6 @@
 """A dry signal as it is heard through fixed or changing room responses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 
 import numpy as np
@@ -8,13 +8,10 @@ from scipy.signal import fftconvolve, firwin, oaconvolve, upfirdn
 
 from krr_tf.errors import KrrError
 
-BATCH_BYTES = 64 * 2**20  # of responses asked for at once
-
-_FIRST_BATCH = 16  # moments; the size of a response is not known before
 _ZERO_CROSSINGS = 48  # a side, of the resampling filter: flat to 0.94 of the lower Nyquist
 _KAISER_BETA = 9.0  # -90 dB
 
-ResponsesAt = Callable[[np.ndarray], np.ndarray]
+ResponsesAt = Callable[[np.ndarray], Iterable[np.ndarray]]
 
 
 def render(
@@ -28,7 +25,7 @@ def render(
     """`dry` [T] convolved with C room responses: [T', C] at `dry_rate`, with the whole tail.
 
     `responses_at` maps times [n], in seconds from the first dry sample to the last, to the
-    responses [n, C, taps] at `response_rate`. Unless `moving`, it is asked once, for time 0.
+    responses [C, taps] of each, at `response_rate`. Unless `moving`, it is asked once, for time 0.
     Otherwise the signal is cut into Hann windows that sum to one, `hop_seconds` apart, and each
     passes through the responses of its middle.
     """
@@ -50,7 +47,7 @@ def render(
     convolve = fftconvolve if moving else oaconvolve
 
     wet, length = np.empty((0, 0)), 0
-    for middle, responses in zip(middles, _in_batches(responses_at, times), strict=True):
+    for middle, responses in zip(middles, responses_at(times), strict=True):
         start, stop = max(0, middle - hop + 1), min(len(dry), middle + hop)
         segment = dry[start:stop]
         if moving:
@@ -62,16 +59,6 @@ def render(
         part = convolve(segment[None], filters, axes=1).T
         wet[start : start + len(part)] += part
     return wet[lead : lead + length]
-
-
-def _in_batches(responses_at: ResponsesAt, times: np.ndarray) -> Iterator[np.ndarray]:
-    """The responses [C, taps] at each of `times`, fetched in as few calls as memory allows."""
-    start, count = 0, _FIRST_BATCH
-    while start < len(times):
-        batch = np.asarray(responses_at(times[start : start + count]), float)
-        yield from batch
-        start += count
-        count = max(1, BATCH_BYTES // batch[0].nbytes)
 
 
 def _resampler(ratio: Fraction) -> tuple[Callable[[np.ndarray], np.ndarray], int]:

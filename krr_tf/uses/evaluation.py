@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,11 +21,11 @@ from krr_tf.model.devices import devices_at
 from krr_tf.model.prediction import checked_grid, spectra
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
+from krr_tf.uses.nearest import nearest_spectra
+from krr_tf.uses.octaves import judge
 
 
-class Evaluation(NamedTuple):
-    """NMSE = 10 log10 (sum of |predicted - measured|^2 / sum of |measured|^2)."""
-
+class _Errors(NamedTuple):
     frequencies: np.ndarray  # [F], Hz
     nmse_db: np.ndarray  # [F]; NaN where the data is all zero
     expected_nmse_db: np.ndarray  # [F], what the fit expected at new receivers and such sources
@@ -33,12 +33,24 @@ class Evaluation(NamedTuple):
     pooled_nmse_db: float  # with both sums over all frequencies too
 
 
+class Evaluation(_Errors):
+    """NMSE = 10 log10 (sum of |predicted - measured|^2 / sum of |measured|^2).
+
+    It unpacks to five values. These are attributes beside them:
+    """
+
+    nearest_nmse_db: np.ndarray | None = None  # [F], of the nearest measurement; NaN if not kept
+    nearest_pooled_nmse_db: float | None = None
+    octaves: dict[str, Any] | None = None  # of impulse responses; docs/full-band.md has its keys
+
+
 def evaluate(
     model: Model, data: Data, *, frequencies: ArrayLike | None = None, device: str = "auto"
 ) -> Evaluation:
     """Compare at `frequencies`, or else at all that the model and the data share.
 
-    Missing pairs and dead channels are left out. Responses are cut to the fitted length.
+    Missing pairs and dead channels are left out. Responses are cut to the fitted length and,
+    unless `frequencies` are given, also judged by octave over the full band.
     """
     if data.sources_known != model.sources_known:
         raise KrrError(f"Only one of the model and {data.origin} knows where its sources are.")
@@ -65,20 +77,36 @@ def evaluate(
 
     devices = devices_at(model, checked_grid(model, data.sources, data.receivers))
     alive = diagnose(data, model.sound_speed).measured
-    errors, powers = np.zeros((2, len(indices)))
+    errors, powers, plain = np.zeros((3, len(indices)))
     with spectra_of(data, model.frequencies[indices]) as truth, on_device(device):
         for run in runs_of(len(indices), alive.size // 4 + 1):
             measured = np.where(alive, truth(run), np.nan)
             misses = spectra(model, devices, indices[run]) - measured
             errors[run], powers[run] = (np.nansum(abs(x) ** 2, (1, 2)) for x in (misses, measured))
+            misses = nearest_spectra(model, devices.grid, indices[run]) - measured
+            plain[run] = np.nansum(abs(misses) ** 2, (1, 2))
     if not powers.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
-    nmse = 10 * np.log10(errors / np.where(powers > 0, powers, np.nan) + 1e-30)
+    kept = np.isin(indices, model.kept.indices)
+    ratios = np.array([errors, np.where(kept, plain, np.nan)]) / np.where(
+        powers > 0, powers, np.nan
+    )
+    nmse, nearest = 10 * np.log10(ratios + 1e-30)
     known = are_among(data.sources, model.sources).all()
-    return Evaluation(
+    result = Evaluation(
         frequencies=model.frequencies[indices],
         nmse_db=nmse,
         expected_nmse_db=model.expected_nmse_db(new_source=not known)[indices],
         mean_nmse_db=float(np.nanmean(nmse)),
         pooled_nmse_db=float(10 * np.log10(errors.sum() / powers.sum() + 1e-30)),
     )
+    result.nearest_nmse_db = nearest
+    if powers[kept].any():
+        result.nearest_pooled_nmse_db = float(
+            10 * np.log10(plain.sum() / powers[kept].sum() + 1e-30)
+        )
+    whole = frequencies is None and model.bins is not None and model.timing
+    if whole and isinstance(data, ImpulseResponses) and data.sample_rate == whole.sample_rate:
+        with on_device(device):
+            result.octaves = judge(model, data, devices, alive)
+    return result

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import SAME_POSITION, Grid
+from krr_tf.acoustics.geometry import SAME_POSITION, Grid, Pairs
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import field_at_pairs, field_by_columns
 from krr_tf.measurements.calibration.record import Flaws, has_factors, knot_weights
@@ -41,9 +41,7 @@ def transfer_graph(
     source: Tensor,
     receiver: Tensor,
 ) -> Tensor:
-    """Transfer functions [n, F] from each `source` [n, 3] to its own `receiver`."""
-    source, by_source = _own_device(model.calibration.sources, model.frequencies, source)
-    receiver, by_receiver = _own_device(model.calibration.receivers, model.frequencies, receiver)
+    """Transfer functions [n, F] from each typical `source` [n, 3] to its own `receiver`."""
     first_early, pieces = model.early.first if model.early else len(model.solutions), []
     for (band, is_early), numbers in groupby(
         range(len(model.solutions)), lambda i: (model.solutions[i].band, i >= first_early)
@@ -57,7 +55,7 @@ def transfer_graph(
         distance = tf.norm(receiver - source, axis=1, keepdims=True)
         delay = distance / model.sound_speed + (model.timing.latency if model.timing else 0)
         values += _wave(2 * np.pi * model.frequencies * delay, distance)
-    return tf.ensure_shape(values * by_source * by_receiver, [None, len(model.frequencies)])
+    return tf.ensure_shape(values, [None, len(model.frequencies)])
 
 
 def _joined(at: Callable[[Tensor], Tensor], numbers: list[int]) -> Tensor:
@@ -119,6 +117,13 @@ def _direct_shapes(wavenumber: Tensor, pairs: Grid) -> Tensor:
     outer = tf.reshape(offsets[:, None] * offsets[..., None], [-1, 9]) / distance**4
     lobes = as_complex(outer) * tf.complex(phase**2 - 3, -3 * phase)
     return _wave(phase, distance) * tf.concat([tf.ones_like(lobes[:, :1]), lobes], 1)
+
+
+def own_devices(model: Model, frequencies: np.ndarray, given: Pairs) -> tuple[Pairs, Tensor]:
+    """Where the devices at the `given` positions truly stand, and their factors [n, F]."""
+    sides = model.calibration.sources, model.calibration.receivers
+    places, factors = zip(*map(_own_device, sides, [frequencies] * 2, given), strict=True)
+    return Pairs(*places), factors[0] * factors[1]
 
 
 def _own_device(measured: Flaws, frequencies: np.ndarray, given: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,15 +5,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from krr_tf.acoustics.geometry import Pairs
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_folder, writing
 from krr_tf.formats.files.folders import contents
+from krr_tf.fullband.synthesis import synthesize
 from krr_tf.kernels.reciprocity import tabulated
-from krr_tf.model.prediction import band_window
+from krr_tf.model.fields import band_window
+from krr_tf.model.full_band import sound_of
 from krr_tf.model.record import Model
 from krr_tf.model.summary import summarize
 from krr_tf.runtime import Tensor, tf
-from krr_tf.uses.served_field import pools_of, transfer_graph
+from krr_tf.uses.served_field import own_devices, pools_of, transfer_graph
 
 
 def export(model: Model, path: str | PathLike[str]) -> Path:
@@ -21,7 +26,7 @@ def export(model: Model, path: str | PathLike[str]) -> Path:
 
     Each signature takes `source` and `receiver`, float64 [n, 3], one pair a row.
     `serving_default` gives `real` and `imag` [n, F]. A model of impulse responses also has
-    `impulse_response`, which gives `rir` [n, T].
+    `impulse_response`, which gives `rir` [n, T], and `full_band_impulse_response`, with seed 0.
     """
     folder = Path(path)
     version = _next_version(folder)
@@ -60,28 +65,44 @@ def _module(model: Model) -> tuple[Any, dict[str, Any]]:
     module, (pools, edges) = tf.Module(), pools_of(model)
     module.pools = {name: tf.Variable(pool, trainable=False) for name, pool in pools.items()}
 
-    def transfer(source: Tensor, receiver: Tensor) -> Tensor:
+    def typical(source: Tensor, receiver: Tensor) -> Tensor:
         held = {name: tf.convert_to_tensor(pool) for name, pool in module.pools.items()}
         return transfer_graph(model, tables, held, edges, source, receiver)
 
     tables = [tabulated(band.kernel) for band in model.bands]
     inputs = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]
-    module.transfer = tf.function(transfer, input_signature=inputs, autograph=False)
+    module.typical = tf.function(typical, input_signature=inputs, autograph=False)
+
+    def transfer(source: Tensor, receiver: Tensor) -> Tensor:
+        pairs, factors = own_devices(model, model.frequencies, Pairs(source, receiver))
+        return module.typical(*pairs) * factors
 
     def serving_default(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        values = module.transfer(source, receiver)
+        values = transfer(source, receiver)
         return {"real": tf.math.real(values), "imag": tf.math.imag(values)}
 
     signatures = [serving_default]
-    if model.timing and (bins := model.bins):
-        length = model.timing.length
+    if (timing := model.timing) and (bins := model.bins):
+        length = timing.length
+        hertz = np.fft.rfftfreq(length, 1 / timing.sample_rate)
+        padding = [[0, 0], [bins.start, len(hertz) - bins.stop]]
 
         def impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-            values = module.transfer(source, receiver) * band_window(model).astype(complex)
-            padded = tf.pad(values, [[0, 0], [bins.start, length // 2 + 1 - bins.stop]])
-            return {"rir": tf.signal.irfft(padded, [length])}
+            values = transfer(source, receiver) * band_window(model).astype(complex)
+            return {"rir": tf.signal.irfft(tf.pad(values, padding), [length])}
+
+        def full_band_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
+            pairs, factors = own_devices(model, hertz, Pairs(source, receiver))
+            held = tf.nest.pack_sequence_as(sound, list(map(tf.convert_to_tensor, module.sound)))
+            whole = synthesize(held, pairs, tf.pad(module.typical(*pairs), padding))
+            return {"rir": tf.signal.irfft(tf.signal.rfft(whole, [length]) * factors, [length])}
 
         signatures.append(impulse_response)
+        if model.full_band:
+            sound = sound_of(model, 0)
+            parts = (np.asarray(x) for x in tf.nest.flatten(sound))
+            module.sound = [tf.Variable(x, trainable=False) for x in parts]
+            signatures.append(full_band_impulse_response)
     return module, {
         f.__name__: tf.function(f, input_signature=inputs, autograph=False) for f in signatures
     }

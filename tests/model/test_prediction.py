@@ -5,7 +5,7 @@ import pytest
 
 import krr_tf
 from krr_tf import KrrError, KrrWarning
-from krr_tf.model.prediction import band_window
+from krr_tf.model.fields import band_window
 from tests.rooms import RECEIVER, SOURCE, box_data, box_responses, difference_db
 
 

@@ -33,6 +33,11 @@ def test_a_stored_model_predicts_and_says_what_it_did(folder):
     if (responses := Path(f"{folder}-rir.npz")).exists():
         result = krr_tf.predict(model, expected.sources, expected.receivers, rir=True)
         assert difference_db(result.rir[:], krr_tf.read_data(responses).rir[:]) < -130
+    if (responses := Path(f"{folder}-full.npz")).exists():
+        result = krr_tf.predict(
+            model, expected.sources, expected.receivers, rir=True, full_band=True
+        )
+        assert difference_db(result.rir[:], krr_tf.read_data(responses).rir[:]) < -100
 
     stored, summary = json.loads((folder / "manifest.json").read_text()), krr_tf.summarize(model)
     assert stored.pop("settings").items() <= summary["settings"].items()

@@ -1,8 +1,11 @@
+import base64
+import io
 import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import soundfile
 from krr_tf_cli.main import run
 
 import krr_tf
@@ -118,6 +121,19 @@ def test_one_source_and_a_line_array_from_the_command_line(visit, tmp_path, monk
     assert text(page, "h1").endswith("at the measured source and a new receiver")
     assert "data.npz, 1 \N{MULTIPLICATION SIGN} 6 positions" in text(page, "dl")
     assert shown(page, "response") == ["Early part, a new pair", "The whole response"]
+    assert shown(page, "listen")[:2] == ["Measured", "Predicted"]
+    assert "nearest measured response, over 6 test pairs" in text(page, "#listen")
+
+
+def test_the_players_play_without_a_network(visit, responses_model, tmp_path):
+    page = visit(krr_tf.report(responses_model, tmp_path / "page.html"))
+    page.wait_for_function("() => [...document.querySelectorAll('audio')].every(x => x.duration)")
+    players = page.locator("#listen audio").all()
+    assert [round(x.evaluate("x => x.duration"), 1) for x in players] == [1.8, 1.9, 1.9]
+    sounds = [base64.b64decode(x.get_attribute("src").split(",")[1]) for x in players[1:]]
+    measured, predicted = (soundfile.read(io.BytesIO(x))[0] for x in sounds)
+    assert np.std(predicted) == pytest.approx(np.std(measured), rel=0.3)
+    assert not np.array_equal(measured, predicted)
 
 
 def test_unknown_sources_have_no_place_on_the_page(visit, rooms, tmp_path):

@@ -5,9 +5,9 @@ import pytest
 
 from krr_tf.fitting.stationary import TOLERANCE
 from krr_tf.kernels.reciprocity import field, gram_operator, tabulated
-from krr_tf.solvers import iterative, lapack, portable, preconditioner, wave_space
+from krr_tf.solvers import iterative, lapack, portable, preconditioner, separable, wave_space
 from krr_tf.solvers.choice import prepare
-from krr_tf.solvers.skeleton import skeleton
+from krr_tf.solvers.skeleton import Skeleton, skeleton
 from krr_tf.solvers.systems import System
 from tests.rooms import (
     KERNEL_CASES,
@@ -86,6 +86,17 @@ def test_a_lone_product_is_solved_in_closed_form(case, k):
     assert difference_db(ours, field(table, k, new, grid, dual)) < -60
     assert difference_db(solved.dual, dual) < -50
     assert difference_db(solver.inverse(), inverse) < -50
+
+
+def test_a_skeleton_may_hold_every_position_in_another_order():
+    grid, order = small_grid(5, 4), [np.array([3, 0, 4, 1, 2]), np.arange(4)]
+    table, values = tabulated(random_kernel("uniform", grid, K)), box_field([200.0], grid)
+    sides = [Skeleton(x, np.eye(len(x))[:, x], np.eye(len(x))) for x in order]
+    solved = separable.prepare(gram_operator(table, K, grid.take(*order)), sides, REG).solve(
+        values, 0
+    )
+    exact = solver_for(table, grid, np.ones((5, 4), bool), "dense").solve(values, 0).dual
+    assert difference_db(solved.weights, exact[:, order[0]]) < -50
 
 
 @pytest.mark.parametrize("case", ["specular", "specular-overlapping", "adaptive"])

@@ -3,6 +3,8 @@ import pytest
 from scipy.signal import fftconvolve
 
 import krr_tf
+from krr_tf.acoustics.geometry import Pairs
+from krr_tf.model.prediction import responses_at_pairs
 from tests.rooms import RECEIVER, SOURCE, difference_db
 
 
@@ -13,7 +15,7 @@ def model(responses_model):
 
 def test_auralizing_in_place_is_a_convolution(model):
     dry = np.random.default_rng(0).normal(size=500)
-    response = krr_tf.predict(model, SOURCE, RECEIVER, rir=True).rir[:][0, 0]
+    response = krr_tf.predict(model, SOURCE, RECEIVER, rir=True, full_band=True).rir[:][0, 0]
     assert (
         difference_db(
             krr_tf.auralize(model, dry, 2000, SOURCE, RECEIVER), fftconvolve(dry, response)
@@ -32,3 +34,12 @@ def test_a_moving_receiver_starts_and_ends_like_fixed_ones_and_does_not_click(mo
     assert difference_db(first, last) > -10
     spectrum = np.abs(np.fft.rfft(moving[2000:14000] * np.blackman(12000)))
     assert spectrum[1200:].max() < 1e-4 * spectrum.max()  # above 800 Hz
+
+
+def test_the_responses_along_a_path_are_those_at_its_points(model):
+    turns = np.linspace(0, 1, 70)[:, None]
+    path = Pairs(SOURCE + 0.05 * turns, RECEIVER + 0.08 * np.abs(turns - [0.3, 0.6, 0]))
+    along = list(responses_at_pairs(model, path))
+    for index in (0, 21, 50):
+        alone = krr_tf.predict(model, *path.take(index), rir=True, typical=True).rir[:]
+        assert difference_db(along[index], alone[0, 0]) < -80

@@ -3,7 +3,6 @@ import pytest
 from scipy.signal import convolve, get_window
 
 from krr_tf.errors import KrrError
-from krr_tf.uses import convolution
 from krr_tf.uses.convolution import render
 
 RNG = np.random.default_rng(0)
@@ -56,8 +55,7 @@ def test_a_moving_tone_is_shifted_and_has_no_clicks():
     assert power[np.abs(np.arange(len(power)) - 500) > 300].sum() < 1e-7 * power.sum()
 
 
-def test_responses_are_asked_for_once_each_in_bounded_batches(monkeypatch):
-    monkeypatch.setattr(convolution, "BATCH_BYTES", 100 * RESPONSES.nbytes)
+def test_responses_are_asked_for_at_every_hop():
     calls = []
 
     def responses_at(times):
@@ -66,8 +64,6 @@ def test_responses_are_asked_for_once_each_in_bounded_batches(monkeypatch):
 
     render(DRY, 1000, responses_at, 1000, True, 0.01)
     np.testing.assert_allclose(np.concatenate(calls), np.linspace(0, 3, 301))
-    assert max(map(len, calls)) == 100
-    assert len(calls) <= 4
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,9 @@
 import pytest
+from scipy.spatial.distance import cdist
 
 import krr_tf
 from krr_tf import KrrError, KrrWarning
-from tests.rooms import box_data, difference_db
+from tests.rooms import box_data, box_responses, difference_db
 
 
 @pytest.fixture
@@ -19,3 +20,22 @@ def test_evaluate_is_the_papers_nmse(model):
     assert result.pooled_nmse_db == pytest.approx(difference_db(values, test.atf))
     with pytest.raises(KrrError, match="none of the model's frequencies"):
         krr_tf.evaluate(model, box_data([123.0]))
+
+
+def test_the_nearest_measurement_is_scored_beside_the_model():
+    train, test = box_data(), box_data(sources=3, receivers=4, seed=3, radius=0.05)
+    result = krr_tf.evaluate(krr_tf.fit(train, kernel="uniform"), test)
+    rows = cdist(test.sources, train.sources).argmin(1)
+    nearest = train.atf[:, rows][..., cdist(test.receivers, train.receivers).argmin(1)]
+    assert result.nearest_nmse_db[1] == pytest.approx(difference_db(nearest[1], test.atf[1]), 1e-5)
+    assert result.nearest_pooled_nmse_db == pytest.approx(difference_db(nearest, test.atf), 1e-5)
+    assert len(result) == 5 and result.octaves is None
+
+
+def test_a_model_without_the_full_band_is_judged_within_its_own(model):
+    test = box_responses(3, 3)
+    now, earlier = (
+        krr_tf.evaluate(x, test).octaves for x in (model, model._replace(full_band=None))
+    )
+    assert now["frequencies"] == [125, 250, 500, 1000] and now["nearest"]
+    assert max(earlier["frequencies"]) * 1.4 < model.frequencies[-1] and earlier["nearest"] is None

@@ -74,5 +74,8 @@ def test_responses_and_versions(tmp_path):
         difference_db(rir, krr_tf.predict(model, SOURCES, RECEIVERS, rir=True).rir[:].diagonal().T)
         < -120
     )
+    (rir,) = serve(versions[1], "full_band_impulse_response", ["rir"])
+    whole = krr_tf.predict(model, SOURCES, RECEIVERS, rir=True, full_band=True).rir[:]
+    assert difference_db(rir, whole.diagonal().T) < -120
     with pytest.raises(krr_tf.KrrError, match="holds more than exports"):
         krr_tf.export(model, tmp_path)

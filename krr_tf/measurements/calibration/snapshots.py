@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from krr_tf.acoustics.geometry import radius
+from krr_tf.acoustics.geometry import neighbour_gap, radius
 from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.measurements.calibration.record import Role
 from krr_tf.measurements.frequencies import match_frequencies
@@ -58,14 +58,7 @@ class Span(NamedTuple):
 
 def highest_frequency(positions: np.ndarray, sound_speed: float) -> float:
     """Above this, in Hz, neighbours are half a wavelength apart and say little of each other."""
-    return sound_speed / (2 * _gap(positions))
-
-
-def _gap(positions: np.ndarray) -> float:
-    """The typical distance between neighbours, in m."""
-    distinct = np.unique(positions.round(3), axis=0)
-    gaps = KDTree(distinct).query(distinct, [2, 3][: max(len(distinct) - 1, 1)])[0].mean(1)
-    return float(np.median(gaps)) if len(distinct) > 1 else _REPEATED
+    return sound_speed / (2 * neighbour_gap(positions, _REPEATED))
 
 
 def take_snapshots(
@@ -122,7 +115,9 @@ def take_snapshots(
 
 def _among(partners: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Which `partners` stand so near the `positions` that their field there is no plane waves."""
-    return KDTree(positions).query(partners)[0] < min(1.5 * _gap(positions), _NEAR)
+    return KDTree(positions).query(partners)[0] < min(
+        1.5 * neighbour_gap(positions, _REPEATED), _NEAR
+    )
 
 
 def _grid(

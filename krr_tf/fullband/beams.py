@@ -1,0 +1,144 @@
+"""Early sound as complex envelopes in one band, along which a path's arrivals can be followed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import ifft, next_fast_len, rfft
+from scipy.ndimage import uniform_filter1d
+from scipy.spatial.distance import cdist
+
+from krr_tf.acoustics.free_field import diffuse_correlation
+from krr_tf.acoustics.geometry import directions_for
+
+Arrivals = Callable[[np.ndarray], np.ndarray]  # parameters [..., p] to times [..., N], in s
+
+SPAN = 0.05  # s after the direct sound: later, the paths are too many to tell apart
+FEWEST_RECEIVERS = 4  # that can show a direction
+
+_OVERSAMPLING = 8  # samples in a period of the band's top
+_PULSE = np.arange(-24, 25)  # samples round an arrival: six such periods
+_STEP = 1e-4  # m, for the slopes of the arrival times
+
+
+class Envelopes(NamedTuple):
+    values: np.ndarray  # [N, T], analytic signals that begin and end with a zero
+    rate: float  # Hz
+    centre: float  # Hz
+
+    def take(self, rows: np.ndarray | slice) -> "Envelopes":
+        return self._replace(values=self.values[rows])
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """[..., N] at `times` [..., N]."""
+        count, length = self.values.shape
+        places = (times * self.rate).clip(0, length - 1.001)
+        index = places.astype(int)
+        part, index = (places - index).astype(np.float32), index + length * np.arange(count)
+        return self.values.take(index) * (1 - part) + self.values.take(index + 1) * part
+
+    def pulse_at(self, times: np.ndarray) -> np.ndarray:
+        """The mean of what arrives round `times` [N]."""
+        return self.at(times + _PULSE[:, None] / self.rate).mean(1)
+
+    def add(self, pulse: np.ndarray, times: np.ndarray) -> None:
+        index = (times * self.rate).astype(int)[:, None] + _PULSE
+        values = np.interp(index - self.rate * times[:, None], _PULSE, pulse, 0, 0)
+        rows, index = np.arange(len(times))[:, None], index.clip(0, self.values.shape[1] - 1)
+        self.values[rows, index] += values
+        self.values[:, [0, -1]] = 0
+
+    def coherence(self, times: np.ndarray) -> float:
+        """The share of the power at `times` [N] that all signals have in common."""
+        values = self.at(times)
+        return float(abs(values.mean()) ** 2 / (np.mean(np.abs(values) ** 2) + 1e-30))
+
+    def onsets(self) -> np.ndarray:
+        """[N], s: the first peak that is not far below the highest."""
+        size = np.abs(self.values)
+        tall = (size[:, 1:-1] >= size[:, 2:]) & (size[:, 1:-1] >= 0.4 * size.max(1, keepdims=True))
+        return (tall.argmax(1) + 1) / self.rate
+
+
+def envelopes(signals: np.ndarray, sample_rate: float, top: float) -> Envelopes:
+    """Of `signals` [N, T], over the two octaves below `top`, roughly whitened."""
+    size = next_fast_len(signals.shape[1] + int(8 * sample_rate / top))
+    spectra = rfft((signals / (np.abs(signals).max() or 1)).astype(np.float32), size)
+    hertz = np.fft.rfftfreq(size, 1 / sample_rate)
+    band = np.sin(np.pi * np.clip((hertz / top - 0.25) / 0.75, 0, 1))
+    power = uniform_filter1d(np.mean(np.abs(spectra) ** 2, 0), 1 + np.count_nonzero(band) // 6)
+    gain = band / np.sqrt(power.clip(0) + 0.01 * np.max(power * band) + 1e-30)
+    longer = next_fast_len(int(size * _OVERSAMPLING * top / sample_rate))
+    values = ifft(spectra * gain.astype(np.float32), longer, norm="forward")
+    values = values[:, : signals.shape[1] * longer // size + 2].copy()
+    values[:, [0, -1]] = 0
+    centre = np.average(hertz, weights=gain**2 * power.clip(0) + 1e-30 * band)
+    return Envelopes(values, sample_rate * longer / size, float(centre))
+
+
+def independent(positions: np.ndarray, wavenumber: float) -> float:
+    """How many of `positions` [n, 3] a diffuse field makes unlike each other."""
+    correlations = diffuse_correlation(wavenumber, cdist(positions, positions))
+    return float(len(positions) ** 2 / np.sum(correlations**2))
+
+
+def stepped(
+    arrivals: Arrivals, start: np.ndarray, misses: np.ndarray, weights: np.ndarray, speed: float
+) -> np.ndarray:
+    """Parameters [p], in m, whose `arrivals` are later by `misses` [N]: a step of Gauss-Newton.
+
+    What the arrivals hardly depend on, such as a turn about a line of microphones, stays.
+    """
+    times = arrivals(start + _STEP * np.eye(len(start) + 1, len(start)))
+    slopes = (times[:-1] - times[-1]) * speed / _STEP
+    weighted = slopes * weights / (weights.sum() + 1e-30)
+    matrix = weighted @ slopes.T + 1e-5 * np.eye(len(start))
+    return start + np.linalg.solve(matrix, weighted @ misses * speed)
+
+
+def followed(sound: Envelopes, arrivals: Arrivals, start: np.ndarray, speed: float) -> np.ndarray:
+    """The parameters near `start` at which the signals are in phase, and their sum peaks."""
+    around = np.array([[-2], [0], [2]]) / sound.rate
+    for _ in range(4):
+        values = sound.at(arrivals(start) + around)
+        before, peak, after = np.abs(values.mean(1))
+        common = (after - before) / max(2 * peak - before - after, 0.1 * peak, 1e-30) / sound.rate
+        phases = np.angle(values[1] * values[1].mean().conj())
+        weights = np.abs(values[1]) * np.cos(phases / 2) ** 2
+        misses = np.clip(common, -3 / sound.rate, 3 / sound.rate) - phases / (
+            2 * np.pi * sound.centre
+        )
+        start = stepped(arrivals, start, misses, weights, speed)
+    return start
+
+
+def loudest(
+    sound: Envelopes,
+    source: np.ndarray,
+    receivers: np.ndarray,
+    delay: float,
+    speed: float,
+    count: int,
+) -> list[np.ndarray]:
+    """For one source: the places from which the loudest beams come, the loudest first."""
+    around = directions_for(receivers, 2.4 * np.pi * sound.centre / speed, 1500)
+    nearest = np.linalg.norm(source - receivers.mean(0))
+    ranges = nearest + speed * np.arange(1 / sound.centre, SPAN, 0.4 / sound.centre)
+    offsets, beams = receivers - receivers.mean(0), np.zeros((len(ranges), len(around)), "c8")
+    ways = (ranges * sound.rate / speed).astype(np.float32)[:, None]
+    for offset, values in zip(offsets * sound.rate / speed, sound.values, strict=True):
+        along, square = (2 * around @ offset).astype(np.float32), float(offset @ offset)
+        places = np.sqrt(np.abs(ways * (ways - along) + square)) + float(delay * sound.rate + 0.5)
+        beams += values.take(places.astype(np.int32), mode="clip")
+    power, found, times = (
+        np.abs(beams).ravel(),
+        list[np.ndarray](),
+        np.full((1, len(receivers)), np.inf),
+    )
+    for index in np.argsort(-power)[: 30 * count]:
+        place = receivers.mean(0) + ranges[index // len(around)] * around[index % len(around)]
+        own = np.linalg.norm(receivers - place, axis=1) / speed
+        if np.abs(times - own).max(1).min() > 1.2 / sound.centre and len(found) < count:
+            found.append(place)
+            times = np.r_[times, own[None]]
+    return found

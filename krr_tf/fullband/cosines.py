@@ -1,0 +1,47 @@
+"""The modified discrete cosine transform: half-overlapping frames that keep a signal's energy.
+
+It has as many coefficients as samples, so independent ones give noise of exactly their power.
+The functions take arrays or tensors.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.signal.windows import kaiser_bessel_derived
+
+_BANDS_AN_OCTAVE, _NARROWEST = 3, 2  # the latter in cosines
+
+
+def cosine_basis(hop: int) -> np.ndarray:
+    """[2, H, H]: the two halves of a frame, by sample and by cosine."""
+    samples, cosines = np.arange(2 * hop)[:, None] + (hop + 1) / 2, np.arange(hop) + 0.5
+    window = kaiser_bessel_derived(2 * hop, 3 * np.pi)[:, None] * np.sqrt(2 / hop)
+    return (window * np.cos(np.pi / hop * samples * cosines)).reshape(2, hop, hop)
+
+
+def cosine_frequencies(hop: int, sample_rate: float) -> np.ndarray:
+    return (np.arange(hop) + 0.5) * sample_rate / (2 * hop)
+
+
+def to_cosines(blocks: Any, basis: Any) -> Any:
+    """Frames [n, J, H] of signals that are cut into `blocks` [n, J + 1, H]."""
+    return blocks[:, :-1] @ basis[0] + blocks[:, 1:] @ basis[1]
+
+
+def band_edges(hop: int) -> np.ndarray:
+    """[B + 1]: thirds of an octave, but wider where those would hold too few cosines."""
+    edges = [hop]
+    while edges[-1] >= 2 * _NARROWEST:
+        edges.append(min(round(edges[-1] / 2 ** (1 / _BANDS_AN_OCTAVE)), edges[-1] - _NARROWEST))
+    return np.array([0, *edges[::-1]])
+
+
+def band_means(edges: np.ndarray) -> np.ndarray:
+    """[H, B], which takes the mean over each band."""
+    return np.repeat(np.diag(1 / np.diff(edges)), np.diff(edges), 0)
+
+
+def between_bands(edges: np.ndarray) -> np.ndarray:
+    """[B, H], which interpolates from the bands' middles to every cosine."""
+    middles = (edges[1:] + edges[:-1] - 1) / 2
+    return np.array([np.interp(range(edges[-1]), middles, x) for x in np.eye(len(middles))])

@@ -1,0 +1,83 @@
+"""A model's prediction, joined to the band above its limit."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from krr_tf.acoustics.geometry import Pairs, radius
+from krr_tf.errors import KrrError
+from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cosine_frequencies
+from krr_tf.fullband.synthesis import Sound, synthesize
+from krr_tf.model.fields import band_window, timing_of
+from krr_tf.model.record import Model
+from krr_tf.runtime import tf
+from krr_tf.solvers.systems import TINY
+
+_VALUES = 2**19  # samples at a time: more would leave the cache
+
+
+def sound_of(model: Model, seed: int) -> Sound:
+    """What `synthesize` needs, or the reason that `model` has no full band."""
+    timing, stored = timing_of(model), model.full_band
+    if stored is None:
+        raise KrrError(
+            "The model is from an earlier krr-tf, and holds nothing above its band. Fit it again "
+            "for full-band responses."
+        )
+    if seed != int(seed) or seed < 0:
+        raise KrrError(f"--seed must be a whole number, 0 or more, not {seed}.")
+    frames, hop = stored.rest.shape[1:]
+    hertz = cosine_frequencies(hop, timing.sample_rate)
+    k, rng = 2 * np.pi * hertz / model.sound_speed, np.random.default_rng(int(seed))
+    ways = rng.normal(size=(2, 3, frames, hop))
+    ways *= k / np.linalg.norm(ways, axis=1, keepdims=True)
+    window, errors = np.zeros(timing.length // 2 + 1), np.ones((2, timing.length // 2 + 1))
+    window[model.bins], errors[:, model.bins] = band_window(model), _errors(model)
+    # A silent path, so that the graph never meets an empty list.
+    reflections = (
+        np.concatenate([x, np.zeros((1, *x.shape[1:]), x.dtype)]) for x in stored.reflections
+    )
+    return Sound(
+        pairs=stored.pairs,
+        regions=np.array([[*side.mean(0), radius(side)] for side in stored.pairs]),
+        gaps=stored.gaps,
+        owned=(stored.owners[:, None] == np.arange(stored.owners.max() + 1)).astype(float),
+        direct=stored.direct,
+        reflections=type(stored.reflections)(*reflections),
+        rest=tf.constant(stored.rest),
+        levels=tf.constant(stored.levels, tf.float64),
+        basis=cosine_basis(hop),
+        means=band_means(stored.edges),
+        spreads=between_bands(stored.edges),
+        wavenumbers=k,
+        waves=np.r_[ways.reshape(6, -1), 2 * np.pi * rng.random((1, frames * hop))],
+        window=window,
+        errors=errors[[0, 0]] if stored.swapped else errors,
+        bins=(hertz * timing.length / timing.sample_rate).astype(int),
+        start=np.int32(stored.start),
+        length=np.int32(timing.length),
+        lead=np.int32(stored.lead),
+        onset=float(stored.onset),
+        rate=float(timing.sample_rate),
+        speed=float(model.sound_speed),
+    )
+
+
+def _errors(model: Model) -> np.ndarray:
+    """[2, F]: relative errors of the reverberant sound, at a new source and at a measured one."""
+    new, known = (10 ** (model.expected_nmse_db(x) / 10) for x in (True, False))
+    shares = model.between_nodes(2 * s.error / (s.signal + TINY) for s in model.solutions)
+    errors = np.minimum([new, known] * np.maximum(shares / new, 1), 1)
+    errors = uniform_filter1d(errors, len(new) // 16 + 1, mode="nearest")
+    # Noise at the lowest frequencies is no limit of the arrays.
+    return np.minimum.accumulate(errors[:, ::-1], 1)[:, ::-1]
+
+
+def full_responses(model: Model, sound: Sound, pairs: Pairs, atf: np.ndarray) -> np.ndarray:
+    """Responses [n, T] of typical devices at n `pairs`, whose predictions are `atf` [F, n]."""
+    length = timing_of(model).length
+    result, step = np.empty((atf.shape[1], length)), max(_VALUES // length, 1)
+    for some in (slice(x, x + step) for x in range(0, len(result), step)):
+        spectra = np.zeros((len(result[some]), length // 2 + 1), complex)
+        spectra[:, model.bins] = atf[:, some].T
+        result[some] = synthesize(sound, pairs.take(some), spectra)
+    return result

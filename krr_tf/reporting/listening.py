@@ -1,0 +1,116 @@
+"""The part of the page that is heard: a short sound through a measured and a predicted response."""
+
+import base64
+import io
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from krr_tf.acoustics.geometry import Pairs
+from krr_tf.measurements.records import Data, ImpulseResponses, select
+from krr_tf.measurements.room_acoustics import ERROR_NAMES
+from krr_tf.model.fields import timing_of
+from krr_tf.model.prediction import predict
+from krr_tf.model.record import Model
+from krr_tf.plots import style
+from krr_tf.plots.decay import decay_panels
+from krr_tf.plots.response import most_central
+from krr_tf.reporting.markup import Html, hertz, number, row_of, table, tag
+from krr_tf.uses.convolution import render
+from krr_tf.uses.nearest import nearest_responses
+
+_NOTES = (196.0, 294.0, 392.0, 494.0)  # Hz
+_LONGEST = 2.0  # s of a response
+
+
+def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -> list[Html]:
+    """For a model that has responses."""
+    top, rate = model.frequencies[-1], timing_of(model).sample_rate
+    if model.full_band is None:
+        text = f"This model is from an earlier krr-tf, and holds nothing above {hertz(top)}. "
+        return [tag("p", text, "Fit it again to hear it."), *_by_octave(octaves)]
+    which, rir = _responses(model, test)
+    text = (
+        f"Up to {hertz(top)}, the dashed line, the response is the prediction, filled up where "
+        "that is poor. Above, the direct sound and the reflections that stand clear are paths. The "
+        "rest is drawn with the measured energy: it sounds right, but is not the true waveform. "
+        "Broad curves are measured, and thin ones predicted."
+    )
+    playing = int(np.clip(rate, 8000, 48000))
+    dry = _short_sound(playing)
+    wet = render(dry, playing, lambda _: [rir[:, : int(_LONGEST * rate)]], rate, moving=False)
+    sounds = {"The sound alone": dry / np.abs(dry).max()}
+    sounds |= dict(zip(("Measured", "Predicted"), wet.T / (np.abs(wet).max() or 1), strict=True))
+    players = (_player(name, sound, playing) for name, sound in sounds.items())
+    return [
+        tag("p", which),
+        tag("div", *players, class_="tiles"),
+        tag("p", text),
+        row_of(decay_panels(rir, rate, top)),
+        *_by_octave(octaves),
+    ]
+
+
+def _responses(model: Model, test: Data | None) -> tuple[str, np.ndarray]:
+    """What is compared, and the measured and the predicted response [2, T]."""
+    assert model.full_band
+    timing = timing_of(model)
+    if isinstance(test, ImpulseResponses) and test.sample_rate == timing.sample_rate:
+        if not model.sources_known:
+            test = replace(test, sources=model.sources, sources_known=True)
+        row, column, _ = most_central(model, test)
+        source, receiver = test.sources[row], test.receivers[column]
+        measured = select(test, [row], [column]).rir[:][0, 0, : timing.length]
+        measured = np.pad(measured, (0, timing.length - len(measured)))
+        text = "Both are of the most central test pair, at the same gain."
+    else:
+        source, known = model.grid.take(*model.kept.pair)
+        others = np.argsort(np.linalg.norm(model.receivers - known, axis=1))
+        receiver = model.receivers[others[:2]].mean(0)
+        measured = nearest_responses(model, model.full_band, Pairs(source[None], known[None]))[0]
+        text = (
+            "No test response is at hand, so the measured one is of the most central training "
+            "pair, and the predicted one has its receiver halfway to the next, at "
+            f"{style.describe_position(receiver)} m."
+        )
+    predicted = predict(model, source, receiver, rir=True, full_band=True).rir[:][0, 0]
+    return text, np.array([measured, predicted])
+
+
+def _short_sound(rate: int) -> np.ndarray:
+    """Two claps and four plucked notes, which show a room's decay and its colour."""
+    times = np.arange(int(0.3 * rate)) / rate
+    clap = np.random.default_rng(0).normal(size=len(times)) * np.exp(-times / 0.006) / 2
+
+    def plucked(pitch: float) -> np.ndarray:
+        partials = np.arange(1, 0.45 * rate / pitch)[:, None]
+        tones = np.sin(2 * np.pi * pitch * partials * times) * np.exp(-times * (8 + partials))
+        return np.sum(tones / partials, 0) * np.minimum(100 * (times[-1] - times), 1) / 3
+
+    return np.concatenate([clap, clap, *map(plucked, _NOTES)])
+
+
+def _player(name: str, sound: np.ndarray, rate: int) -> Html:
+    stream = io.BytesIO()
+    soundfile.write(stream, 0.9 * sound, rate, "PCM_16", format="WAV")
+    source = f"data:audio/wav;base64,{base64.b64encode(stream.getvalue()).decode()}"
+    audio = tag("audio", src=source, controls=True, aria_label=name)
+    return tag("div", tag("span", name), audio, class_="tile")
+
+
+def _by_octave(octaves: dict[str, Any] | None) -> list[Html]:
+    if octaves is None:
+        return []
+    sides = [octaves[name] for name in ("model", "nearest") if octaves[name]]
+    rows = [
+        [hertz(centre), *(" / ".join(number(x[key][row]) for x in sides) for key in ERROR_NAMES)]
+        for row, centre in enumerate(octaves["frequencies"])
+    ]
+    whose = "the prediction / the nearest measured response" if sides[1:] else "the prediction"
+    text = (
+        f"Errors of {whose}, over {octaves['pairs']} test pairs. All but NMSE are mean absolute "
+        "errors. DRR is the direct-to-reverberant ratio."
+    )
+    return [tag("h3", "By octave"), tag("p", text), table(["Octave", *ERROR_NAMES.values()], rows)]

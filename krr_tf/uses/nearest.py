@@ -1,0 +1,56 @@
+"""What a user has without a model: the measurement whose positions are nearest."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from krr_tf.acoustics.geometry import Grid, Pairs, all_pairs, layout_of
+from krr_tf.fullband.record import FullBand
+from krr_tf.model.devices import Devices, known_devices
+from krr_tf.model.fields import timing_of
+from krr_tf.model.full_band import full_responses, sound_of
+from krr_tf.model.record import Model
+
+
+def _devices_at(model: Model, located: Pairs) -> Devices:
+    """The measured devices, n of each, that calibration puts at these places."""
+    sides = map(known_devices, (model.calibration.sources, model.calibration.receivers))
+    return Devices(
+        *(
+            side.take(KDTree(side.positions + side.offset).query(places)[1])
+            for side, places in zip(sides, located, strict=True)
+        )
+    )
+
+
+def _nearest(known: Pairs, wanted: Pairs) -> np.ndarray:
+    """The index [n] for each, whichever way round is nearer."""
+    tree = KDTree(np.hstack(known))
+    (near, index), (far, other) = (tree.query(np.hstack(x)) for x in (wanted, wanted.swapped()))
+    return np.where(near <= far, index, other)
+
+
+def nearest_spectra(model: Model, grid: Grid, indices: np.ndarray) -> np.ndarray:
+    """[F, L, M] at these of the model's frequencies; NaN at those that it did not keep."""
+    layout, kept = layout_of(model.located, model.pairs), model.kept
+    values = kept.atf.reshape(len(kept.atf), -1)
+    alive = np.flatnonzero(~np.isnan(values[len(values) // 2]))
+    known = (layout if isinstance(layout, Pairs) else all_pairs(layout)).take(alive)
+    chosen = _nearest(known, all_pairs(grid))
+    places = np.searchsorted(kept.indices, indices).clip(max=len(values) - 1)
+    result = values[np.ix_(places, alive[chosen])].astype(complex)
+    result[kept.indices[places] != indices] = np.nan
+    result *= _devices_at(model, known.take(chosen)).of_pairs(model.frequencies[indices])
+    return result.reshape(len(indices), *map(len, grid))
+
+
+def nearest_responses(model: Model, stored: FullBand, pairs: Pairs) -> np.ndarray:
+    """[n, T], from the pairs whose full band is `stored`."""
+    known = stored.pairs.swapped() if stored.swapped else stored.pairs
+    chosen, sound, timing = known.take(_nearest(known, pairs)), sound_of(model, 0), timing_of(model)
+    # At a measured pair, and with no prediction, the paths and the rest add up to the measurement.
+    nothing = np.zeros((len(model.frequencies), len(pairs.sources)))
+    typical = full_responses(model, sound._replace(window=0 * sound.window), chosen, nothing)
+    own = _devices_at(model, chosen).of_pairs(
+        np.fft.rfftfreq(timing.length, 1 / timing.sample_rate)
+    )
+    return np.fft.irfft(np.fft.rfft(typical) * own.T, timing.length)

@@ -1,0 +1,78 @@
+"""Responses judged by octave, as acousticians do, beside the nearest measured one."""
+
+from typing import Any
+
+import numpy as np
+
+from krr_tf.acoustics.geometry import all_pairs
+from krr_tf.acoustics.subsets import spread, subset_sizes
+from krr_tf.measurements.records import ImpulseResponses, select
+from krr_tf.measurements.room_acoustics import (
+    Parameters,
+    ends_of,
+    in_octave,
+    octaves_of,
+    parameters_of,
+)
+from krr_tf.model.devices import Devices
+from krr_tf.model.fields import timing_of
+from krr_tf.model.full_band import sound_of
+from krr_tf.model.prediction import responses
+from krr_tf.model.record import Model
+from krr_tf.uses.nearest import nearest_responses
+
+_MOST_PAIRS, _MOST_SAMPLES = 600, 2**24  # that are judged
+
+
+def judge(
+    model: Model, data: ImpulseResponses, devices: Devices, alive: np.ndarray
+) -> dict[str, Any] | None:
+    """`Evaluation.octaves` for `data`, which has the model's sample rate and is no longer."""
+    rate, length, stored = timing_of(model).sample_rate, data.rir.shape[2], model.full_band
+    live = [np.flatnonzero(alive.any(axis)) for axis in (1, 0)]
+    sizes = subset_sizes(
+        len(live[0]), len(live[1]), max(min(_MOST_PAIRS, _MOST_SAMPLES // length), 1)
+    )
+    rows, columns = (x[spread(y[x], n)] for x, y, n in zip(live, devices.grid, sizes, strict=True))
+    own, devices = alive[np.ix_(rows, columns)].ravel(), devices.take(rows, columns)
+    centres = octaves_of(rate)
+    centres = centres if stored else centres[centres * np.sqrt(2) <= model.frequencies[-1]]
+    if not (own.any() and len(centres)):
+        return None
+    truth = select(data, rows, columns).rir[:].reshape(-1, length)[own]
+    ours = responses(model, devices, stored and sound_of(model, 0)).reshape(len(own), -1)[own]
+    ends = ends_of(truth, rate, centres)
+    measured = parameters_of(truth, rate, centres, ends)
+    powers = [np.sum(in_octave(truth, x, rate) ** 2) for x in centres]
+
+    def errors(rir: np.ndarray) -> dict[str, list[float]]:
+        rir = rir[:, :length]
+        misses = [np.sum(in_octave(rir - truth, x, rate) ** 2) for x in centres]
+        nmse = 10 * np.log10(np.divide(misses, np.add(powers, 1e-300)) + 1e-30)
+        return {
+            "nmse_db": nmse.tolist(),
+            **_errors(parameters_of(rir, rate, centres, ends), measured),
+        }
+
+    nearest = stored and nearest_responses(model, stored, all_pairs(devices.grid).take(own))
+    return {
+        "frequencies": centres.tolist(),
+        "pairs": int(own.sum()),
+        "model": errors(ours),
+        "nearest": None if nearest is None else errors(nearest),
+    }
+
+
+def _errors(ours: Parameters, measured: Parameters) -> dict[str, list[float]]:
+    """Means over the pairs that show each."""
+    misses = {
+        "level_db": ours.level - measured.level,
+        "edt_percent": 100 * (ours.edt / measured.edt - 1),
+        "t20_percent": 100 * (ours.t20 / measured.t20 - 1),
+        "c50_db": ours.c50 - measured.c50,
+        "drr_db": ours.drr - measured.drr,
+    }
+    return {
+        name: np.ma.masked_invalid(np.abs(x)).mean(1).filled(np.nan).tolist()
+        for name, x in misses.items()
+    }
