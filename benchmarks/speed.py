@@ -166,7 +166,7 @@ def fit_alone(train: Data, test: Data | None) -> str:
         f"calibration {calibration:.0f} s, {peak:.2f} GiB, "
         f"{solution.solver}{'' if solution.converged else ' (not converged)'}, NMSE "
         f"{krr_tf.evaluate(model, test).mean_nmse_db:.1f} dB, "
-        f"expected {solution.expected_nmse_db:.1f}"
+        f"expected {model.figures.expected_db[0, 0]:.1f}"
     )
 
 

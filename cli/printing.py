@@ -40,9 +40,9 @@ def print_table(frequencies: Column, columns: Mapping[str, Column]) -> None:
         print("Each row is the median of its band; --json gives every frequency.")
 
 
-def _median(values: Column) -> str:
+def _median(values: Column, absent: str = "unknown") -> str:
     known = sorted(x for x in values if x is not None and math.isfinite(x))
-    return f"{known[len(known) // 2]:.1f}" if known else "-"
+    return f"{known[len(known) // 2]:.1f}" if known else absent
 
 
 def print_octaves(octaves: dict[str, Any]) -> None:
@@ -53,7 +53,7 @@ def print_octaves(octaves: dict[str, Any]) -> None:
     print(f"\nErrors of {whose}, over {octaves['pairs']} pairs")
     print(f"{'Octave':>6}", *(f"{name:>13}" for name in ERROR_NAMES.values()), sep="  ")
     for row, centre in enumerate(octaves["frequencies"]):
-        cells = (" / ".join(_median([x[key][row]]) for x in sides) for key in ERROR_NAMES)
+        cells = (" / ".join(_median([x[key][row]], "-") for x in sides) for key in ERROR_NAMES)
         print(f"{centre:>6g}", *(f"{cell:>13}" for cell in cells), sep="  ")
     print("All but NMSE are mean absolute errors. DRR is the direct-to-reverberant ratio.")
 
@@ -125,24 +125,30 @@ def print_model(summary: dict[str, Any]) -> None:
         )
     columns = {
         "expected NMSE (dB)": summary["expected_nmse_db"],
+        "left out": summary["left_out_nmse_db"],
         "at a measured source": summary["expected_receiver_nmse_db"],
+        "left out ": summary["left_out_receiver_nmse_db"],
         "noise (dB)": summary["noise_db"],
     }
     if summary["scattered_share"]:
         columns["scattered (%)"] = [100 * share for share in summary["scattered_share"]]
     print()
     print_table(summary["frequencies"], columns)
-    print()
-    print_wrapped(f"At a new source and a new receiver: {_usable(summary['usable_range'])}.")
     print_wrapped(
-        f"At a measured source and a new receiver: {_usable(summary['usable_receiver_range'])}."
+        "Expected: at new positions, against the true field. Left out: at measured positions that "
+        "the others predict, so with their noise and across a gap twice as wide."
     )
+    print()
+    print_wrapped(f"At a new source and a new receiver: {_usable(summary, '')}.")
+    print_wrapped(f"At a measured source and a new receiver: {_usable(summary, '_receiver')}.")
 
 
-def _usable(band: list[float] | None) -> str:
-    from krr_tf.model.summary import USABLE_DB
+def _usable(summary: dict[str, Any], place: str) -> str:
+    from krr_tf.model.summary import UNKNOWN, USABLE_DB
 
-    if band is None:
+    if all(x is None for x in summary[f"expected{place}_nmse_db"]):
+        return f"unknown; {UNKNOWN}"
+    if (band := summary[f"usable{place}_range"]) is None:
         return f"not usable; the expected NMSE is above {USABLE_DB:g} dB"
     return f"usable from {band[0]:g} up to {band[1]:g} Hz (expected NMSE below {USABLE_DB:g} dB)"
 

@@ -14,7 +14,8 @@ from krr_tf.measurements.frames import Node
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
-from krr_tf.model.record import Band, Early, Kept, Model, Solution
+from krr_tf.model.record import Band, Early, Kept, Model, Place, Solution
+from krr_tf.model.uncertainty.figures import figures_of, with_rough_carried
 from krr_tf.settings import Settings
 
 _KEPT_VALUES = 2**23  # of the measurements, stored with a model: 64 MiB
@@ -33,6 +34,17 @@ def assemble(
     notes: list[str],
     doubts: list[str],
 ) -> Model:
+    centres = np.array([node.centre for node in nodes])
+    # A kernel that learned from most of the values has been shaped by the left-out ones too.
+    learned_here = len(problem.frequencies) <= 2 * len(bands) and any(
+        len(x.losses) > 1 for x in bands
+    )
+    solutions = with_rough_carried(solutions)
+    figures = figures_of(
+        problem.frequencies[centres], solutions, tuple(map(len, problem.site.grid)), learned_here
+    )
+    if not data.sources_known:
+        figures.known[:, [Place.BOTH, Place.SOURCE]] = False
     return Model(
         settings=settings,
         frequencies=problem.frequencies,
@@ -49,10 +61,11 @@ def assemble(
         notes=tuple(notes),
         warnings=tuple(doubts),
         calibration=calibration,
-        centres=np.array([node.centre for node in nodes]),
+        centres=centres,
         early=early,
         pairs=problem.site.pairs,
         located=problem.site.grid,
+        figures=figures,
     )
 
 

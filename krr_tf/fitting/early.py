@@ -132,8 +132,8 @@ def _lesson(table: Kernel, frames: np.ndarray, example: Example) -> Lesson:
     with on_device(shared.device):
         system = stationary_system(shared, k, measured, "dense")
         waves = waves_of(gram_operator(table, k, grid))[0]
-        assert system.solver.root
-        root = system.solver.root().astype(np.float32)
+        assert system.solver.factorised
+        root = system.solver.factorised.root().astype(np.float32)
         inverse = system.inverse()
 
     def draw(count: int, rng: np.random.Generator) -> np.ndarray:

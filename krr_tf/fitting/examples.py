@@ -7,7 +7,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.acoustics.subsets import evenly, patch, subset_sizes
 from krr_tf.fitting.noise import sounding
-from krr_tf.fitting.problem import Problem, direct_path_on, reverberant
+from krr_tf.fitting.problem import Problem, Site, direct_path_on, reverberant
 from krr_tf.fitting.spacing import choose_centres
 from krr_tf.measurements.frames import Node, from_frames, nodes_at, to_frames
 from krr_tf.settings import Settings
@@ -39,7 +39,7 @@ def _bands(problem: Problem, settings: Settings) -> list[np.ndarray]:
     frequencies, count = problem.frequencies, settings.bands
     indices = np.arange(len(frequencies))
     # A few hundred pairs say too little about a room at one frequency.
-    sparse = "specular" in settings.parts and _learning_pairs(problem, settings) < 500
+    sparse = "specular" in settings.parts and _learning_pairs(problem.site, settings.parts) < 500
     if count is None and (len(frequencies) > _SEPARATE or sparse):
         floor = max(frequencies[-1] / 16, 1e-9)
         half_octaves = np.floor(2 * np.log2(frequencies[-1].clip(floor) / frequencies.clip(floor)))
@@ -60,14 +60,14 @@ def band_examples(
     problem: Problem, settings: Settings, band: np.ndarray, nodes: list[Node]
 ) -> Examples:
     most = 16 if settings.kernel == "specular" else 6  # the other kernels take far more steps
-    count = np.clip(_POOLED_VALUES // _learning_pairs(problem, settings), 1, most)
+    count = np.clip(_POOLED_VALUES // _learning_pairs(problem.site, settings.parts), 1, most)
     return _examples(problem, settings, evenly(band, count), nodes)
 
 
 def room_examples(problem: Problem, settings: Settings, nodes: list[Node]) -> Examples:
     """The highest frequencies at which the arrays still resolve something show the walls best."""
     frequencies = problem.frequencies
-    count = np.clip(2 * _POOLED_VALUES // _learning_pairs(problem, settings), 3, 12)
+    count = np.clip(2 * _POOLED_VALUES // _learning_pairs(problem.site, settings.parts), 3, 12)
     top = max(min(frequencies[-1], 1.3 * problem.site.limit), 1e-9)
     chosen = np.flatnonzero((frequencies >= 0.55 * top) & (frequencies <= top))
     if len(chosen) < 2:
@@ -75,10 +75,10 @@ def room_examples(problem: Problem, settings: Settings, nodes: list[Node]) -> Ex
     return _examples(problem, settings, evenly(chosen, count), nodes)
 
 
-def _learning_pairs(problem: Problem, settings: Settings) -> int:
-    if (pairs := problem.site.pairs) is not None:
-        return min(len(pairs[0]), *(_LISTED_PAIRS.get(x, _LEARNING_PAIRS) for x in settings.parts))
-    sources, receivers = _learning_sizes(problem.site.grid)
+def _learning_pairs(site: Site, parts: list[str]) -> int:
+    if (pairs := site.pairs) is not None:
+        return min(len(pairs[0]), *(_LISTED_PAIRS.get(x, _LEARNING_PAIRS) for x in parts))
+    sources, receivers = _learning_sizes(site.grid)
     return sources * receivers
 
 
@@ -86,16 +86,14 @@ def _learning_sizes(grid: Grid) -> tuple[int, int]:
     return subset_sizes(len(grid.sources), len(grid.receivers), _LEARNING_PAIRS)
 
 
-def _patch(
-    problem: Problem, settings: Settings, top: float
-) -> tuple[Layout, tuple[np.ndarray, ...]]:
+def patch_of(site: Site, parts: list[str], top: float) -> tuple[Layout, tuple[np.ndarray, ...]]:
     """Large arrays give way to a patch that is dense enough to tell the noise from the field."""
-    layout = problem.site.layout
+    layout = site.layout
     if isinstance(layout, Pairs):
         off_centre = sum(np.sum((side - side.mean(0)) ** 2, 1) for side in layout)
-        some = np.sort(np.argsort(off_centre, kind="stable")[: _learning_pairs(problem, settings)])
+        some = np.sort(np.argsort(off_centre, kind="stable")[: _learning_pairs(site, parts)])
         return layout.take(some), (some,)
-    spacing = 0.45 * problem.site.sound_speed / max(top, 1e-9)
+    spacing = 0.45 * site.sound_speed / max(top, 1e-9)
     chosen = list(map(patch, layout, _learning_sizes(layout), (spacing, spacing)))
     return layout.take(*chosen), np.ix_(*chosen)
 
@@ -104,7 +102,7 @@ def _examples(
     problem: Problem, settings: Settings, indices: np.ndarray, nodes: list[Node]
 ) -> Examples:
     frequencies = problem.frequencies[indices]
-    layout, chosen = _patch(problem, settings, frequencies[-1])
+    layout, chosen = patch_of(problem.site, settings.parts, frequencies[-1])
     wavenumbers = 2 * np.pi * frequencies / problem.site.sound_speed
     values = np.stack([_without_tail(problem, settings, int(i), nodes)[chosen] for i in indices])
     measured, values = ~np.isnan(values), np.nan_to_num(values)

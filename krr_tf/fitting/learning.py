@@ -14,7 +14,7 @@ from krr_tf.kernels.base import Kernel, describe
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, specular_kernel, with_inner
 from krr_tf.kernels.reciprocity import gram_operator, tabulated
 from krr_tf.model.record import Band, Variances
-from krr_tf.model.uncertainty.variances import estimate_variances, inverted
+from krr_tf.model.uncertainty.variances import estimate_variances, leave_one_out
 from krr_tf.runtime import choose_device, on_device
 from krr_tf.settings import Settings
 from krr_tf.solvers.choice import backend_for, prepare
@@ -103,7 +103,7 @@ def learn_band(
     device: str,
     watch: Watcher,
 ) -> Band:
-    """The kernel for frequencies up to `wavenumber`, and how far its own error figures hold."""
+    """The kernel for frequencies up to `wavenumber`, and the variances of its field and noise."""
     backend, rng = backend_for(choose_device(device)), np.random.default_rng(settings.seed)
     method = Method(
         Objective(settings.objective, backend, rough=_multiplicative(settings)),
@@ -129,10 +129,8 @@ def learn_band(
         if quadrupole:  # again, now that the kernel no longer has to explain it
             quadrupole, examples = directivity.remove(whole, factorised)
         if len(examples.values):
-            inverses = (x.inverse() for x in factorised if x.inverse)
-            systems = map(inverted, inverses, *examples[1:])
-            variances, loo = estimate_variances(systems, examples.grid, reg, reg_is_noise, rng)
-            losses = losses if len(losses) else np.log([loo + TINY])
+            variances = estimate_variances(factorised, examples, reg, reg_is_noise, rng)
+            losses = losses if learns else np.log([leave_one_out(factorised, examples) + TINY])
         if not learns:
             _show(watch, 0, losses[0] if len(losses) else None, State(kernel, np.array(reg), None))
     kernel = resampled(kernel, site.layout, wavenumber)

@@ -31,7 +31,7 @@ from krr_tf.model.record import Model
 from krr_tf.settings import Settings, settle
 
 
-class Place(NamedTuple):
+class Venue(NamedTuple):
     """Where a fit is stored, and where it runs."""
 
     folder: Path | None
@@ -86,15 +86,15 @@ def fit(
     request = request_of(
         data, frequencies, max_frequency, sound_speed, temperature, latency, duration
     )
-    place = Place(folder, resume, overwrite, device, workers, scheduler)
-    return run_fit(request, settings, framed, place, progress or (lambda *_: None))
+    venue = Venue(folder, resume, overwrite, device, workers, scheduler)
+    return run_fit(request, settings, framed, venue, progress or (lambda *_: None))
 
 
 def run_fit(
-    request: Request, settings: Settings, framed: bool, place: Place, tell: Progress
+    request: Request, settings: Settings, framed: bool, venue: Venue, tell: Progress
 ) -> Model:
     """`fit`, once its options have been checked."""
-    folder, resume, overwrite, device, workers, scheduler = place
+    folder, resume, overwrite, device, workers, scheduler = venue
     worker_bytes = require_memory(request, size_of(request, framed), settings, workers, scheduler)
 
     data, speed, direct = request.data, request.sound_speed, settings.direct

@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from krr_tf.acoustics.free_field import direct_field, wavenumber_of
-from krr_tf.acoustics.geometry import offsets_of
+from krr_tf.acoustics.free_field import wavenumber_of
+from krr_tf.fitting.assessment import at_left_out, in_regions
 from krr_tf.fitting.noise import FEWEST_FRAMES, frame_gains, reg_ratios
 from krr_tf.fitting.stationary import Shared, Stationary, solve_all, stationary_system
-from krr_tf.kernels.reciprocity import field, gram_operator
+from krr_tf.kernels.reciprocity import gram_operator
 from krr_tf.measurements.frames import Node, from_frames, to_frames
 from krr_tf.model.record import Early, Solution
 from krr_tf.model.uncertainty import regional
 from krr_tf.runtime import on_device
 from krr_tf.solvers.shifted import Inverse, inner, solve_shifted
-from krr_tf.solvers.systems import TINY
 from krr_tf.training.early import addition, waves_of
 
 _WHITE_VALUES = 3000  # of noise, from which the system's traces are estimated
@@ -30,8 +29,9 @@ def solve_node(
     power: float,
     early: Early | None,
     probes: regional.Probes | None,
+    leave_out: bool,
 ) -> Solution:
-    """`values` [n, L, M] are the node's bins. Without `probes` the expected errors are NaN."""
+    """`values` [n, L, M] are the node's bins. The error figures come later, from all nodes."""
     site, band = shared.site, shared.band
     k, measured = wavenumber_of(frequency, site.sound_speed), ~np.isnan(values).any(0)
     frames, count = to_frames(node, np.where(measured, values, 0)), measured.sum()
@@ -59,15 +59,18 @@ def solve_node(
             silenced=float(noise * np.sum(1 - gains**2)),
             floor=float(scale * band.variances.floor),
             power=power,
-            error=np.nan,
-            expected_nmse_db=np.nan,
-            expected_receiver_nmse_db=np.nan,
             solver=system.solver.name,
             converged=converged,
+            steady=float(noise * np.sum(gains**2)) if len(frames) >= FEWEST_FRAMES else np.nan,
         )
         if probes is not None:
-            sound = frames[kept] * gains[kept, None, None]
-            solution = _assessed(solution, shared, frequency, system, sound, probes)
+            sound, duals = (x[kept] * gains[kept, None, None] for x in (frames, dual))
+            solution = solution._replace(
+                probed=in_regions(solution, shared, frequency, system, sound, probes),
+                left_out=at_left_out(shared, frequency, system, sound, duals)
+                if leave_out
+                else None,
+            )
 
         # A frame with a kernel of its own leaves the stationary one a part of its values.
         inverse = system.inverse() if early else lambda x: system.solve(x)[1].dual
@@ -137,53 +140,3 @@ def _frame_gains(
         np.sum(frames.conj() * x, (1, 2)).real for x in (frames / count, dual / trace)
     )
     return frame_gains(powers, errors, passed, count)
-
-
-def _assessed(
-    solution: Solution,
-    shared: Shared,
-    frequency: float,
-    system: Stationary,
-    frames: np.ndarray,
-    probes: regional.Probes,
-) -> Solution:
-    """With its expected errors. `frames` are the measurements of those that it holds."""
-    site, k = shared.site, wavenumber_of(frequency, shared.site.sound_speed)
-    parts = regional.probe(shared.table, k, site.layout, shared.band.reg, system.solver, probes)
-    errors = parts.total(solution.signal, solution.noise)
-    # One sum of the frames shows how much louder the regions are than the measured positions.
-    mix = np.exp(1j * np.arange(len(frames)) ** 2)
-    mix *= np.linalg.norm(frames) / (np.linalg.norm(np.tensordot(mix, frames, 1)) + TINY)
-    weights, gain, quadrupole = (
-        np.tensordot(mix, x, 1) for x in (solution.weights, solution.gain, solution.quadrupole)
-    )
-    support = site.grid.take(*solution.support)
-    inside = field(shared.table, k, probes.grid, support, weights[None])[0]
-    if shared.direct == "free-field":
-        gain = np.exp(-2j * np.pi * frequency * site.latency)
-    if shared.direct != "none":
-        inside = inside + direct_field(k, offsets_of(probes.grid), gain, quadrupole)
-    powers = [np.mean(np.abs(part) ** 2) for part in np.split(inside, [probes.new])]
-    # What the estimate misses of the field is part of the field's power too.
-    missed = parts.total(solution.signal, 0) + solution.floor + TINY
-    ratios = (errors + solution.floor + TINY) / (powers + missed)
-    new, known = map(float, 10 * np.log10(ratios).clip(-20, 20))
-    return solution._replace(
-        error=float(errors[0]), expected_nmse_db=new, expected_receiver_nmse_db=known
-    )
-
-
-def with_errors_filled(frequencies: np.ndarray, solutions: list[Solution]) -> tuple[Solution, ...]:
-    """Interpolate the expected errors, which are smooth, between the nodes that have them."""
-    figures = np.array(
-        [
-            [s.error / (s.signal + TINY), s.expected_nmse_db, s.expected_receiver_nmse_db]
-            for s in solutions
-        ]
-    )
-    has = ~np.isnan(figures[:, 0])
-    filled = np.transpose([np.interp(frequencies, frequencies[has], x) for x in figures[has].T])
-    return tuple(
-        s._replace(error=share * s.signal, expected_nmse_db=new, expected_receiver_nmse_db=known)
-        for s, (share, new, known) in zip(solutions, filled.tolist(), strict=True)
-    )

@@ -16,7 +16,7 @@ from krr_tf.fitting.journal import Journal
 from krr_tf.fitting.learning import Room, Step, learn_band, learn_room
 from krr_tf.fitting.logs import ROOM, band_name
 from krr_tf.fitting.problem import Problem, reverberant
-from krr_tf.fitting.solving import solve_node, with_errors_filled
+from krr_tf.fitting.solving import solve_node
 from krr_tf.fitting.stationary import Shared
 from krr_tf.fitting.tasks import Runner, Send, Task
 from krr_tf.fitting.workers import run_here, run_in_threads
@@ -176,6 +176,7 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
     )
     solutions, numbers = journal.get_all("frequency", count), [plan.band_of(x) for x in nodes]
     stride = -(-count // (_MOST_PROBED if count == len(problem.frequencies) else _MOST_PROBED // 8))
+    tested = _tested(numbers, problem.pairs, count < len(problem.frequencies))
 
     def tasks() -> Iterator[Task]:
         for index, node in enumerate(nodes):
@@ -192,7 +193,8 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
                 values,
                 float(node.window**2 @ np.nanmean(np.abs(raw) ** 2, (1, 2))),
                 early if early and index >= early.first else None,
-                probes if at_edge or index % stride == 0 else None,
+                probes if at_edge or index % stride == 0 or index in tested else None,
+                index in tested,
             )
             yield index, partial(_without_news, task)
 
@@ -209,8 +211,15 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
         journal.put("frequency", index, solution)
         solutions[index] = solution
         report()
-    hertz = problem.frequencies[[node.centre for node in nodes]]
-    return with_errors_filled(hertz, [solutions[index] for index in range(count)])
+    return tuple(solutions[index] for index in range(count))
+
+
+def _tested(bands: list[int], pairs: int, framed: bool) -> set[int]:
+    """The nodes at which positions are left out: some of each band, whose numbers these are."""
+    most = 48 if pairs <= 600 else 8 if framed else 24
+    own = (np.flatnonzero(np.equal(bands, band)) for band in np.unique(bands))
+    some = np.concatenate([evenly(x, -(-most * len(x) // len(bands))) for x in own])
+    return set(evenly(some, 2 * most).tolist())
 
 
 def _without_news(task: Callable[[], Any], send: Send) -> Any:

@@ -57,9 +57,9 @@ class Stationary(NamedTuple):
 
         It is for rough iterations, so a large one is kept in single precision.
         """
-        assert self.solver.inverse
+        assert self.solver.factorised
         matrix, directs = (
-            self.solver.inverse(),
+            self.solver.factorised.inverse(),
             self.solved.dual.reshape(-1, self.measured.size),
         )
         amounts = np.linalg.solve(self.precision, directs.conj())

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.signal.windows import kaiser_bessel_derived
 
 _BANDS_AN_OCTAVE, _NARROWEST = 3, 2  # the latter in cosines
+_WIDEST = 1 / 20  # of the whole band, so that the fall below the Nyquist frequency is followed
 
 
 def cosine_basis(hop: int) -> np.ndarray:
@@ -29,10 +30,11 @@ def to_cosines(blocks: Any, basis: Any) -> Any:
 
 
 def band_edges(hop: int) -> np.ndarray:
-    """[B + 1]: thirds of an octave, but wider where those would hold too few cosines."""
+    """[B + 1]: thirds of an octave, within bounds."""
     edges = [hop]
     while edges[-1] >= 2 * _NARROWEST:
-        edges.append(min(round(edges[-1] / 2 ** (1 / _BANDS_AN_OCTAVE)), edges[-1] - _NARROWEST))
+        width = min(edges[-1] * (1 - 2 ** (-1 / _BANDS_AN_OCTAVE)), _WIDEST * hop)
+        edges.append(edges[-1] - max(round(width), _NARROWEST))
     return np.array([0, *edges[::-1]])
 
 

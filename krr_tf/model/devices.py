@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
+from krr_tf.measurements.calibration.findings import GROSS_DELAY
 from krr_tf.measurements.calibration.record import Flaws, factors, flawless, has_factors
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.model.record import Model
@@ -57,3 +58,12 @@ def devices_at(model: Model, grid: Grid, typical: bool = False) -> Devices:
         return result
 
     return Devices(*map(side, (model.calibration.sources, model.calibration.receivers), grid))
+
+
+def unlikeness(flaws: Flaws, frequencies: np.ndarray, sound_speed: float) -> np.ndarray:
+    """The relative error [F] of taking one of these devices for a typical one, but for blunders."""
+    sound = flaws.take(~flaws.left_out & (flaws.polarity > 0) & (np.abs(flaws.delay) < GROSS_DELAY))
+    if not len(sound.gain):
+        return np.zeros(len(frequencies))
+    phases = 2 * np.pi * frequencies / sound_speed * np.sqrt(np.mean(sound.offset**2))
+    return np.mean(np.abs(factors(sound, frequencies) - 1) ** 2, 1) + np.minimum(phases**2, 2)

@@ -8,7 +8,7 @@ from krr_tf.errors import KrrError
 from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cosine_frequencies
 from krr_tf.fullband.synthesis import Sound, synthesize
 from krr_tf.model.fields import band_window, timing_of
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
 from krr_tf.runtime import tf
 from krr_tf.solvers.systems import TINY
 
@@ -51,7 +51,7 @@ def sound_of(model: Model, seed: int) -> Sound:
         wavenumbers=k,
         waves=np.r_[ways.reshape(6, -1), 2 * np.pi * rng.random((1, frames * hop))],
         window=window,
-        errors=errors[[0, 0]] if stored.swapped else errors,
+        errors=errors[::-1] if stored.swapped else errors,
         bins=(hertz * timing.length / timing.sample_rate).astype(int),
         start=np.int32(stored.start),
         length=np.int32(timing.length),
@@ -63,11 +63,13 @@ def sound_of(model: Model, seed: int) -> Sound:
 
 
 def _errors(model: Model) -> np.ndarray:
-    """[2, F]: relative errors of the reverberant sound, at a new source and at a measured one."""
-    new, known = (10 ** (model.expected_nmse_db(x) / 10) for x in (True, False))
-    shares = model.between_nodes(2 * s.error / (s.signal + TINY) for s in model.solutions)
-    errors = np.minimum([new, known] * np.maximum(shares / new, 1), 1)
-    errors = uniform_filter1d(errors, len(new) // 16 + 1, mode="nearest")
+    """[2, F]: relative errors of the reverberant sound, at a new source and at a new receiver."""
+    figures, signals = model.figures, np.array([[s.signal] for s in model.solutions])
+    shares = np.maximum(10 ** (figures.expected_db / 10), 2 * figures.errors / (signals + TINY))
+    errors = np.minimum(
+        [model.between_nodes(shares[:, x]) for x in (Place.SOURCE, Place.RECEIVER)], 1
+    )
+    errors = uniform_filter1d(errors, len(errors[0]) // 16 + 1, mode="nearest")
     # Noise at the lowest frequencies is no limit of the arrays.
     return np.minimum.accumulate(errors[:, ::-1], 1)[:, ::-1]
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.measurements.calibration.record import uncalibrated
+from krr_tf.model.uncertainty.figures import as_stated
 
 Fields = dict[str, Any]
 
@@ -28,4 +29,9 @@ def migrated(name: str, fields: Fields) -> tuple[str, Fields]:
     if name == "Solution" and "frames" not in fields:  # a transfer function is one frame
         fields |= {key: np.array([fields[key]]) for key in ("gain", "quadrupole", "weights")}
         fields |= {"frames": np.zeros(1, int), "profile": np.ones(1), "silenced": 0.0}
+    if name == "Solution" and "error" in fields:
+        keys = ("error", "expected_nmse_db", "expected_receiver_nmse_db")
+        fields["stated"] = np.array([fields.pop(key) for key in keys], float)
+    if name == "Model" and "figures" not in fields:
+        fields["figures"] = as_stated(fields["solutions"])
     return name, fields

@@ -1,6 +1,7 @@
 """The fitted record. These fields are also the stored format: see `storage`."""
 
 from collections.abc import Iterable
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from krr_tf.settings import Settings
 
 
 class Variances(NamedTuple):
-    """Factors from a solve's own y* A y / N to the variances that held-out data bears out."""
+    """Factors from a solve's own y* A y / N to the variances that its residuals show."""
 
     signal: float
     noise: float
@@ -58,13 +59,33 @@ class Solution(NamedTuple):
     profile: np.ndarray  # [n], that at each bin over `signal`
     noise: float  # the variance of a measurement, less `silenced`
     silenced: float  # the power of the noise in frames that hold little else
-    floor: float  # added to every expected squared error
+    floor: float  # the variance of a part that is no wave field
     power: float  # the mean square of the measurements
-    error: float  # the mean squared error at a new source and a new receiver, less the floor
-    expected_nmse_db: float  # with the floor, over the power in the regions
-    expected_receiver_nmse_db: float  # likewise at a measured source and a new receiver
     solver: str
     converged: bool
+    steady: float = np.nan  # the part of `noise` that the quiet frames bear out, if there are any
+    probed: np.ndarray | None = None  # [3, 3], for each `Place`: its `ErrorParts` and its power
+    left_out: np.ndarray | None = None  # [3, 4], as `uncertainty.left_out` gives it
+    stated: np.ndarray | None = None  # before format 3: `Figures.errors`, and two `expected_db`
+
+
+class Place(IntEnum):
+    """Which of a pair's two positions are new."""
+
+    BOTH = 0
+    RECEIVER = 1
+    SOURCE = 2
+
+
+class Figures(NamedTuple):
+    """How wrong the model is likely to be: [B, 3], for each node and each `Place`."""
+
+    factors: np.ndarray  # on the kernel's own variance
+    floors: np.ndarray  # added to it
+    errors: np.ndarray  # its mean in the regions, times `factors`
+    expected_db: np.ndarray  # with `floors`, over the power there
+    left_out_db: np.ndarray  # at left-out positions, over the measurements' power; or NaN
+    known: np.ndarray  # whether the measurements bear `expected_db` out
 
 
 class Timing(NamedTuple):
@@ -106,6 +127,7 @@ class Model(NamedTuple):
     early: Early | None
     pairs: PairIndices | None  # those that were measured, if they are too few to make a grid
     located: Grid  # where calibration puts `sources` and `receivers`; the weights stand there
+    figures: Figures
     full_band: FullBand | None = None  # of responses that were fitted at a run of bins
 
     @property
@@ -130,12 +152,16 @@ class Model(NamedTuple):
         """At every frequency [F], from one value a node."""
         return np.interp(range(len(self.frequencies)), self.centres, list(values))
 
-    def expected_nmse_db(self, new_source: bool) -> np.ndarray:
-        """[F], at a new receiver and either a new source or a measured one."""
-        return self.between_nodes(
-            s.expected_nmse_db if new_source else s.expected_receiver_nmse_db
-            for s in self.solutions
-        )
+    def expected_nmse_db(self, place: Place) -> np.ndarray:
+        """[F], NaN where it is unknown. With one receiver, that is the only one there is."""
+        if place == Place.BOTH and len(self.receivers) == 1:
+            place = Place.SOURCE
+        known = self.figures.known[self.nearest_nodes(), place]
+        return np.where(known, self.between_nodes(self.figures.expected_db[:, place]), np.nan)
+
+    def left_out_nmse_db(self, place: Place) -> np.ndarray:
+        """[F], NaN if too few positions were measured."""
+        return self.between_nodes(self.figures.left_out_db[:, place])
 
     def kept_on_grid(self, some: np.ndarray) -> np.ndarray:
         """Some of the kept frequencies [K, L, M]."""

@@ -24,13 +24,13 @@ from krr_tf.kernels.catalog import RECORDS
 from krr_tf.measurements.calibration.record import Calibration, Errors, Flaws
 from krr_tf.model.folder import ARRAYS, MANIFEST, UNFINISHED, locked, refuse_foreign
 from krr_tf.model.migration import migrated
-from krr_tf.model.record import Band, Early, Kept, Model, Solution, Timing, Variances
+from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution, Timing, Variances
 from krr_tf.model.summary import summarize
 from krr_tf.settings import Settings
 
 FORMAT_VERSION = 3
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)
-_RECORDS += (Calibration, Flaws, Errors, Grid, Early, FullBand, Direct, Reflections, Pairs)
+_RECORDS += (Calibration, Flaws, Errors, Grid, Early, Figures, FullBand, Direct, Reflections, Pairs)
 
 
 def save(model: Model, path: str | PathLike[str], *, overwrite: bool = False) -> None:

@@ -12,9 +12,10 @@ from krr_tf.measurements.calibration.search import examine
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import band_edge
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
 
 USABLE_DB = -10.0  # the expected NMSE up to which a frequency counts as usable
+UNKNOWN = "too few positions can be left out, or they cannot tell the field from noise"
 
 
 def summarize(
@@ -77,8 +78,10 @@ def _of_model(model: Model) -> dict[str, Any]:
         }
         for number, band in enumerate(model.bands)
     ]
-    expected, at_receivers = (model.expected_nmse_db(new).tolist() for new in (True, False))
-    noise = (10 * np.log10((s.noise + s.silenced) / (s.power or 1) + 1e-20) for s in solutions)
+    noises = (np.fmin(s.noise, s.steady) + s.silenced for s in solutions)
+    noise = (
+        10 * np.log10(x / (s.power or 1) + 1e-20) for x, s in zip(noises, solutions, strict=True)
+    )
     specular = specular_of(model.bands[0].kernel)
     result = {
         "kind": "model",
@@ -87,12 +90,9 @@ def _of_model(model: Model) -> dict[str, Any]:
         "data": model.origin,
         **_regions(model),
         "sound_speed": model.sound_speed,
-        "usable_range": usable_range(frequencies, expected),
-        "usable_receiver_range": usable_range(frequencies, at_receivers),
         "room_axes": specular.axes.tolist() if specular and model.axes_shown else None,
         "frequencies": frequencies.tolist(),
-        "expected_nmse_db": expected,
-        "expected_receiver_nmse_db": at_receivers,
+        **_figures(model),
         "noise_db": model.between_nodes(noise).tolist(),
         "scattered_share": [bands[number]["scattered_share"] for number in numbers]
         if specular
@@ -114,6 +114,17 @@ def _of_model(model: Model) -> dict[str, Any]:
             result["full_band"] = model.full_band and _full_band(
                 model.full_band, timing.sample_rate
             )
+    return result
+
+
+def _figures(model: Model) -> dict[str, Any]:
+    """What is unknown is None."""
+    result: dict[str, Any] = {}
+    for place, name in zip(Place, ("", "_receiver", "_source"), strict=True):
+        expected, left_out = model.expected_nmse_db(place), model.left_out_nmse_db(place)
+        result[f"usable{name}_range"] = usable_range(model.frequencies, expected)
+        for kind, values in {"expected": expected, "left_out": left_out}.items():
+            result[f"{kind}{name}_nmse_db"] = [None if x != x else x for x in values.tolist()]
     return result
 
 
@@ -147,8 +158,9 @@ def usable_range(frequencies: np.ndarray, nmse_db: Any) -> list[float] | None:
     # An even window about each frequency, or the median would lean towards one side.
     index = np.arange(len(frequencies))
     reach = np.minimum(index - low, high - 1 - index)
-    errors = np.asarray(nmse_db)
-    good = [np.median(errors[i - n : i + n + 1]) <= USABLE_DB for i, n in enumerate(reach)]
+    errors = np.asarray(nmse_db, float)
+    low_ones = np.r_[0, np.cumsum(errors <= USABLE_DB)]
+    good = (low_ones[index + reach + 1] - low_ones[index - reach] > reach) & ~np.isnan(errors)
     starts, stops = np.flatnonzero(np.diff([False, *good, False])).reshape(-1, 2).T
     if not len(starts):
         return None

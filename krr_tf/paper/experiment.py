@@ -12,14 +12,14 @@ import numpy as np
 from krr_tf.errors import KrrError
 from krr_tf.fitting.journal import began_in_format_1, check_folder
 from krr_tf.fitting.request import check_machines, request_of
-from krr_tf.fitting.run import Place, run_fit
+from krr_tf.fitting.run import Venue, run_fit
 from krr_tf.fitting.stages import Progress
 from krr_tf.formats.files.atomic import SCRATCH_PREFIX, atomic_file, refuse_existing
 from krr_tf.formats.files.folders import contents
 from krr_tf.formats.reading import read_data
 from krr_tf.formats.writing import write_data
 from krr_tf.measurements.records import Data
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
 from krr_tf.settings import KERNELS, settle
 from krr_tf.simulation.rooms import simulate
 from krr_tf.uses.evaluation import evaluate
@@ -77,10 +77,10 @@ def reproduce(
             settings = settle(
                 kernel, steps=design.steps, direct="free-field", bands=len(design.frequencies)
             )
-            place = Place(folder / "models" / name, True, False, device)
-            check_folder(place.folder, place.resume, place.overwrite)
+            venue = Venue(folder / "models" / name, True, False, device)
+            check_folder(venue.folder, venue.resume, venue.overwrite)
             settings = settings._replace(thorough=not began_in_format_1(folder / "models" / name))
-            model = run_fit(request_of(train), settings, False, place, partial(tell, name))
+            model = run_fit(request_of(train), settings, False, venue, partial(tell, name))
             result = evaluate(model, test, device=device)
             rows += _rows(model, seed, result.nmse_db)
             if seed == 0:
@@ -120,7 +120,8 @@ def _data(folder: Path, design: Design, seed: int) -> list[Data]:
 
 def _rows(model: Model, seed: int, nmse_db: np.ndarray) -> list[dict[str, Any]]:
     rows = []
-    for frequency, nmse, solution in zip(model.frequencies, nmse_db, model.solutions, strict=True):
+    columns = model.frequencies, nmse_db, model.expected_nmse_db(Place.BOTH), model.solutions
+    for frequency, nmse, expected, solution in zip(*columns, strict=True):
         band = model.bands[solution.band]
         loo = 10 / np.log(10) * band.losses if model.settings.objective == "loo" else None
         rows.append(
@@ -129,7 +130,7 @@ def _rows(model: Model, seed: int, nmse_db: np.ndarray) -> list[dict[str, Any]]:
                 "noise_seed": seed,
                 "frequency_hz": float(frequency),
                 "nmse_db": round(float(nmse), 2),
-                "expected_nmse_db": round(solution.expected_nmse_db, 2),
+                "expected_nmse_db": round(float(expected), 2),
                 "first_loo_db": None if loo is None else round(float(loo[0]), 2),
                 "best_loo_db": None if loo is None else round(float(loo.min()), 2),
                 "steps": len(band.losses) - 1,

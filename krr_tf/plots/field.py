@@ -15,7 +15,7 @@ from krr_tf.acoustics.geometry import radius
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.model.prediction import checked_grid, predict
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
 from krr_tf.model.summary import usable_range
 from krr_tf.plots import style
 from krr_tf.plots.sections import Section, section_of
@@ -51,7 +51,8 @@ def interpolates_sources(model: Model) -> bool:
     if not model.sources_known or len(model.sources) == 1:
         return False
     new, measured = (
-        usable_range(model.frequencies, model.expected_nmse_db(x)) for x in (True, False)
+        usable_range(model.frequencies, model.expected_nmse_db(x))
+        for x in (Place.BOTH, Place.RECEIVER)
     )
     if len(model.receivers) == 1 or measured is None:
         return True

@@ -10,10 +10,10 @@ from krr_tf.errors import KrrWarning
 from krr_tf.fitting.run import fit
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, TransferFunctions
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
 from krr_tf.model.summary import usable_range
 from krr_tf.plots.field import interpolates_sources
-from krr_tf.uses.evaluation import Evaluation, evaluate
+from krr_tf.uses.evaluation import Evaluation, evaluate, place_of
 
 _BASELINE_FREQUENCIES = 24
 
@@ -22,8 +22,9 @@ class Curves(NamedTuple):
     """NMSE in dB at all of one model's frequencies."""
 
     frequencies: np.ndarray  # [F], Hz
-    expected: np.ndarray  # [F]
+    expected: np.ndarray  # [F], NaN where it is unknown
     measured: np.ndarray  # [F], NaN where nothing was tested
+    left_out: np.ndarray  # [F], NaN if nothing could be left out
 
 
 class Case(NamedTuple):
@@ -36,6 +37,10 @@ class Case(NamedTuple):
     @property
     def usable(self) -> list[float] | None:
         return usable_range(self.own.frequencies, self.own.expected)
+
+    @property
+    def unknown(self) -> bool:
+        return bool(np.isnan(self.own.expected).all())
 
     @property
     def tested(self) -> bool:
@@ -59,35 +64,32 @@ def assess(model: Model, test: Data | None) -> Accuracy:
         doubts += _overlap(model, test)
     baseline, baseline_result = _baseline(model, test, result)
 
-    places = _places(model)
-    # Test data at the measured sources says nothing of new ones.
-    moved = test is not None and not are_among(test.sources, model.sources).all()
-    tested = moved if moved in places else not moved
+    tested = None if test is None else place_of(model, test)
     cases = [
         Case(
             where,
-            _curves(model, new, result if new == tested else None),
-            baseline and _curves(baseline, new, baseline_result if new == tested else None),
+            _curves(model, place, result if place == tested else None),
+            baseline and _curves(baseline, place, baseline_result if place == tested else None),
         )
-        for new, where in places.items()
+        for place, where in _places(model, tested).items()
     ]
-    return Accuracy(
-        cases if interpolates_sources(model) else cases[::-1],
-        baseline,
-        doubts,
-        result.octaves if result else None,
-    )
+    return Accuracy(cases, baseline, doubts, result.octaves if result else None)
 
 
-def _places(model: Model) -> dict[bool, str]:
-    """The kinds of position that the model can predict at, by whether the source is new."""
-    new_sources = model.sources_known and len(model.sources) > 1
-    source = "the measured source" if len(model.sources) == 1 else "a measured source"
-    if len(model.receivers) == 1:
-        which = "a new source" if new_sources else source
-        return {new_sources: f"at {which} and the measured receiver"}
-    places = {True: "at a new source and a new receiver"} if new_sources else {}
-    return places | {False: f"at {source} and a new receiver"}
+def _places(model: Model, tested: Place | None) -> dict[Place, str]:
+    """The kinds of position that the model is meant for, the best first, and any that was tested."""
+    source, receiver = (f"{'the' if len(side) == 1 else 'a'} measured" for side in model.grid)
+    words = {
+        Place.BOTH: "at a new source and a new receiver",
+        Place.RECEIVER: f"at {source} source and a new receiver",
+        Place.SOURCE: f"at a new source and {receiver} receiver",
+    }
+    places = [Place.BOTH, Place.RECEIVER][:: 1 if interpolates_sources(model) else -1]
+    if not model.sources_known or len(model.sources) == 1:
+        places = [Place.RECEIVER]
+    elif len(model.receivers) == 1:
+        places = [Place.SOURCE]
+    return {place: words[place] for place in [*places, tested] if place is not None}
 
 
 def _overlap(model: Model, test: Data) -> list[str]:
@@ -101,12 +103,12 @@ def _overlap(model: Model, test: Data) -> list[str]:
     ]
 
 
-def _curves(model: Model, new_source: bool, result: Evaluation | None) -> Curves:
-    expected = model.expected_nmse_db(new_source)
+def _curves(model: Model, place: Place, result: Evaluation | None) -> Curves:
+    expected = model.expected_nmse_db(place)
     measured = np.full(len(expected), np.nan)
     if result is not None:
         measured[match_frequencies(result.frequencies, model.frequencies)] = result.nmse_db
-    return Curves(model.frequencies, expected, measured)
+    return Curves(model.frequencies, expected, measured, model.left_out_nmse_db(place))
 
 
 def evenly(indices: np.ndarray, most: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from krr_tf.model.record import Model
-from krr_tf.model.summary import USABLE_DB, usable_range
+from krr_tf.model.summary import UNKNOWN, USABLE_DB, usable_range
 from krr_tf.reporting.accuracy import Accuracy, Case
 from krr_tf.reporting.markup import Html, decibels, hertz, tag
 
@@ -19,6 +19,8 @@ def answer(model: Model, accuracy: Accuracy) -> Html:
     sentences.append(_test(tested) if tested else "No test data has checked this.")
 
     tiles = [_tile("expected error", main, main.own.expected, main.where)]
+    if np.isfinite(main.own.left_out).any():
+        tiles.append(_tile("error at left-out positions", main, main.own.left_out, "with noise"))
     if tested:
         tiles.append(_tile("error on the test data", tested, tested.own.measured, tested.where))
     tiles += _gain(tested or main)
@@ -33,7 +35,9 @@ def answer(model: Model, accuracy: Accuracy) -> Html:
             "p",
             "Errors are normalised mean squared errors (NMSE). Usable means an NMSE below "
             f"{decibels(USABLE_DB, 0)}, as a median over a third of an octave. The expected "
-            "error is estimated from the training data alone.",
+            "error is against the true field, and is estimated from the training data alone. The "
+            "left-out error is at measured positions that the others predict, so it includes their "
+            "noise, and is across a gap twice as wide.",
             class_="aside",
         ),
         id="answer",
@@ -42,7 +46,7 @@ def answer(model: Model, accuracy: Accuracy) -> Html:
 
 def _headline(case: Case) -> str:
     if case.usable is None:
-        return "Not usable"
+        return "Accuracy unknown" if case.unknown else "Not usable"
     low, high = case.usable
     band = f"at {hertz(high)}" if low == high else f"up to {hertz(high)}"
     if case.own.frequencies[0] < low < high and low > high / 8:
@@ -64,6 +68,8 @@ def _passed(case: Case) -> list[float] | None:
 
 def _reach(case: Case) -> str:
     fitted = hertz(*case.own.frequencies[[0, -1]])
+    if case.unknown:
+        return f"The model covers {fitted}, but {UNKNOWN}."
     if case.usable is None:
         return (
             f"Over the fitted {fitted}, the expected error is too high. Denser positions, a "
@@ -75,6 +81,8 @@ def _reach(case: Case) -> str:
 
 
 def _other(case: Case) -> str:
+    if case.unknown:
+        return f"{case.where.capitalize()}, its accuracy is unknown."
     verdict = f"usable {_band(case.usable)}" if case.usable else "not usable"
     return f"{case.where.capitalize()}, expect it to be {verdict}."
 
@@ -109,12 +117,16 @@ def _gain(case: Case) -> list[Html]:
     lead = np.full(len(case.own.frequencies), np.nan)
     shared = np.isin(case.own.frequencies, case.uniform.frequencies)
     lead[shared] = getattr(case.uniform, kind) - getattr(case.own, kind)[shared]
+    if np.isnan(lead).all():
+        return []
     if _median(case, lead) < 0:
         return [_tile("worse than the uniform kernel", case, -lead, kind)]
     return [_tile("better than the uniform kernel", case, lead, kind)]
 
 
 def _tile(name: str, case: Case, values: np.ndarray, basis: str) -> Html:
+    if np.isnan(values).all():
+        return tag("div", tag("b", "Unknown"), tag("span", name), class_="tile")
     ends = case.own.frequencies[_within(case, values)][[0, -1]]
     detail = f"{'At' if ends[0] == ends[1] else 'Median over'} {hertz(*ends)}, {basis}"
     value = decibels(_median(case, values))

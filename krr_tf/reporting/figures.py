@@ -65,6 +65,7 @@ def errors(model: Model, accuracy: Accuracy) -> list[Html]:
         text += ". Solid ones are measured on the test data, and include any noise in it."
     else:
         text += "; a report with test data adds the measured ones."
+    text += " The dotted curve is the model's error at left-out positions."
     if baseline := accuracy.baseline:
         fitted, count = len(baseline.frequencies), len(model.frequencies)
         some = f" at {fitted} of the {count} frequencies" if fitted < count else ""
@@ -91,9 +92,13 @@ def _error_figure(kernel: str, case: Case) -> Figure:
         if curves is not None:
             # At 0 Hz the field is a constant, whose tiny error would stretch the scale.
             start = int(curves.frequencies[0] == 0 < curves.frequencies[-1])
-            frequencies, expected, measured = (values[start:] for values in curves)
+            frequencies, expected, measured, _ = (values[start:] for values in curves)
             series[name] = Evaluation(frequencies, measured, expected, np.nan, np.nan)
     figure = plot_errors(series)
+    shown = case.own.frequencies > 0
+    figure.axes[0].plot(
+        case.own.frequencies[shown], case.own.left_out[shown], ":", color=style.BLUE
+    )
     figure.set_size_inches(style.PANEL_WIDTH, style.PANEL_HEIGHT + 0.3)
     figure.axes[0].set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE)
     return figure
@@ -119,7 +124,9 @@ def maps(model: Model, case: Case) -> list[Html]:
 
 def _field(model: Model, case: Case, index: int) -> list[Html]:
     frequency = model.frequencies[index]
-    text = f"At {hertz(frequency)} the expected error is {decibels(case.own.expected[index])} "
+    error = case.own.expected[index]
+    text = f"At {hertz(frequency)} the expected error is "
+    text += "unknown " if np.isnan(error) else f"{decibels(error)} "
     text += f"{case.where}. "
     if len(model.receivers) == 1 and not interpolates_sources(model):
         return [tag("p", text, "With one receiver and no new sources, there is no region to map.")]

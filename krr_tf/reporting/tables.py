@@ -17,6 +17,7 @@ def by_frequency(summary: dict[str, Any], accuracy: Accuracy) -> Html:
     columns: dict[str, Any] = {}
     for case in accuracy.cases:
         columns[f"Expected {case.where} (dB)"] = case.own.expected
+        columns[f"Left out, as {case.where} (dB)"] = case.own.left_out
         if case.tested:
             columns["Measured there (dB)"] = case.own.measured
     columns["Noise (dB re signal)"] = summary["noise_db"]

@@ -38,7 +38,7 @@ def prepare(
 ) -> Solver:
     """A solver for a kernel, given as its operator from any part of `grid` to itself.
 
-    `method` is `auto`, `dense`, `wave-space`, `iterative`, or `direct` for one with an inverse.
+    `method` is `auto`, `dense`, `wave-space`, `iterative`, or `direct` for one with a diagonal.
     """
 
     def dense() -> Solver:
@@ -52,7 +52,8 @@ def prepare(
             "dense",
             (np.arange(len(measured)), np.arange(measured.shape[1])),
             solve,
-            *factorised[1:],
+            lambda: factorised.inverse().diagonal().real,
+            factorised,
         )
 
     if isinstance(grid, Pairs):

@@ -110,6 +110,8 @@ def _by_parts(linear: Callable[[np.ndarray], np.ndarray], x: np.ndarray, real: b
     """A x for rows x [B, N], given the map from rows x to x A, where A is Hermitian."""
     if not real:
         return linear(x.conj()).conj()
+    if np.isrealobj(x):
+        return linear(x)
     both = linear(np.concatenate([x.real, x.imag]))
     return both[: len(x)] + 1j * both[len(x) :]
 

@@ -59,7 +59,7 @@ def prepare(operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float) ->
         return Solved(dual, weights[0] if weights else dual)
 
     support = sides[0].indices, sides[1].indices
-    return Solver("separable", support, solve, lambda: _matrix(inverse, bases, reg))
+    return Solver("separable", support, solve, lambda: _diagonal(inverse, bases, reg))
 
 
 def _joined(parts: np.ndarray) -> np.ndarray:
@@ -100,17 +100,10 @@ def _times(inverse: _Inverse, x: np.ndarray) -> np.ndarray:
     return diagonal * (x - sandwich(u, amounts, v))
 
 
-def _matrix(inverse: _Inverse, bases: list[np.ndarray], reg: float) -> np.ndarray:
-    """[N, N]. Outside the `bases` it is 1 / lambda."""
+def _diagonal(inverse: _Inverse, bases: list[np.ndarray], reg: float) -> np.ndarray:
+    """[N], on the whole grid. Outside the `bases` the inverse is 1 / lambda."""
     diagonal, u, v, (a, b), core = inverse
     fields = sandwich(bases[0], diagonal * u.T[a, :, None] * v.T[b, None], bases[1])
     fields = fields.reshape(len(a), len(bases[0]) * len(bases[1]))
-    matrix = fields.T @ (-core @ fields.conj())
-    np.einsum("ii->i", matrix)[:] += 1 / reg
-    first, second = (x[:, None] * x.conj() for x in bases)
-    second = second @ (diagonal - 1 / reg).T
-    for rows, own in zip(
-        matrix.reshape(len(first), len(second), len(first), -1), first, strict=True
-    ):
-        rows += own @ second.swapaxes(1, 2)
-    return matrix
+    own = np.abs(bases[0]) ** 2 @ (diagonal - 1 / reg) @ np.abs(bases[1].T) ** 2
+    return own.ravel() + 1 / reg - np.sum(fields * (core @ fields.conj()), 0).real

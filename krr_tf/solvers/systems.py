@@ -74,5 +74,5 @@ class Solver(NamedTuple):
     name: str
     support: tuple[np.ndarray, np.ndarray]  # indices of the sources and receivers with weights
     solve: Callable[[np.ndarray, float], Solved]  # of right-hand sides [B, L, M] and a tolerance
-    inverse: Callable[[], np.ndarray] | None = None  # as in `Factorised`, if it is cheap
-    root: Callable[[], np.ndarray] | None = None  # likewise
+    diagonal: Callable[[], np.ndarray] | None = None  # [N], of the inverse, if that is cheap
+    factorised: Factorised | None = None  # of a dense solver

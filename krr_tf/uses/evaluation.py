@@ -17,9 +17,9 @@ from krr_tf.measurements.frequencies import (
 )
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
-from krr_tf.model.devices import devices_at
+from krr_tf.model.devices import devices_at, unlikeness
 from krr_tf.model.prediction import checked_grid, spectra
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
 from krr_tf.runtime import on_device
 from krr_tf.uses.nearest import nearest_spectra
 from krr_tf.uses.octaves import judge
@@ -28,7 +28,7 @@ from krr_tf.uses.octaves import judge
 class _Errors(NamedTuple):
     frequencies: np.ndarray  # [F], Hz
     nmse_db: np.ndarray  # [F]; NaN where the data is all zero
-    expected_nmse_db: np.ndarray  # [F], what the fit expected at new receivers and such sources
+    expected_nmse_db: np.ndarray  # [F], what the fit expected at such positions; NaN if unknown
     mean_nmse_db: float  # the mean of `nmse_db`
     pooled_nmse_db: float  # with both sums over all frequencies too
 
@@ -42,6 +42,31 @@ class Evaluation(_Errors):
     nearest_nmse_db: np.ndarray | None = None  # [F], of the nearest measurement; NaN if not kept
     nearest_pooled_nmse_db: float | None = None
     octaves: dict[str, Any] | None = None  # of impulse responses; docs/full-band.md has its keys
+
+
+def place_of(model: Model, data: Data) -> Place:
+    """Which positions of `data` are new to the model."""
+    sources = not model.sources_known or are_among(data.sources, model.sources).all()
+    if are_among(data.receivers, model.receivers).all() and (
+        not sources or len(model.receivers) == 1
+    ):
+        return Place.SOURCE
+    return Place.RECEIVER if sources else Place.BOTH
+
+
+def expected_on(model: Model, data: Data) -> np.ndarray:
+    """The NMSE [F] to expect of `data`, but for its noise.
+
+    Data that shares one array with the model is from the same rig. Its new devices are then as
+    unlike a typical one as calibration found the others to be.
+    """
+    place = place_of(model, data)
+    expected = model.expected_nmse_db(place)
+    flaws = model.calibration.sources if place == Place.SOURCE else model.calibration.receivers
+    spread = unlikeness(flaws, model.frequencies, model.sound_speed)
+    if place == Place.BOTH or not spread.any():
+        return expected
+    return 10 * np.log10(10 ** (expected / 10) + spread)
 
 
 def evaluate(
@@ -92,11 +117,10 @@ def evaluate(
         powers > 0, powers, np.nan
     )
     nmse, nearest = 10 * np.log10(ratios + 1e-30)
-    known = are_among(data.sources, model.sources).all()
     result = Evaluation(
         frequencies=model.frequencies[indices],
         nmse_db=nmse,
-        expected_nmse_db=model.expected_nmse_db(new_source=not known)[indices],
+        expected_nmse_db=expected_on(model, data)[indices],
         mean_nmse_db=float(np.nanmean(nmse)),
         pooled_nmse_db=float(10 * np.log10(errors.sum() / powers.sum() + 1e-30)),
     )

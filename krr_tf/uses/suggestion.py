@@ -1,6 +1,7 @@
 """Where to measure next."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from krr_tf import memory
@@ -9,10 +10,11 @@ from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.errors import KrrError
 from krr_tf.kernels.base import Kernel
 from krr_tf.model.fields import nodes_over
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
 from krr_tf.model.uncertainty.pointwise import kernel_rows, posterior
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_choice
+from krr_tf.solvers.systems import TINY
 
 _FREQUENCIES = 5  # spread over the band
 _CANDIDATES, _PARTNERS, _TARGETS = 96, 20, (8, 64)
@@ -66,9 +68,12 @@ def suggest(
     # A sample of the other array stands for all of it, with the noise averaged down to match.
     share = len(candidates.sources) / len(other)
     noises = [share * model.bands[model.solutions[index].band].reg for index in nodes]
-    return candidates.receivers[
-        choose_greedily(covariances, noises, _CANDIDATES, len(candidates.sources), int(count))
-    ]
+    # More positions do nothing for the part of the error that the kernel does not explain.
+    place, figures = Place.BOTH if model.sources_known else Place.RECEIVER, model.figures
+    scales = [figures.factors[x, place] * model.solutions[x].signal + TINY for x in nodes]
+    floors = len(targets.sources) * _TARGETS[1] * figures.floors[nodes, place] / scales
+    sizes = _CANDIDATES, len(candidates.sources), int(count)
+    return candidates.receivers[choose_greedily(covariances, noises, *sizes, floors)]
 
 
 def _covariance(
@@ -94,12 +99,18 @@ def _covariance(
 
 
 def choose_greedily(
-    covariances: list[np.ndarray], noises: list[float], candidates: int, size: int, count: int
+    covariances: list[np.ndarray],
+    noises: list[float],
+    candidates: int,
+    size: int,
+    count: int,
+    floors: ArrayLike = 0,
 ) -> list[int]:
     """The `count` candidates that, one after another, most lower the sum of log target variances.
 
     In each covariance, the first `candidates` x `size` rows are what each candidate would measure,
-    with that noise variance; the rest are the targets. The covariances are overwritten.
+    with that noise variance; the rest are the targets, to whose summed variance
+    `floors` add. The covariances are overwritten.
     """
     targets = slice(candidates * size, None)
 
@@ -116,7 +127,7 @@ def choose_greedily(
             - np.sum(np.abs(whitened(c, n, candidate, targets)) ** 2)
             for c, n in zip(covariances, noises, strict=True)
         )
-        return sum(np.log(max(variance, 1e-30)) for variance in left)
+        return np.log(np.add(list(left), floors).clip(1e-30)).sum()
 
     chosen: list[int] = []
     for _ in range(count):

@@ -21,8 +21,8 @@ def model(rooms):
 
 
 def expecting(model, new_source, measured_source):
-    errors = {"expected_nmse_db": new_source, "expected_receiver_nmse_db": measured_source}
-    return model._replace(solutions=tuple(s._replace(**errors) for s in model.solutions))
+    errors = np.tile([new_source, measured_source, new_source], (2, 1))
+    return model._replace(figures=model.figures._replace(expected_db=errors, known=errors < 99))
 
 
 def words(model, test=None):
@@ -37,6 +37,12 @@ def test_sources_that_cannot_be_interpolated_change_the_answer(model):
 
 def test_a_poor_model_is_called_not_usable(model):
     assert "<h1>Not usable" in words(expecting(model, -2, -3))
+
+
+def test_an_unknown_error_is_never_called_usable(model):
+    said = words(expecting(model, np.nan, np.nan))
+    assert "<h1>Accuracy unknown" in said and "usable from" not in said
+    assert "its accuracy is unknown" in words(expecting(model, np.nan, -20))
 
 
 def test_a_failed_test_is_in_the_headline(model, rooms):

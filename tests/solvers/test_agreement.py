@@ -85,7 +85,7 @@ def test_a_lone_product_is_solved_in_closed_form(case, k):
     ours = field(table, k, new, grid.take(*solver.support), solved.weights)
     assert difference_db(ours, field(table, k, new, grid, dual)) < -60
     assert difference_db(solved.dual, dual) < -50
-    assert difference_db(solver.inverse(), inverse) < -50
+    assert difference_db(solver.diagonal(), inverse.diagonal()) < -50
 
 
 def test_a_skeleton_may_hold_every_position_in_another_order():

@@ -4,8 +4,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs, layout_of, shape_of, tiles
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs, layout_of, neighbour_gap, shape_of, tiles
 from krr_tf.acoustics.subsets import spread, subset_sizes
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import Ordered, gram_operator, in_order, operator
@@ -18,6 +19,8 @@ from krr_tf.solvers import portable
 from krr_tf.solvers.choice import DENSE_PAIRS, backend_for, fits_densely, prepare
 from krr_tf.solvers.operators import factors
 from krr_tf.solvers.systems import Solver
+
+_ALONE = 0.2  # m: the gap of a side that has one position
 
 
 class Posterior(NamedTuple):
@@ -48,13 +51,33 @@ def posterior(model: Model, node: int, table: Kernel, device: str) -> Posterior:
 def standard_deviation(model: Model, grid: Grid, indices: np.ndarray, device: str) -> np.ndarray:
     """The root [F, L, M] of the expected squared error on `grid`, at these of the frequencies."""
     variance, nodes = np.zeros((len(indices), *shape_of(grid))), model.nodes
+    shares, figures = _place_shares(model, grid), model.figures
     for number, table, own in nodes_over(model, indices):
         solution, parts = model.solutions[number], _error_parts(model, number, table, grid, device)
+        # Where the figure is unknown, the prediction may be worth nothing.
+        floors = np.where(figures.known[number], figures.floors[number], solution.power)
+        factor, floor = shares @ [*figures.factors[number], 1], shares @ [*floors, solution.floor]
+        white = solution.noise + (solution.floor if solution.stated is None else 0)
         for place, bin_ in zip(own, indices[own] - nodes[number].start, strict=True):
             level = solution.profile[bin_]
-            total = parts.total(level * solution.signal, solution.noise) + level * solution.floor
+            total = factor * parts.total(level * solution.signal, white) + level * floor
             variance[place] += nodes[number].shares[bin_] * total
     return np.sqrt(variance, out=variance)
+
+
+def _place_shares(model: Model, grid: Grid) -> np.ndarray:
+    """[L, M, 4]: how far each pair is of each `Place`, and last how far it is a measured one."""
+
+    def novelties(grid: Grid) -> list[np.ndarray]:
+        steps = (
+            KDTree(known).query(new)[0] / neighbour_gap(known, _ALONE)
+            for known, new in zip(model.located, grid, strict=True)
+        )
+        return list(np.meshgrid(*steps, indexing="ij"))
+
+    straight, swapped = novelties(grid), [x.T for x in novelties(grid.swapped())]
+    s, r = np.minimum(4 * np.where(sum(straight) <= sum(swapped), straight, swapped), 1) ** 2
+    return np.stack([s * r, (1 - s) * r, s * (1 - r), (1 - s) * (1 - r)], -1)
 
 
 def _error_parts(model: Model, node: int, table: Kernel, grid: Grid, device: str) -> ErrorParts:
@@ -67,10 +90,10 @@ def _error_parts(model: Model, node: int, table: Kernel, grid: Grid, device: str
         columns = rows.conj().reshape(prior.size, *shape_of(known))
         found = regional.error_parts(prior.ravel(), columns, solver.solve(columns, 0).dual, reg)
         parts[:, *tile] = np.reshape(found, (2, *prior.shape))
-    if solution.error and not whole:
+    if (error := model.figures.errors[node, 0] / model.figures.factors[node, 0]) and not whole:
         probes = regional.draw_probes(model.located, model.settings.seed)
         mean = regional.probe(table, wavenumber, known, reg, solver, probes)
-        parts *= solution.error / mean.total(solution.signal, solution.noise)[0]
+        parts *= error / mean.total(solution.signal, solution.noise)[0]
     return ErrorParts(*parts)
 
 

@@ -12,14 +12,16 @@ error over the regions, since the measured positions, which often lie on their s
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs, sample_region
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs, sample_hull, sample_region, span
 from krr_tf.acoustics.subsets import spread
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import field, field_at_pairs
 from krr_tf.solvers.systems import Solver
 
 _NEW, _MEASURED = 32, 8  # probe positions of each kind
+_WIDEST = 0.85  # of the largest distance from a measured position
 
 
 class ErrorParts(NamedTuple):
@@ -41,28 +43,43 @@ def error_parts(prior: np.ndarray, columns: np.ndarray, dual: np.ndarray, reg: f
 class Probes(NamedTuple):
     """Random sums over positions in the regions, whose mean error is that of the positions."""
 
-    grid: Grid  # the new sources come first, then some measured ones
-    new: int
-    draws: np.ndarray  # [B, L, M]; the last is over the measured sources, the others over the new
+    grid: Grid  # on each side the new positions come first, then some measured ones
+    blocks: tuple[tuple[slice, slice], ...]  # with both new, the receiver, and the source
+    draws: np.ndarray  # [B, L, M]
+    kinds: np.ndarray  # [B], the block of each
 
 
 def draw_probes(grid: Grid, seed: int) -> Probes:
     rng = np.random.default_rng(seed)
-    sources, receivers = (sample_region(side, _NEW, rng) for side in grid)
-    known = grid.sources[spread(grid.sources, _MEASURED)]
+    new = [_new_positions(side, rng) for side in grid]
+    whole = Grid(*(np.r_[x, y[spread(y, _MEASURED)]] for x, y in zip(new, grid, strict=True)))
+    (a, b), (c, d) = ((slice(len(x)), slice(len(x), None)) for x in new)
     # A large set has many degrees of freedom in each draw, and a costly solve.
-    count = 4 if len(grid.sources) * len(grid.receivers) <= 20_000 else 2
-    count = 16 if len(grid.sources) * len(grid.receivers) <= 600 else count
-    draws = np.exp(2j * np.pi * rng.random((count, len(sources) + len(known), len(receivers))))
-    draws[:-1, len(sources) :], draws[-1, : len(sources)] = 0, 0
-    draws /= np.linalg.norm(draws, axis=(1, 2), keepdims=True)
-    return Probes(Grid(np.r_[sources, known], receivers), len(sources), draws)
+    pairs, blocks = len(grid.sources) * len(grid.receivers), ((a, c), (b, c), (a, d))
+    kinds = np.repeat(range(3), (12, 8, 8) if pairs <= 600 else (3, 1, 1) if pairs <= 20_000 else 1)
+    draws = np.zeros((len(kinds), *map(len, whole)), complex)
+    for draw, kind in zip(draws, kinds, strict=True):
+        own = draw[blocks[kind]]
+        own[:] = np.exp(2j * np.pi * rng.random(own.shape)) / np.sqrt(own.size)
+    return Probes(whole, blocks, draws, kinds)
+
+
+def _new_positions(positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """All over a solid region. On a line or a plane, where the gaps between positions are widest.
+
+    There the error is next to nothing at a position and all in the gaps, so its mean would flatter.
+    """
+    if len(span(positions)) in (0, 3):
+        return sample_region(positions, _NEW, rng)
+    pool = sample_hull(positions, 64 * _NEW, rng)
+    distances = KDTree(positions).query(pool)[0]
+    return rng.choice(pool[distances >= _WIDEST * distances.max()], _NEW)
 
 
 def probe(
     kernel: Kernel, wavenumber: float, grid: Layout, reg: float, solver: Solver, probes: Probes
 ) -> ErrorParts:
-    """Mean errors [2] at new receivers, with new sources and with measured ones."""
+    """Mean errors [3] in the blocks of `probes`."""
     own = field(kernel, wavenumber, probes.grid, probes.grid, probes.draws)
     if isinstance(grid, Pairs):
         columns = field_at_pairs(kernel, wavenumber, Grid(*grid), probes.grid, probes.draws)[
@@ -74,4 +91,6 @@ def probe(
     # The error is a small difference, of the order of lambda, with the square of this tolerance.
     dual = solver.solve(columns, min(0.02 * np.sqrt(reg * 1000 / columns[0].size), 0.01)).dual
     parts = error_parts(prior, columns, dual, reg)
-    return ErrorParts(*(np.array([part[:-1].mean(), part[-1]]) for part in parts))
+    return ErrorParts(
+        *(np.bincount(probes.kinds, part) / np.bincount(probes.kinds) for part in parts)
+    )

@@ -1,0 +1,95 @@
+"""The error figures answer to what is left out."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+
+import krr_tf
+from krr_tf.acoustics.geometry import Grid
+from krr_tf.kernels.reciprocity import gram_operator
+from krr_tf.kernels.uniform import Uniform
+from krr_tf.model.uncertainty.left_out import left_out
+from krr_tf.solvers import lapack
+from krr_tf.solvers.choice import prepare
+from tests.rooms import RECEIVER, SOURCE, box_data, box_field, gram_factors, small_grid, with_noise
+
+pytestmark = pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")
+FIT = {"kernel": "uniform", "calibrate": "off"}
+
+
+def measured_on(grid, frequencies, snr=30):
+    return krr_tf.TransferFunctions(
+        *grid, frequencies, with_noise(box_field(frequencies, grid), snr)
+    )
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_the_left_out_errors_are_those_of_fitting_again(fitted):
+    grid, k, reg, measured = small_grid(4, 5), 6.0, 1e-2, np.ones((4, 5), bool)
+    gram = lapack.gram(gram_factors(Uniform(), k, grid, grid)) + reg * np.eye(20)
+    y, direct = np.random.default_rng(0).normal(size=(2, 20, 2)) @ [1, 1j]
+    gram = gram + 1e7 * fitted * np.outer(direct, direct.conj())  # a gain with no prior
+    solver = prepare(partial(gram_operator, Uniform(), k), k, grid, measured, reg, lapack)
+    b = solver.solve(direct.reshape(1, 4, 5), 0).dual
+    b = (b / np.sqrt(np.vdot(direct, b)))[: int(fitted)]
+    dual = np.linalg.solve(gram, y).reshape(1, 4, 5)
+    found = left_out(solver, grid, measured, dual, b, reg, reg)
+
+    rows, columns = np.indices((4, 5)).reshape(2, -1)
+    both = [
+        ((rows == i) | (columns == j), (rows == i) & (columns == j)) for i, j in np.ndindex(4, 5)
+    ]
+    kinds = both, [(columns == j,) * 2 for j in range(5)], [(rows == i,) * 2 for i in range(4)]
+    for (seen, field, noise, count), groups in zip(found, kinds, strict=True):
+        errors, variances = [], []
+        for out, own in groups:
+            weights = np.linalg.solve(gram[np.ix_(~out, ~out)], gram[np.ix_(~out, own)]).conj().T
+            errors.append(np.mean(np.abs(y[own] - weights @ y[~out]) ** 2))
+            variances.append(
+                np.mean(gram[own, own] - (weights @ gram[np.ix_(~out, own)]).diagonal()).real
+            )
+        weights = 1 / np.array(variances)
+        assert seen == pytest.approx(np.average(errors, weights=weights), rel=1e-3)
+        assert field + reg * noise == pytest.approx(
+            np.average(variances, weights=weights), rel=1e-3
+        )
+        assert count == 20
+
+
+def test_unlike_loudspeakers_make_a_new_source_uncertain_but_not_a_new_receiver():
+    data = box_data(np.linspace(150, 250, 6), 12, 13, snr=45)
+    gains = np.random.default_rng(1).normal(1, 0.3, (12, 1))
+    unlike = replace(data, atf=data.atf * gains)
+    model = krr_tf.fit(krr_tf.select(unlike, range(9), range(10)), direct="none", **FIT)
+    result = krr_tf.evaluate(model, krr_tf.select(unlike, range(9, 12), range(10)))
+    assert result.expected_nmse_db.mean() > result.pooled_nmse_db - 3
+    summary = krr_tf.summarize(model)
+    assert np.mean(summary["left_out_receiver_nmse_db"]) < np.mean(summary["left_out_nmse_db"]) - 5
+
+
+def test_the_figure_holds_in_the_widest_gap_of_a_line():
+    grid = Grid(np.array([SOURCE]), RECEIVER + np.outer(np.arange(-10, 11), [0.06, 0, 0]))
+    data, held = measured_on(grid, np.linspace(900, 1300, 24)), [9, 10, 11]
+    model = krr_tf.fit(krr_tf.select(data, None, np.setdiff1d(range(21), held)), bands=1, **FIT)
+    result = krr_tf.evaluate(model, krr_tf.select(data, None, held))
+    assert np.mean(result.expected_nmse_db - result.nmse_db) == pytest.approx(0, abs=3)
+
+
+@pytest.mark.parametrize("sources", [1, 2])
+def test_too_few_sources_to_leave_out_give_an_unknown_figure_and_a_wide_disc(sources):
+    data = box_data([150.0, 200.0, 250.0], sources, 14)
+    model = krr_tf.fit(data, **FIT)
+    summary = krr_tf.summarize(model)
+    assert summary["expected_nmse_db"] == [None] * 3 and summary["usable_range"] is None
+    assert summary["usable_receiver_range"] == [150, 250]
+    places = [data.sources[0], data.sources[0] + [0, 0, 0.1]]
+    result = krr_tf.predict(model, places, RECEIVER, std=True)
+    ratios = result.std[..., 0] / np.sqrt(np.mean(np.abs(data.atf) ** 2, (1, 2)))[:, None]
+    assert ratios[:, 0].max() < 0.3 and ratios[:, 1].min() > 0.9
+
+
+def test_positions_that_cannot_tell_field_from_noise_give_an_unknown_figure():
+    summary = krr_tf.summarize(krr_tf.fit(box_data([300.0, 9000.0], radius=0.3), **FIT))
+    assert [x is None for x in summary["expected_receiver_nmse_db"]] == [False, True]
