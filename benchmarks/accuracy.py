@@ -1,6 +1,6 @@
 """Print the default kernel's accuracy: python -m benchmarks.accuracy [PART ...].
 
---help lists the parts. All but `random`, `tracked` and `box` need the reference data.
+--help lists the parts. All but `random`, `tracked`, `box` and `reflections` need the reference data.
 """
 
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import krr_tf
-from benchmarks import calibration, full_band, responses
+from benchmarks import calibration, full_band, honesty, responses
 from benchmarks.command import run_parts
 from benchmarks.reference import OFFICE_BANDS, office_split, office_split_db, room_data, row
 from benchmarks.rooms import draw_room, random_room
@@ -150,5 +150,6 @@ if __name__ == "__main__":
         tracked,
         *responses.PARTS,
         *full_band.PARTS,
+        *honesty.PARTS,
         *calibration.PARTS,
     )

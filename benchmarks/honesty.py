@@ -1,4 +1,4 @@
-"""The part of `benchmarks.accuracy` that sets the error figures beside the real error."""
+"""The parts of `benchmarks.accuracy` that set the error figures beside the real error."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,9 +15,13 @@ from benchmarks.reference import (
     office_data,
     office_split,
     room_data,
+    row,
 )
+from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import spectra, truncated
+from krr_tf.model.summary import usable_range
+from krr_tf.uses.evaluation import expected_on, place_of
 
 Split = tuple[Data, Data]
 
@@ -83,3 +87,70 @@ def truth_of(model: krr_tf.Model, case: Case, test: Data) -> tuple[np.ndarray, n
     window, inner = np.hanning(tail.shape[2]), whole.receivers[1:-1]
     noise = spectra(replace(whole, receivers=inner, rir=tail * window), model.frequencies)
     return values, np.mean(np.abs(noise) ** 2, (1, 2)) * length / np.sum(window**2)
+
+
+class Score(NamedTuple):
+    real: np.ndarray  # [O], dB, by octave
+    expected: np.ndarray  # [O], with the test data's noise
+    worst_usable: float  # dB, of the real error in any octave's part that is called usable
+    covered: float  # the share of test values in the 90% disc
+
+
+def score(case: Case, kernel: str) -> Score:
+    train, test = case.split()
+    model = krr_tf.fit(train, kernel=kernel, **case.options)
+    hertz, (truth, noise) = model.frequencies, truth_of(model, case, test)
+    predicted = krr_tf.predict(model, test.sources, test.receivers).atf
+    error, power = (np.mean(np.abs(x) ** 2, (1, 2)) for x in (predicted - truth, truth))
+    typical = model.expected_nmse_db(place_of(model, test))
+    share = 10 ** (expected_on(model, test) / 10)
+    expected = share * (power - noise).clip(0) + noise
+    low, high = usable_range(hertz, typical) or (0, 0)
+
+    def by_octave(values: np.ndarray, within: np.ndarray) -> np.ndarray:
+        octaves = np.round(np.log2(hertz.clip(1) / 125))
+        parts = (within & (octaves == x) for x in np.unique(octaves[within & (octaves >= 0)]))
+        return np.array([10 * np.log10(values[x].sum() / power[x].sum()) for x in parts])
+
+    some = evenly(np.flatnonzero(hertz >= 88), 16)
+    places = test.sources[:40], test.receivers[:40]
+    result = krr_tf.predict(model, *places, frequencies=hertz[some], std=True)
+    unlike = (share - 10 ** (typical / 10))[some, None, None] * np.abs(result.atf) ** 2
+    disc = np.log(10) * (result.std**2 + noise[some, None, None] + unlike)
+    return Score(
+        by_octave(error, hertz > 0),
+        by_octave(expected, hertz > 0),
+        by_octave(error, (hertz >= low) & (hertz <= high)).max(initial=-np.inf),
+        np.mean(np.abs(result.atf - truth[some, :40, :40]) ** 2 < disc),
+    )
+
+
+def honesty(kernel: str) -> None:
+    print(f"{kernel}: the real error by octave from 125 Hz, or from the lowest that the data")
+    print("holds, and the expected one less it")
+    rooms: dict[str, list[Score]] = {}
+    for case in CASES:
+        rooms.setdefault(case.room, []).append(found := score(case, kernel))
+        print(f"{case.room}, {case.held_out}: {found.covered:.0%} in the 90% disc")
+        row("real", found.real)
+        row("expected less real", found.expected - found.real)
+    print("lowest of expected less real; its mean size; worst usable octave; % in the disc")
+    for room, scores in {**rooms, "all": [x for own in rooms.values() for x in own]}.items():
+        misses = np.concatenate([x.expected - x.real for x in scores])
+        worst, covered = max(x.worst_usable for x in scores), np.mean([x.covered for x in scores])
+        row(room, [misses.min(), np.abs(misses).mean(), worst, 100 * covered])
+
+
+def honesty_specular() -> None:
+    honesty("specular")
+
+
+def honesty_uniform() -> None:
+    honesty("uniform")
+
+
+def honesty_adaptive() -> None:
+    honesty("adaptive")
+
+
+PARTS = (honesty_specular, honesty_uniform, honesty_adaptive)

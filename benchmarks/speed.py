@@ -1,7 +1,8 @@
 """Print every speed ratio from one run: python -m benchmarks.speed [PART ...].
 
-The parts are frames, mesh_sized, scaling, large, uniform, broadband and step. `frames` needs the
-reference data and this repository's history. `uniform` and `broadband` time a peer,
+The parts are frames, moving, mesh_sized, scaling, large, uniform, broadband and step. The first two
+need the reference data, and `frames` this repository's history too.
+ `uniform` and `broadband` time a peer,
 aspcol 0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
 """
 
@@ -25,6 +26,7 @@ from benchmarks.reference import office_data
 from benchmarks.release import frames, mesh_sized
 from benchmarks.responses import paper_responses
 from krr_tf.acoustics.free_field import direct_path, wavenumber_of
+from krr_tf.fitting.assembly import with_full_band
 from krr_tf.measurements.records import Data, TransferFunctions
 
 ORDER = 20  # of the images, where only the time matters
@@ -132,7 +134,10 @@ def broadband() -> None:
 
 
 def moving() -> None:
-    model = krr_tf.fit(office_data())
+    data, fit = office_data(), krr_tf.fit
+    whole, model = timed(lambda: fit(data))
+    part = timed(lambda: with_full_band(model, data, np.ones(data.rir.shape[:2], bool)))[0]
+    print(f"The office's full band: {part:.1f} s, {part / (whole - part):.0%} more than the fit")
     with tempfile.TemporaryDirectory() as folder:
         krr_tf.save(model, folder, overwrite=True)
         model = krr_tf.load(folder)

@@ -117,7 +117,7 @@ def directions_for(positions: np.ndarray, wavenumber: float, most: int) -> np.nd
     return spiral(count, hemisphere=flat) @ np.roll(axes, -1, 0)
 
 
-def neighbour_gap(positions: np.ndarray, alone: float) -> float:
+def neighbour_gap(positions: np.ndarray, alone: float = 0.2) -> float:
     """The typical distance between neighbours, or `alone` if all stand in one place."""
     distinct = np.unique(positions.round(3), axis=0)
     gaps = cKDTree(distinct).query(distinct, [2, 3][: max(len(distinct) - 1, 1)])[0].mean(1)

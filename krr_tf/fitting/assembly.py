@@ -6,7 +6,6 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.fitting.problem import Problem
-from krr_tf.fitting.stages import Progress
 from krr_tf.fullband.analysis import analyse
 from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.record import Calibration
@@ -69,16 +68,14 @@ def assemble(
     )
 
 
-def with_full_band(model: Model, data: Data, alive: np.ndarray, tell: Progress) -> Model:
+def with_full_band(model: Model, data: Data, alive: np.ndarray) -> Model:
     """With what responses above its limit are made from, if it has responses."""
     if model.bins is None or not isinstance(data, ImpulseResponses):
         return model
-    tell("Finding the paths above the limit", 0, 1)
     sides = model.calibration.sources, model.calibration.receivers
     located = Grid(*(side.positions + side.offset for side in sides))
     mended, top = corrected(data, model.calibration), model.frequencies[-1]
     stored = analyse(mended, located, alive, model.sound_speed, top)
-    tell("Finding the paths above the limit", 1, 1)
     return model._replace(full_band=stored)
 
 

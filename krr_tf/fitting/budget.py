@@ -10,7 +10,7 @@ from krr_tf.fitting.early import lesson_count
 from krr_tf.fitting.problem import MOST_PAIRS
 from krr_tf.fitting.request import Request
 from krr_tf.fitting.spacing import WIDEST
-from krr_tf.fullband.analysis import MOST_VALUES
+from krr_tf.fullband.selection import MOST_VALUES
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
 from krr_tf.settings import Settings

@@ -146,7 +146,7 @@ def run_fit(
             notes,
             doubts,
         )
-        model = with_full_band(model, data, diagnosis.measured, tell)
+        model = with_full_band(model, data, diagnosis.measured)
         journal.finish(model)
     return model
 

@@ -177,12 +177,13 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
     solutions, numbers = journal.get_all("frequency", count), [plan.band_of(x) for x in nodes]
     stride = -(-count // (_MOST_PROBED if count == len(problem.frequencies) else _MOST_PROBED // 8))
     tested = _tested(numbers, problem.pairs, count < len(problem.frequencies))
+    kernels = [number if len(bands[number].losses) > 1 else -1 for number in numbers]  # if learned
 
     def tasks() -> Iterator[Task]:
         for index, node in enumerate(nodes):
             if index in solutions:
                 continue
-            at_edge = index in (0, count - 1) or numbers[index - 1] != numbers[index + 1]
+            at_edge = index in (0, count - 1) or kernels[index - 1] != kernels[index + 1]
             raw = values = reverberant(problem, settings.direct, node.bins)
             raw = problem.values(node.bins) if settings.direct == "free-field" else raw
             task = partial(

@@ -18,6 +18,7 @@ FEWEST_RECEIVERS = 4  # that can show a direction
 
 _OVERSAMPLING = 8  # samples in a period of the band's top
 _PULSE = np.arange(-24, 25)  # samples round an arrival: six such periods
+_SETTLED = 0.02  # wavelengths
 _STEP = 1e-4  # m, for the slopes of the arrival times
 
 
@@ -108,7 +109,9 @@ def followed(sound: Envelopes, arrivals: Arrivals, start: np.ndarray, speed: flo
         misses = np.clip(common, -3 / sound.rate, 3 / sound.rate) - phases / (
             2 * np.pi * sound.centre
         )
-        start = stepped(arrivals, start, misses, weights, speed)
+        last, start = start, stepped(arrivals, start, misses, weights, speed)
+        if np.abs(start - last).max() < _SETTLED * speed / sound.centre:
+            break
     return start
 
 

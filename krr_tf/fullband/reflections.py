@@ -19,6 +19,7 @@ _AGREED = 0.6  # the coherence over the sources of a path that they share
 _MOST_PAIRS, _MOST_RECEIVERS = 320, 64  # that are searched together
 _MOST_PATHS = 120
 _ROUNDS, _TRIED = 4, 24  # searches on what is left, and the beams that each follows up
+_MISSES = 6  # beams in a row that are no wall, after which the fainter ones are not tried
 _BEHIND = 0.3  # m: a wall is tried after the paths of other walls that could be mistaken for it
 
 
@@ -163,13 +164,13 @@ def _explained(
 
 def _more_walls(left: _Search, number: int) -> list[Image]:
     """Those that the source with this `number` points to, and that all bear out."""
-    one, walls = left.only(number), []
+    one, walls, misses = left.only(number), [], 0
     source, receivers = one.pairs.sources[0], one.pairs.receivers
     for place in loudest(one.sound, source, receivers, one.delay, one.speed, _TRIED):
         wall = mirror(source, place)
-        if one.sound.coherence(one.times(wall)) < one.chance / 2:
+        if misses >= _MISSES or one.sound.coherence(one.times(wall)) < one.chance / 2:
             continue
-        wall = one.refined(wall)
+        wall, misses = one.refined(wall), misses + 1
         if len(left.sizes) > 1:
             alike = _alike(wall.of(source), receivers)
             sums = left.sound.at(left.times(mirror(source, alike))).sum(1)
@@ -177,6 +178,7 @@ def _more_walls(left: _Search, number: int) -> list[Image]:
         if left.shows(times := left.times(wall)):
             left.remove(times)
             walls.append(wall)
+            misses = 0
     return walls
 
 

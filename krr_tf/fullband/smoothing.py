@@ -1,4 +1,4 @@
-"""Values at measured pairs, averaged over as wide a neighbourhood as predicts them best."""
+"""Levels at measured pairs, averaged over as wide a neighbourhood as predicts them best."""
 
 from itertools import product
 
@@ -11,10 +11,12 @@ _SOURCE_WIDTHS, _RECEIVER_WIDTHS = (0.2, 0.8, 3.0, 1e3), (0.45, 0.8, 1.6, 4.0, 1
 _TRIED = 96  # pairs that are left out
 
 
-def smoothed(
-    values: np.ndarray, features: np.ndarray, pairs: Pairs, gaps: np.ndarray
-) -> np.ndarray:
-    """`values` [N, V] under the Gaussian that best predicts `features` [N, F] at a new receiver."""
+def smoothed(levels: np.ndarray, pairs: Pairs, gaps: np.ndarray) -> np.ndarray:
+    """`levels` [N, J, B] under the Gaussian that best predicts them at a left-out receiver."""
+    # Ever longer stretches of time stand for what a listener hears, and vary little by chance.
+    starts = np.unique(np.geomspace(1, levels.shape[1], 7, dtype=int)[:-1]) - 1
+    cells, values = np.add.reduceat(levels, starts, 1), levels.reshape(len(levels), -1)
+    features = np.sqrt(cells / (cells.mean(0) + 1e-300)).reshape(len(cells), -1)
     rows = np.random.default_rng(0).permutation(len(values))[:_TRIED]
     sources, receivers = (
         cdist(side / gap, side / gap, "sqeuclidean").astype(np.float32) / 2
@@ -32,6 +34,5 @@ def smoothed(
 
     known, size = features.astype(np.float32), values.max() or 1
     a, b = min(product(_SOURCE_WIDTHS, _RECEIVER_WIDTHS), key=error)
-    return size * mean(sources / a**2 + receivers / b**2, (values / size).astype("f4")).astype(
-        float
-    )
+    means = mean(sources / a**2 + receivers / b**2, (values / size).astype(np.float32))
+    return size * means.reshape(levels.shape).astype(float)

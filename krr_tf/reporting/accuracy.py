@@ -77,7 +77,7 @@ def assess(model: Model, test: Data | None) -> Accuracy:
 
 
 def _places(model: Model, tested: Place | None) -> dict[Place, str]:
-    """The kinds of position that the model is meant for, the best first, and any that was tested."""
+    """The kinds of position that the model is for, the best first, and any that was tested."""
     source, receiver = (f"{'the' if len(side) == 1 else 'a'} measured" for side in model.grid)
     words = {
         Place.BOTH: "at a new source and a new receiver",

@@ -9,6 +9,7 @@ identity adds it.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from krr_tf.solvers.operators import Operator
 from krr_tf.solvers.skeleton import Skeleton, sandwich
@@ -25,7 +26,7 @@ class _Inverse(NamedTuple):
     u: np.ndarray  # [n_s, r]
     v: np.ndarray  # [n_r, r]
     fields: tuple[np.ndarray, ...]  # a [J] and b [J]
-    core: np.ndarray  # [J, J], inv(C)
+    factor: tuple[np.ndarray, np.ndarray]  # of C [J, J]
 
 
 def prepare(operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float) -> Solver | None:
@@ -89,21 +90,21 @@ def _inverse(
     first, second = ((x.conj()[:, :, None] * x[:, None]).reshape(len(x), -1) for x in (u, v))
     capacitance = (first.T @ diagonal @ second)[a[:, None] * rank + a, b[:, None] * rank + b]
     capacitance += (a[:, None] == b) * (b[:, None] == a) * (2 / (q[a] * q[b]))
-    return _Inverse(diagonal, u, v, (a, b), np.linalg.inv(capacitance))
+    return _Inverse(diagonal, u, v, (a, b), lu_factor(capacitance, True, False))
 
 
 def _times(inverse: _Inverse, x: np.ndarray) -> np.ndarray:
-    diagonal, u, v, (a, b), core = inverse
+    diagonal, u, v, (a, b), factor = inverse
     shown = sandwich(u.conj().T, diagonal * x, v.conj().T)
     amounts = np.zeros_like(shown)
-    amounts[:, a, b] = shown[:, a, b] @ core.T
+    amounts[:, a, b] = lu_solve(factor, shown[:, a, b].T, check_finite=False).T
     return diagonal * (x - sandwich(u, amounts, v))
 
 
 def _diagonal(inverse: _Inverse, bases: list[np.ndarray], reg: float) -> np.ndarray:
     """[N], on the whole grid. Outside the `bases` the inverse is 1 / lambda."""
-    diagonal, u, v, (a, b), core = inverse
+    diagonal, u, v, (a, b), factor = inverse
     fields = sandwich(bases[0], diagonal * u.T[a, :, None] * v.T[b, None], bases[1])
     fields = fields.reshape(len(a), len(bases[0]) * len(bases[1]))
     own = np.abs(bases[0]) ** 2 @ (diagonal - 1 / reg) @ np.abs(bases[1].T) ** 2
-    return own.ravel() + 1 / reg - np.sum(fields * (core @ fields.conj()), 0).real
+    return own.ravel() + 1 / reg - np.sum(fields * lu_solve(factor, fields.conj()), 0).real

@@ -110,6 +110,15 @@ def test_from_a_wav_folder_to_sound(command, tmp_path):
     command("auralize m dry.wav --source 2.9,2.2,1.6 --receiver r.csv --out wet.wav --normalize")
     wet, rate = soundfile.read("wet.wav")
     assert rate == 8000 and len(wet) > 4000 and np.abs(wet).max() == pytest.approx(0.891)
+    line = "predict m --sources s.csv --receivers r.csv --out f.npz --rir --full-band --seed 3"
+    assert "Full band: the prediction up to" in command(line)
+    places = (krr_tf.read_positions(x) for x in ("s.csv", "r.csv"))
+    whole = krr_tf.predict(krr_tf.load("m"), *places, rir=True, full_band=True, seed=3)
+    np.testing.assert_array_equal(np.load("f.npz")["rir"], whole.rir[:])
+    line = "auralize m dry.wav --source s.csv --receiver r.csv --out dull.wav --no-full-band"
+    assert "Band edge" in command(line)
+    assert "C50 (dB)" in command("evaluate m room")
+    assert json.loads(command("evaluate m room --json"))["octaves"]["nearest"]["nmse_db"][1] < -60
 
 
 def test_reproduce_quickly_and_again(command, tmp_path):

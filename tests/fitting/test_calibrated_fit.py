@@ -51,7 +51,7 @@ def test_a_measured_position_means_that_device(data, model):
     result = krr_tf.evaluate(model, data, frequencies=model.frequencies[BINS])
     assert result.pooled_nmse_db < -27
     sound = krr_tf.auralize(model, [1.0], 4000, *pair)
-    expected = krr_tf.predict(model, *pair, rir=True, typical=True).rir[:][0, 0]
+    expected = krr_tf.predict(model, *pair, rir=True, full_band=True, typical=True).rir[:][0, 0]
     assert difference_db(sound, expected) < -100
 
 
@@ -65,6 +65,9 @@ def test_the_export_and_the_stored_model_follow_predict(model, tmp_path):
     )
     out = served.signatures["serving_default"](source=sources, receiver=receivers)
     assert difference_db(out["real"].numpy() + 1j * out["imag"].numpy(), expected) < -120
+    out = served.signatures["full_band_impulse_response"](source=sources, receiver=receivers)
+    whole = krr_tf.predict(model, sources, receivers, rir=True, full_band=True).rir[:]
+    assert difference_db(out["rir"].numpy(), whole.diagonal().T) < -120
     manifest = json.loads((tmp_path / "model/manifest.json").read_text())
     assert manifest["calibration"]["sources"]["delay_s"][3] == pytest.approx(0.002, abs=2e-5)
 

@@ -232,8 +232,10 @@ def test_expected_errors_between_probed_frequencies(monkeypatch):
 
 def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
     monkeypatch.setattr(iterative, "MAX_ITERATIONS", 1)
+    data = box_data([1500.0], 60, 60)
+    data.atf[0, 0, 0] = np.nan  # a whole grid is solved in closed form
     with pytest.warns(KrrWarning, match="did not converge at 1500 Hz"):
-        model = krr_tf.fit(box_data([1500.0], 26, 26), kernel="uniform")
+        model = krr_tf.fit(data, kernel="uniform")
     assert "did not converge" in model.warnings[0]
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import fftconvolve, resample
 
 import krr_tf
-from krr_tf.fullband import analysis
+from krr_tf.fullband import selection
 from krr_tf.measurements.room_acoustics import in_octave
 from tests.rooms import difference_db
 
@@ -164,7 +164,7 @@ def test_one_receiver_and_many_sources_are_the_same_by_reciprocity(line):
 
 
 def test_a_large_set_with_gaps_is_stored_in_part_and_at_any_scale(box, predicted, monkeypatch):
-    monkeypatch.setattr(analysis, "MOST_VALUES", 200_000)
+    monkeypatch.setattr(selection, "MOST_VALUES", 200_000)
     rir = 1e-8 * box[0].rir[:].astype(float)
     rir[0, :5] = np.nan
     model = krr_tf.fit(replace(box[0], rir=rir), max_frequency=500, **FIT)

@@ -22,7 +22,8 @@ _STEADY = 1.15  # times the noise of the quiet frames, which is only an estimate
 _FINER = 1.4  # times the rough part that shows
 _HIDDEN = 0.6  # of the noise, at most, that may be a rough part of the field
 _BLIND = (0.6, 0.95)  # shares of the field that the other positions leave unknown
-_FEWEST_VALUES = 24  # from which one frame's noise can be told
+_FEW = (6, 24)  # values, from which one frame's noise cannot, and can, be told
+_UNNOTICED = 2  # n-ths of the error at n left-out positions, that could hide in it
 
 
 def with_rough_carried(solutions: Sequence[Solution]) -> tuple[Solution, ...]:
@@ -31,7 +32,7 @@ def with_rough_carried(solutions: Sequence[Solution]) -> tuple[Solution, ...]:
     So one that shows is raised. A node that shows none gets the last share that was seen, if a
     third of the nodes below it showed one.
     """
-    shares, result = list[float](), []
+    shares, result = list[float](), list[Solution]()
     for s in solutions:
         if np.isnan(s.steady) and s.stated is None:
             if s.floor:
@@ -80,6 +81,7 @@ def figures_of(
     # The kernel of a field has 1/2 on its diagonal.
     blind = np.fmin(*(2 * everywhere(field, tested)[:, 1:].T))[:, None]
     doubt = np.interp(np.nan_to_num(blind, nan=1), _BLIND, [0, 1])
+    doubt = np.maximum(doubt, np.interp(values.max(1, keepdims=True), _FEW, [1, 0]))
     whole = factors * (noise + floor)
     credited = np.where(
         np.isnan(steady), (1 - doubt) * np.maximum(factors, 1) * noise, _STEADY * steady
@@ -90,8 +92,12 @@ def figures_of(
     parts = np.transpose([s.probed for s in solutions if s.probed is not None], (2, 0, 1))
     missed = factors * signal * everywhere(parts[0], probed)
     errors = missed + whole * everywhere(parts[1], probed)
-    # Against the error at n left-out positions, about an n-th of it more would go unnoticed.
-    unseen = np.nan_to_num(factors * signal * everywhere(field, tested))[:, 1:] / sizes[::-1]
+    # Where left-out positions are predicted far worse than new ones, they cannot vouch for all.
+    unseen = (
+        np.nan_to_num(factors * signal * everywhere(field, tested))[:, 1:]
+        * _UNNOTICED
+        / sizes[::-1]
+    )
     floors = np.maximum(floors, np.c_[unseen.sum(1), unseen] - errors / 2)
     measured = (power - np.minimum(credited, 0.9 * power)) + TINY
     inside = measured * everywhere(
@@ -100,7 +106,7 @@ def figures_of(
     # A poor estimate says nothing of the power in the regions.
     inside += (measured - inside) * np.minimum(3 * (errors + floors) / measured, 1)
 
-    told = np.isfinite(steady) | ((doubt < 1) & (values.max(1, keepdims=True) >= _FEWEST_VALUES))
+    told = np.isfinite(steady) | (doubt < 1)
     left_out = everywhere(seen / (power[tested] + TINY), tested)
     return Figures(
         factors=factors,

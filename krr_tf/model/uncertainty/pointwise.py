@@ -20,8 +20,6 @@ from krr_tf.solvers.choice import DENSE_PAIRS, backend_for, fits_densely, prepar
 from krr_tf.solvers.operators import factors
 from krr_tf.solvers.systems import Solver
 
-_ALONE = 0.2  # m: the gap of a side that has one position
-
 
 class Posterior(NamedTuple):
     """One node's system, factorised on as many pairs as a dense solve takes."""
@@ -70,7 +68,7 @@ def _place_shares(model: Model, grid: Grid) -> np.ndarray:
 
     def novelties(grid: Grid) -> list[np.ndarray]:
         steps = (
-            KDTree(known).query(new)[0] / neighbour_gap(known, _ALONE)
+            KDTree(known).query(new)[0] / neighbour_gap(known)
             for known, new in zip(model.located, grid, strict=True)
         )
         return list(np.meshgrid(*steps, indexing="ij"))

@@ -1,0 +1,78 @@
+"""Which pairs, and which stretch of their responses, the full band is made from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.subsets import spread
+from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
+
+MOST_VALUES = 2**24  # samples that are kept: 64 MiB
+_MOST_PAIRS = 2048
+_SURVEYED = 24  # pairs, from which the stretch is chosen
+_NOISE_KEPT = (2.0, 3.0)  # times as long as the sound takes to sink into it: a fade
+
+
+class Selection(NamedTuple):
+    rows: np.ndarray  # [N], of sources
+    columns: np.ndarray  # [N], of receivers
+    start: int  # the first sample, which may precede the responses
+    signals: np.ndarray  # [N, (J + 1) H]
+
+
+def select_sound(
+    data: ImpulseResponses, located: Grid, alive: np.ndarray, speed: float, hop: int
+) -> Selection:
+    """From before the first sound of any pair until well into the noise, in blocks of `hop`."""
+    length = data.rir.shape[2]
+    first, sunk = _sounding(_read(data, *_chosen(located, alive, _SURVEYED), 0, length), hop)
+    known = located if data.sources_known else [located.receivers]
+    across = sum(np.linalg.norm(np.ptp(side, axis=0)) for side in known) / speed
+    start = max(first - 2 * hop - int(across * data.sample_rate), -hop)
+    stop = min(first + _NOISE_KEPT[1] * (sunk - first), length)
+    size = (int(stop - start) // hop + 2) * hop
+    rows, columns = _chosen(located, alive, min(MOST_VALUES // size + 1, _MOST_PAIRS))
+    signals = _read(data, rows, columns, start, size)
+    since = (start + np.arange(size) - first) / max(sunk - first, 1)
+    signals *= np.interp(since, _NOISE_KEPT, [1, 0]) ** 2
+    return Selection(rows, columns, start, signals)
+
+
+def _chosen(grid: Grid, alive: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` of the `alive` [L, M] pairs. A few dozen loudspeakers are all kept."""
+    live = [np.flatnonzero(alive.any(axis)) for axis in (1, 0)]
+    if alive.sum() > count and alive.sum() > len(live[0]) * len(live[1]) / 4:
+        sources = min(len(live[0]), max(count // len(live[1]), min(count // 8, 48), 1))
+        sizes = sources, count // sources
+        live = [x[spread(side[x], n)] for x, side, n in zip(live, grid, sizes, strict=True)]
+    rows, columns = (x[i] for x, i in zip(live, np.nonzero(alive[np.ix_(*live)]), strict=True))
+    if not len(rows):
+        rows, columns = np.nonzero(alive)
+    some = spread(np.c_[grid.sources[rows], grid.receivers[columns]], count)
+    return rows[some], columns[some]
+
+
+def _read(
+    data: ImpulseResponses, rows: np.ndarray, columns: np.ndarray, start: int, size: int
+) -> np.ndarray:
+    """[N, `size`] from the sample `start` on, with zeros beyond the ends."""
+    signals = np.zeros((len(rows), size))
+    for some, block in pieces(as_column(data, rows, columns)):
+        part = block[:, 0, max(start, 0) : start + size]
+        signals[some, max(-start, 0) :][:, : part.shape[1]] = part
+    return signals
+
+
+def _sounding(signals: np.ndarray, hop: int) -> tuple[int, int]:
+    """The samples at which the sound begins, and at which every octave has sunk into the noise."""
+    blocks = np.pad(signals, [(0, 0), (0, -signals.shape[1] % hop)]).reshape(len(signals), -1, hop)
+    spectra = np.mean(np.abs(np.fft.rfft(blocks)) ** 2, 0)
+    power = spectra[:, 1:].sum(1)
+    first = int(np.argmax(power >= max(0.03 * power.max(), min(3 * power.min(), power.max()))))
+    octaves = np.add.reduceat(spectra, 2 ** np.arange(int(np.log2(spectra.shape[1] - 1)) + 1), 1)
+    octaves, last = octaves[power.argmax() :], int(power.argmax()) + 1
+    for band in octaves.T:
+        loud = np.convolve(band, np.ones(5) / 5)[2:-2] > 2 * np.quantile(band, 1 / 6)
+        last = max(last, int(power.argmax() + np.argmin([*loud, False])))
+    return first * hop, last * hop

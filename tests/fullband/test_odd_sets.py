@@ -1,0 +1,54 @@
+"""Whatever can be fitted has a full band, so that it never costs a fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import krr_tf
+from tests.rooms import RECEIVER, SOURCE, box_responses
+
+pytestmark = pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning", "error::RuntimeWarning")
+RNG = np.random.default_rng(0)
+
+
+def changed(change, sources=5, receivers=6, **options):
+    data = box_responses(sources, receivers, **options)
+    return replace(data, rir=change(data.rir[:]))
+
+
+def unknown(data):
+    return replace(data, sources=data.sources * np.nan, sources_known=False)
+
+
+SETS = {
+    "one pair": lambda: box_responses(1, 1),
+    "two by two": lambda: box_responses(2, 2),
+    "one receiver": lambda: box_responses(7, 1),
+    "five samples": lambda: changed(lambda x: x[..., 12:17]),
+    "the start cut off": lambda: changed(lambda x: x[..., 13:]),
+    "sound at the very end": lambda: changed(
+        lambda x: np.pad(x[..., :18], [(0, 0), (0, 0), (900, 0)])
+    ),
+    "only noise": lambda: changed(lambda x: RNG.normal(size=x.shape)),
+    "an offset": lambda: changed(lambda x: x + 1),
+    "huge": lambda: changed(lambda x: 1e12 * x),
+    "one sample of sound": lambda: changed(lambda x: np.zeros_like(x) + np.eye(128)[0]),
+    "a low rate": lambda: box_responses(5, 6, rate=200, length=40),
+    "a high rate": lambda: box_responses(2, 5, rate=192000, length=4000),
+    "tracked pairs": lambda: changed(lambda x: np.where(np.eye(40)[..., None], x, np.nan), 40, 40),
+    "unknown sources": lambda: unknown(box_responses(3, 6)),
+    "unknown sources and two receivers": lambda: unknown(box_responses(3, 2)),
+    "a repeated place": lambda: krr_tf.select(box_responses(), [0, 0, 1], [0, 1, 1, 2, 3]),
+}
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_the_response_is_finite_and_about_as_loud_as_the_measured_ones(name):
+    data = SETS[name]()
+    options = {"direct": "fitted" if data.sources_known else "none", "calibrate": "off"}
+    model = krr_tf.fit(data, kernel="uniform", max_frequency=600, bands=1, **options)
+    source = SOURCE if data.sources_known else model.sources[0]
+    rir = krr_tf.predict(model, source, RECEIVER, rir=True, full_band=True).rir[:]
+    assert abs(10 * np.log10(np.mean(rir**2) / np.nanmean(data.rir[:] ** 2))) < 8
+    assert krr_tf.evaluate(model, data).mean_nmse_db < 3
