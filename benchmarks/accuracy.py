@@ -1,6 +1,6 @@
 """Print the default kernel's accuracy: python -m benchmarks.accuracy [PART ...].
 
---help lists the parts. All but `random`, `tracked`, `box` and `reflections` need the reference data.
+--help lists the parts. All but random, tracked, box and reflections need the reference data.
 """
 
 import time

@@ -13,7 +13,8 @@ from krr_tf.measurements.frames import Node
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
-from krr_tf.model.record import Band, Early, Kept, Model, Place, Solution
+from krr_tf.model.devices import unlikeness
+from krr_tf.model.record import Band, Early, Figures, Kept, Model, Place, Solution
 from krr_tf.model.uncertainty.figures import figures_of, with_rough_carried
 from krr_tf.settings import Settings
 
@@ -34,14 +35,8 @@ def assemble(
     doubts: list[str],
 ) -> Model:
     centres = np.array([node.centre for node in nodes])
-    # A kernel that learned from most of the values has been shaped by the left-out ones too.
-    learned_here = len(problem.frequencies) <= 2 * len(bands) and any(
-        len(x.losses) > 1 for x in bands
-    )
     solutions = with_rough_carried(solutions)
-    figures = figures_of(
-        problem.frequencies[centres], solutions, tuple(map(len, problem.site.grid)), learned_here
-    )
+    figures = _figures(problem, calibration, bands, centres, solutions)
     if not data.sources_known:
         figures.known[:, [Place.BOTH, Place.SOURCE]] = False
     return Model(
@@ -66,6 +61,21 @@ def assemble(
         located=problem.site.grid,
         figures=figures,
     )
+
+
+def _figures(
+    problem: Problem,
+    calibration: Calibration,
+    bands: tuple[Band, ...],
+    centres: np.ndarray,
+    solutions: tuple[Solution, ...],
+) -> Figures:
+    hertz, site = problem.frequencies[centres], problem.site
+    sides = calibration.sources, calibration.receivers
+    unlike = np.transpose([unlikeness(side, hertz, site.sound_speed) for side in sides])
+    learned = any(len(band.losses) > 1 for band in bands)
+    learned_here = learned and len(problem.frequencies) <= 2 * len(bands)
+    return figures_of(hertz, solutions, tuple(map(len, site.grid)), unlike, learned_here)
 
 
 def with_full_band(model: Model, data: Data, alive: np.ndarray) -> Model:

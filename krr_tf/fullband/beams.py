@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
-from krr_tf.acoustics.geometry import directions_for
+from krr_tf.acoustics.geometry import Pairs, directions_for
 
 Arrivals = Callable[[np.ndarray], np.ndarray]  # parameters [..., p] to times [..., N], in s
 
@@ -27,7 +27,7 @@ class Envelopes(NamedTuple):
     rate: float  # Hz
     centre: float  # Hz
 
-    def take(self, rows: np.ndarray | slice) -> "Envelopes":
+    def take(self, rows: np.ndarray) -> "Envelopes":
         return self._replace(values=self.values[rows])
 
     def at(self, times: np.ndarray) -> np.ndarray:
@@ -116,32 +116,39 @@ def followed(sound: Envelopes, arrivals: Arrivals, start: np.ndarray, speed: flo
 
 
 def loudest(
-    sound: Envelopes,
-    source: np.ndarray,
-    receivers: np.ndarray,
-    delay: float,
-    speed: float,
-    count: int,
+    sound: Envelopes, pairs: Pairs, delay: float, speed: float, until: float, count: int
 ) -> list[np.ndarray]:
-    """For one source: the places from which the loudest beams come, the loudest first."""
-    around = directions_for(receivers, 2.4 * np.pi * sound.centre / speed, 1500)
-    nearest = np.linalg.norm(source - receivers.mean(0))
-    ranges = nearest + speed * np.arange(1 / sound.centre, SPAN, 0.4 / sound.centre)
-    offsets, beams = receivers - receivers.mean(0), np.zeros((len(ranges), len(around)), "c8")
-    ways = (ranges * sound.rate / speed).astype(np.float32)[:, None]
-    for offset, values in zip(offsets * sound.rate / speed, sound.values, strict=True):
-        along, square = (2 * around @ offset).astype(np.float32), float(offset @ offset)
-        places = np.sqrt(np.abs(ways * (ways - along) + square)) + float(delay * sound.rate + 0.5)
-        beams += values.take(places.astype(np.int32), mode="clip")
-    power, found, times = (
-        np.abs(beams).ravel(),
-        list[np.ndarray](),
-        np.full((1, len(receivers)), np.inf),
-    )
-    for index in np.argsort(-power)[: 30 * count]:
-        place = receivers.mean(0) + ranges[index // len(around)] * around[index % len(around)]
-        own = np.linalg.norm(receivers - place, axis=1) / speed
-        if np.abs(times - own).max(1).min() > 1.2 / sound.centre and len(found) < count:
-            found.append(place)
-            times = np.r_[times, own[None]]
+    """The places from which the loudest beams come before `until`, the loudest first.
+
+    Each is an image of the first source in a wall, which mirrors the other sources near it too.
+    """
+    source, centre = pairs.sources[0], pairs.receivers.mean(0)
+    around = directions_for(pairs.receivers, 2.4 * np.pi * sound.centre / speed, 1500)
+    ranges = speed * np.arange(1 / sound.centre, SPAN, 0.4 / sound.centre)
+    ranges += np.linalg.norm(source - centre)
+    ranges = ranges[: max(np.count_nonzero(ranges / speed + delay < until), 1)]
+    scale = sound.rate / speed  # lengths are in samples from here on
+    ways, units = (scale * ranges).astype(np.float32)[:, None], around.astype(np.float32)
+    near = (scale * (source - centre)).astype(np.float32)
+    beams, last = np.zeros((len(ranges), len(around)), np.complex64), None
+    for own, receiver, values in zip(*pairs, sound.values, strict=True):
+        if last is None or (own != last).any():
+            # How much farther this source's image is, to first order.
+            step, last = (scale * (own - source)).astype(np.float32), own
+            across = (ways * (units @ step) - near @ step) * (ways - units @ near)
+            farther = units @ step - 2 * across / (ways * (ways - 2 * units @ near) + near @ near)
+            farther += float(delay * sound.rate + 0.5)
+        offset = (scale * (receiver - centre)).astype(np.float32)
+        times = np.sqrt(np.abs(ways * (ways - 2 * units @ offset) + offset @ offset)) + farther
+        beams += values.take(times.astype(np.int32), mode="clip")
+
+    power, receivers = np.abs(beams).ravel(), np.unique(pairs.receivers, axis=0)
+    tried = np.argpartition(-power, min(100 * count, len(power) - 1))[: 100 * count]
+    tried = tried[np.argsort(-power[tried])]
+    places = centre + ranges[tried // len(around), None] * around[tried % len(around)]
+    found, lags = [], cdist(places, receivers) * sound.centre / speed
+    while len(places) and len(found) < count:
+        found.append(places[0])
+        other = np.abs(lags - lags[0]).max(1) > 1.2
+        places, lags = places[other], lags[other]
     return found

@@ -48,10 +48,12 @@ def figures_of(
     frequencies: np.ndarray,
     solutions: Sequence[Solution],
     sizes: tuple[int, ...],
+    unlike: np.ndarray,
     learned_here: bool,
 ) -> Figures:
     """For nodes at these `frequencies`, on so many sources and receivers.
 
+    `unlike` [B, 2] is the relative error of taking one of each for a typical device.
     `learned_here` if the kernel was learned from most of the values that are left out.
     """
     if all(s.probed is None for s in solutions):
@@ -99,6 +101,9 @@ def figures_of(
         / sizes[::-1]
     )
     floors = np.maximum(floors, np.c_[unseen.sum(1), unseen] - errors / 2)
+    # What is typical comes from n devices, and no left-out one can show how far that is off.
+    unsure = (power * unlike / sizes)[:, ::-1]
+    floors += np.c_[unsure.sum(1), unsure]
     measured = (power - np.minimum(credited, 0.9 * power)) + TINY
     inside = measured * everywhere(
         (parts[2] + (missed + floors)[probed]) / measured[probed], probed
