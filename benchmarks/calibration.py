@@ -7,13 +7,13 @@ import numpy as np
 import krr_tf
 from benchmarks.reference import (
     OFFICE_BANDS,
-    REFERENCE,
     STUDY_BANDS,
     classroom_data,
     classroom_split,
     office_data,
     office_split,
     office_split_db,
+    reference,
     response_db,
     room_data,
     row,
@@ -28,7 +28,7 @@ CLASSROOM_BANDS = [(125, 250), (250, 500), (500, 1000), (1000, 2000)]
 
 def flawed() -> None:
     print("study-flawed, over", *(f"{low}-{high}" for low, high in STUDY_BANDS), "Hz")
-    folder = REFERENCE / "rooms" / "study-flawed"
+    folder = reference("rooms", "study-flawed")
     train, truth = krr_tf.read_data(folder / "train.npz"), np.load(folder / "flaws.npz")
     row("--calibrate off", study_db(train, calibrate="off")[1], 2)
     model, errors = study_db(train)

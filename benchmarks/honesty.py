@@ -9,11 +9,11 @@ import numpy as np
 
 import krr_tf
 from benchmarks.reference import (
-    REFERENCE,
     STUDY_TOP,
     classroom_data,
     office_data,
     office_split,
+    reference,
     room_data,
     row,
 )
@@ -40,7 +40,7 @@ def without(read: Callable[[], Data], role: str, held: list[int]) -> Split:
 
 
 def flawed() -> Split:
-    return krr_tf.read_data(REFERENCE / "rooms/study-flawed/train.npz"), room_data("study")[1]
+    return krr_tf.read_data(reference("rooms/study-flawed/train.npz")), room_data("study")[1]
 
 
 _OFFICE, _CLASSROOM = {"duration": 0.25}, {"duration": 0.5, "max_frequency": 2830}

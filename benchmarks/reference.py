@@ -7,13 +7,21 @@ from pathlib import Path
 import numpy as np
 
 import krr_tf
+from benchmarks.command import MissingDataError
 from krr_tf.measurements.records import Data, ImpulseResponses
 
-REFERENCE = Path(__file__).resolve().parents[2] / "shared"
 STUDY_BANDS = [(100, 400), (400, 800), (800, 1200), (1200, 1550)]  # Hz
 STUDY_TOP = 1650.0  # Hz, up to which its simulation is good
 OFFICE_BANDS = [(200, 400), (400, 800), (800, 1600), (1600, 2400)]
 OFFICE_SPEED = 340.0  # m/s
+
+
+def reference(*parts: str) -> Path:
+    """A path in the reference data. Without it, the part that asks is skipped."""
+    path = Path(__file__).resolve().parents[2].joinpath("shared", *parts)
+    if not path.exists():
+        raise MissingDataError(path)
+    return path
 
 
 def row(name: str, values: np.ndarray | list[float], digits: int = 1) -> None:
@@ -22,17 +30,17 @@ def row(name: str, values: np.ndarray | list[float], digits: int = 1) -> None:
 
 def room_data(name: str) -> tuple[Data, Data]:
     train, test = (
-        krr_tf.read_data(REFERENCE / "rooms" / name / f"{x}.npz") for x in ("train", "test")
+        krr_tf.read_data(reference("rooms", name, f"{x}.npz")) for x in ("train", "test")
     )
     return train, test
 
 
 def office_data() -> Data:
-    return replace(krr_tf.read_data(REFERENCE / "measured" / "office"), sound_speed=OFFICE_SPEED)
+    return replace(krr_tf.read_data(reference("measured", "office")), sound_speed=OFFICE_SPEED)
 
 
 def classroom_data() -> Data:
-    return krr_tf.read_data(REFERENCE / "measured" / "classroom" / "classroom.npz")
+    return krr_tf.read_data(reference("measured", "classroom", "classroom.npz"))
 
 
 def office_split(data: Data | None = None) -> tuple[Data, Data]:

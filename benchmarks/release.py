@@ -103,6 +103,9 @@ def in_process(job: str, tree: Path) -> dict[str, float]:
 
 
 def frames() -> None:
+    from benchmarks.reference import reference  # which the release's own process cannot import
+
+    reference("measured", "office")
     with tempfile.TemporaryDirectory() as old:
         line = ["git", "archive", RELEASE, "krr_tf"]
         archive = subprocess.run(line, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout

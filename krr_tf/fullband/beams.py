@@ -146,7 +146,7 @@ def loudest(
     tried = np.argpartition(-power, min(100 * count, len(power) - 1))[: 100 * count]
     tried = tried[np.argsort(-power[tried])]
     places = centre + ranges[tried // len(around), None] * around[tried % len(around)]
-    found, lags = [], cdist(places, receivers) * sound.centre / speed
+    found, lags = list[np.ndarray](), cdist(places, receivers) * sound.centre / speed
     while len(places) and len(found) < count:
         found.append(places[0])
         other = np.abs(lags - lags[0]).max(1) > 1.2

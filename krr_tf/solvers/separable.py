@@ -15,7 +15,7 @@ from krr_tf.solvers.operators import Operator
 from krr_tf.solvers.skeleton import Skeleton, sandwich
 from krr_tf.solvers.systems import Solved, Solver
 
-_NEGLIGIBLE = 2e-3  # of the rest of K + lambda I, along one of the twin's fields
+_NEGLIGIBLE = 1e-3  # of the rest of K + lambda I, along one of the twin's fields
 _MOST_FIELDS = 700  # of the twin; with more, another solver is quicker
 
 

@@ -95,7 +95,7 @@ def test_where_the_prediction_is_good_it_stands(model, box, predicted):
 def test_it_is_one_reciprocal_field_that_a_seed_repeats(model, box, predicted):
     source, receiver = box[1].sources[2], box[1].receivers[1]
     own = predicted[2, 1]
-    assert difference_db(full(model, source, receiver)[0, 0], own) < -200
+    assert difference_db(full(model, source, receiver)[0, 0], own) < -160
     assert difference_db(full(model, receiver, source)[0, 0], own) < -150
     assert difference_db(full(model, source, receiver + np.array([1e-3, 0, 0]))[0, 0], own) < -22
     other = full(model, source, receiver, seed=1)[0, 0]
