@@ -107,7 +107,9 @@ def _pictures(panels: list["Panel"]) -> Iterator[np.ndarray]:
 
     for panel in panels:
         figure = figure_of([panel])
-        figure.set(size_inches=(3.8, 2.2), dpi=90)  # about the size of a card
+        # About the size of a card. Laying it out by measure would take as long as drawing it.
+        figure.set(size_inches=(3.8, 2.2), dpi=90, layout_engine="none")
+        figure.axes[0].set_position((0.17, 0.23, 0.6, 0.63))
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         yield np.asarray(canvas.buffer_rgba())[None, ..., :3]

@@ -175,7 +175,9 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
         _shared(problem, settings, bands, device),
     )
     solutions, numbers = journal.get_all("frequency", count), [plan.band_of(x) for x in nodes]
-    stride = -(-count // (_MOST_PROBED if count == len(problem.frequencies) else _MOST_PROBED // 8))
+    stride = -(
+        -count // (_MOST_PROBED if count == len(problem.frequencies) else _MOST_PROBED // 16)
+    )
     tested = _tested(numbers, problem.pairs, count < len(problem.frequencies))
     kernels = [number if len(bands[number].losses) > 1 else -1 for number in numbers]  # if learned
 
@@ -217,7 +219,7 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
 
 def _tested(bands: list[int], pairs: int, framed: bool) -> set[int]:
     """The nodes at which positions are left out: some of each band, whose numbers these are."""
-    most = 48 if pairs <= 600 else 8 if framed else 24
+    most = (12 if framed else 24) * (2 if pairs <= 600 else 1)
     own = (np.flatnonzero(np.equal(bands, band)) for band in np.unique(bands))
     some = np.concatenate([evenly(x, -(-most * len(x) // len(bands))) for x in own])
     return set(evenly(some, 2 * most).tolist())

@@ -56,7 +56,7 @@ def draw_probes(grid: Grid, seed: int) -> Probes:
     (a, b), (c, d) = ((slice(len(x)), slice(len(x), None)) for x in new)
     # A large set has many degrees of freedom in each draw, and a costly solve.
     pairs, blocks = len(grid.sources) * len(grid.receivers), ((a, c), (b, c), (a, d))
-    kinds = np.repeat(range(3), (12, 8, 8) if pairs <= 600 else (3, 1, 1) if pairs <= 20_000 else 1)
+    kinds = np.repeat(range(3), (6, 5, 5) if pairs <= 600 else (3, 1, 1) if pairs <= 20_000 else 1)
     draws = np.zeros((len(kinds), *map(len, whole)), complex)
     for draw, kind in zip(draws, kinds, strict=True):
         own = draw[blocks[kind]]

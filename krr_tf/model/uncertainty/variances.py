@@ -11,7 +11,7 @@ from krr_tf.solvers.systems import TINY, Solver
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.objectives import Examples
 
-_EXACT, _DRAWS = 300, 32  # beyond so many pairs, traces come from so many random vectors
+_EXACT, _DRAWS = 150, 32  # beyond so many pairs, traces come from so many random vectors
 _SIGNIFICANT = 3.0  # standard errors, for a rough part of the field
 
 
