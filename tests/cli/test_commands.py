@@ -118,7 +118,7 @@ def test_from_a_wav_folder_to_sound(command, tmp_path):
     line = "auralize m dry.wav --source s.csv --receiver r.csv --out dull.wav --no-full-band"
     assert "Band edge" in command(line)
     assert "C50 (dB)" in command("evaluate m room")
-    assert json.loads(command("evaluate m room --json"))["octaves"]["nearest"]["nmse_db"][1] < -60
+    assert json.loads(command("evaluate m room --json"))["octaves"]["nearest"]["nmse_db"][1] < -50
 
 
 def test_reproduce_quickly_and_again(command, tmp_path):

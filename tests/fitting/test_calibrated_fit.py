@@ -47,7 +47,10 @@ def test_a_measured_position_means_that_device(data, model):
     own, typical = (krr_tf.predict(model, *pair, std=True, typical=x) for x in (False, True))
     assert error(own, data.rir[3:4, 5:6]) < -27
     assert error(typical, responses(*pair)) < -25
-    assert np.median(own.std / typical.std) == pytest.approx(1.5, rel=0.2)
+    # The microphone does not stand where it was said to, so that is a new place, with more doubt.
+    there = krr_tf.predict(model, *model.located.take([3], [5]), std=True, typical=True)
+    assert np.median(own.std / there.std) == pytest.approx(1.5, rel=0.2)
+    assert np.median(typical.std / there.std) > 1
     result = krr_tf.evaluate(model, data, frequencies=model.frequencies[BINS])
     assert result.pooled_nmse_db < -27
     sound = krr_tf.auralize(model, [1.0], 4000, *pair)
