@@ -46,16 +46,14 @@ def _median(values: Column, absent: str = "unknown") -> str:
 
 
 def print_octaves(octaves: dict[str, Any]) -> None:
-    from krr_tf.measurements.room_acoustics import ERROR_NAMES
+    from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
 
-    sides = [octaves[name] for name in ("model", "nearest") if octaves[name]]
-    whose = "the full-band response / the nearest measured one" if sides[1:] else "the response"
-    print(f"\nErrors of {whose}, over {octaves['pairs']} pairs")
+    title, rows = error_table(octaves, lambda value: _median([value], "-"))
+    print(f"\n{title}")
     print(f"{'Octave':>6}", *(f"{name:>13}" for name in ERROR_NAMES.values()), sep="  ")
-    for row, centre in enumerate(octaves["frequencies"]):
-        cells = (" / ".join(_median([x[key][row]], "-") for x in sides) for key in ERROR_NAMES)
+    for centre, cells in rows.items():
         print(f"{centre:>6g}", *(f"{cell:>13}" for cell in cells), sep="  ")
-    print("All but NMSE are mean absolute errors. DRR is the direct-to-reverberant ratio.")
+    print(ERRORS_EXPLAINED)
 
 
 def print_wrapped(text: str) -> None:
@@ -127,7 +125,7 @@ def print_model(summary: dict[str, Any]) -> None:
         "expected NMSE (dB)": summary["expected_nmse_db"],
         "left out": summary["left_out_nmse_db"],
         "at a measured source": summary["expected_receiver_nmse_db"],
-        "left out ": summary["left_out_receiver_nmse_db"],
+        "left out there": summary["left_out_receiver_nmse_db"],
         "noise (dB)": summary["noise_db"],
     }
     if summary["scattered_share"]:

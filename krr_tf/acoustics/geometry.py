@@ -9,6 +9,7 @@ from scipy.integrate import lebedev_rule
 from scipy.spatial import ConvexHull, Delaunay, cKDTree
 
 SAME_POSITION = 1e-3  # m
+WHOLLY_NEW = 1 / 3  # of a `neighbour_gap`: from here on a position counts as unmeasured
 
 _LEBEDEV_DEGREES = (17, 19, 21, 23, 29, 35, 41)  # 25 and 27 have negative weights
 _THIN = 0.3  # radians across an array, below which it has no extent that way

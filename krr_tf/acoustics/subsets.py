@@ -32,9 +32,11 @@ def patch(points: np.ndarray, count: int, spacing: float) -> np.ndarray:
     return np.sort(nearest[:count])
 
 
-def evenly(indices: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` of `indices`, from the middles of equal parts."""
-    return np.unique(indices[((np.arange(count) + 0.5) / count * len(indices)).astype(int)])
+def evenly(indices: np.ndarray, count: int, ends: bool = False) -> np.ndarray:
+    """At most `count` of `indices`: from the middles of equal parts, or from end to end."""
+    middles = (np.arange(count) + 0.5) / count * len(indices)
+    places = np.linspace(len(indices) - 1, 0, count).round() if ends else middles
+    return np.unique(indices[places.astype(int)])
 
 
 def subset_sizes(sources: int, receivers: int, pairs: int) -> tuple[int, int]:

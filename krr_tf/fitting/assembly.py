@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.subsets import evenly
 from krr_tf.fitting.problem import Problem
 from krr_tf.fullband.analysis import analyse
 from krr_tf.measurements.calibration.correction import corrected
@@ -13,9 +14,8 @@ from krr_tf.measurements.frames import Node
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
-from krr_tf.model.devices import unlikeness
-from krr_tf.model.record import Band, Early, Figures, Kept, Model, Place, Solution
-from krr_tf.model.uncertainty.figures import figures_of, with_rough_carried
+from krr_tf.model.record import Band, Early, Kept, Model, Solution
+from krr_tf.model.uncertainty.figures import as_stated, assessed, with_rough_carried
 from krr_tf.settings import Settings
 
 _KEPT_VALUES = 2**23  # of the measurements, stored with a model: 64 MiB
@@ -36,10 +36,7 @@ def assemble(
 ) -> Model:
     centres = np.array([node.centre for node in nodes])
     solutions = with_rough_carried(solutions)
-    figures = _figures(problem, calibration, bands, centres, solutions)
-    if not data.sources_known:
-        figures.known[:, [Place.BOTH, Place.SOURCE]] = False
-    return Model(
+    model = Model(
         settings=settings,
         frequencies=problem.frequencies,
         sources=problem.given.sources,
@@ -59,31 +56,16 @@ def assemble(
         early=early,
         pairs=problem.site.pairs,
         located=problem.site.grid,
-        figures=figures,
+        figures=as_stated(solutions),
     )
-
-
-def _figures(
-    problem: Problem,
-    calibration: Calibration,
-    bands: tuple[Band, ...],
-    centres: np.ndarray,
-    solutions: tuple[Solution, ...],
-) -> Figures:
-    hertz, site = problem.frequencies[centres], problem.site
-    sides = calibration.sources, calibration.receivers
-    unlike = np.transpose([unlikeness(side, hertz, site.sound_speed) for side in sides])
-    learned = any(len(band.losses) > 1 for band in bands)
-    learned_here = learned and len(problem.frequencies) <= 2 * len(bands)
-    return figures_of(hertz, solutions, tuple(map(len, site.grid)), unlike, learned_here)
+    return assessed(model)
 
 
 def with_full_band(model: Model, data: Data, alive: np.ndarray) -> Model:
     """With what responses above its limit are made from, if it has responses."""
     if model.bins is None or not isinstance(data, ImpulseResponses):
         return model
-    sides = model.calibration.sources, model.calibration.receivers
-    located = Grid(*(side.positions + side.offset for side in sides))
+    located = Grid(model.calibration.sources.located, model.calibration.receivers.located)
     mended, top = corrected(data, model.calibration), model.frequencies[-1]
     stored = analyse(mended, located, alive, model.sound_speed, top)
     return model._replace(full_band=stored)
@@ -102,7 +84,7 @@ def stalled_warnings(frequencies: np.ndarray, solutions: tuple[Solution, ...]) -
 def _kept(problem: Problem) -> Kept:
     count, first = len(problem.frequencies), problem.values(slice(1))[0]
     whole = np.clip(_KEPT_VALUES // first.size, 1, count)
-    indices = np.unique(np.linspace(count - 1, 0, whole).round().astype(int))
+    indices = evenly(np.arange(count), whole, ends=True)
     rows, columns = problem.site.pairs or np.indices(first.shape).reshape(2, -1)
     offsets = [np.linalg.norm(side - side.mean(0), axis=1) for side in problem.site.grid]
     best = np.where(

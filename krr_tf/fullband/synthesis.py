@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Pairs
+from krr_tf.acoustics.geometry import WHOLLY_NEW, Pairs
 from krr_tf.fullband.cosines import to_cosines
 from krr_tf.fullband.record import NEAREST, Direct, Reflections
 from krr_tf.runtime import Tensor, as_complex, graph, tf
@@ -65,7 +65,7 @@ def synthesize(sound: Sound, pairs: Pairs, predicted: Tensor) -> Tensor:
     paths, arrival = _paths(sound, pairs, weights)
     known, unknown = _from_neighbours(sound, distances[0] ** 2 + distances[1] ** 2)
 
-    novelty = [tf.minimum(3 * tf.reduce_min(x, 1, keepdims=True), 1) ** 2 for x in steps]
+    novelty = [tf.minimum(tf.reduce_min(x, 1, keepdims=True) / WHOLLY_NEW, 1) ** 2 for x in steps]
     errors = tf.maximum(novelty[0] * sound.errors[0], novelty[1] * sound.errors[1])
     trust = sound.window * (1 - _ramp(errors, *_TRUSTED))
     guess = _cut(paths + _from_cosines(sound, known), -sound.start, sound.length)

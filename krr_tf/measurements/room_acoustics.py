@@ -4,7 +4,8 @@ Responses that are compared are cut at the same time: where the measured decay m
 Libraries find that time for each response alone, which a prediction without noise defeats.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -18,6 +19,7 @@ ERROR_NAMES = {
     "c50_db": "C50 (dB)",
     "drr_db": "DRR (dB)",
 }
+ERRORS_EXPLAINED = "All but NMSE are mean absolute errors. DRR is the direct-to-reverberant ratio."
 _CENTRES = 125.0 * 2 ** np.arange(8)  # Hz
 _DIRECT, _EARLY = 0.0025, 0.05  # s after the onset
 _SMOOTHING = 0.02  # s, of the decay in which the noise is looked for
@@ -116,3 +118,15 @@ def _decay_time(decay: np.ndarray, times: np.ndarray, top: float, bottom: float)
     # Near its end the curve plunges, whatever the room does.
     reached = np.max(within * times, 1) < 0.9 * times[:, -1]
     return 60 * np.sum(centred**2, 1) / np.where((fall > 0) & reached, fall, np.nan)
+
+
+def error_table(
+    octaves: dict[str, Any], number: Callable[[float], str]
+) -> tuple[str, dict[float, list[str]]]:
+    """A title for `Evaluation.octaves`, and for each centre a cell for each of `ERROR_NAMES`."""
+    sides = [octaves[name] for name in ("model", "nearest") if octaves[name]]
+    whose = "the full-band response / the nearest measured one" if sides[1:] else "the response"
+    return f"Errors of {whose}, over {octaves['pairs']} pairs", {
+        centre: [" / ".join(number(x[key][row]) for x in sides) for key in ERROR_NAMES]
+        for row, centre in enumerate(octaves["frequencies"])
+    }

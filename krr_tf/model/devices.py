@@ -20,8 +20,7 @@ class Devices(NamedTuple):
 
     @property
     def grid(self) -> Grid:
-        """Where they truly stand."""
-        return Grid(*(side.positions + side.offset for side in self))
+        return Grid(self.sources.located, self.receivers.located)
 
     def take(self, sources: Any, receivers: Any) -> "Devices":
         return Devices(self.sources.take(sources), self.receivers.take(receivers))

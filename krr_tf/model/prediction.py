@@ -200,6 +200,7 @@ def responses_at_pairs(
     for start in range(0, len(pairs.sources), PAIRS_AT_ONCE):
         run = pairs.take(slice(start, start + PAIRS_AT_ONCE))
         atf = spectra_on(model, run, np.arange(len(model.frequencies)))[..., 0]
+        # Whole responses are far longer than their fitted band, so fewer are held at a time.
         for some in (slice(x, x + 64) for x in range(0, atf.shape[1], 64)):
             if sound is None:
                 yield from to_responses(model, atf[:, some])

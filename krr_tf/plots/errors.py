@@ -27,6 +27,13 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     """
     if not evaluations:
         raise KrrError("There is no evaluation to plot.")
+    return error_figure(evaluations, expected, np.zeros(0))
+
+
+def error_figure(
+    evaluations: Mapping[str, "Evaluation"], expected: bool, left_out: np.ndarray
+) -> Figure:
+    """`plot_errors`, with the first evaluation's `left_out` error [F] dotted, if it has one."""
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes, kinds = figure.subplots(), set()
     keys: dict[str, Line2D] = {}
@@ -48,6 +55,11 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     if len(kinds) == 2:
         labels += ["measured", "expected"]
         handles += [Line2D([], [], color=GREY, marker="o", ms=5, **x) for x in ({}, _HOLLOW)]
+    if np.isfinite(left_out).any():
+        labels.append("left out")
+        handles += axes.plot(
+            next(iter(evaluations.values())).frequencies, left_out, ":", color=COLORS[0]
+        )
     frame(axes, "Frequency (Hz)", "Expected NMSE (dB)" if kinds == {"expected"} else "NMSE (dB)")
     everywhere = np.unique(np.concatenate([x.frequencies for x in evaluations.values()]))
     if len(everywhere) <= 4:
@@ -56,7 +68,7 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
         handles,
         labels,
         loc="outside upper center",
-        ncols=4 if max(map(len, labels)) < 15 else 2,
+        ncols=2 if max(map(len, labels)) >= 15 else 3 if len(labels) == 5 else 4,
         frameon=False,
         columnspacing=1.0,
         handlelength=2.4,

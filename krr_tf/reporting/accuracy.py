@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import are_among
+from krr_tf.acoustics.subsets import evenly
 from krr_tf.errors import KrrWarning
 from krr_tf.fitting.run import fit
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, TransferFunctions
 from krr_tf.model.record import Model, Place
 from krr_tf.model.summary import usable_range
+from krr_tf.model.uncertainty.figures import assessed
 from krr_tf.plots.field import interpolates_sources
 from krr_tf.uses.evaluation import Evaluation, evaluate, place_of
 
@@ -111,11 +113,6 @@ def _curves(model: Model, place: Place, result: Evaluation | None) -> Curves:
     return Curves(model.frequencies, expected, measured, model.left_out_nmse_db(place))
 
 
-def evenly(indices: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of `indices`, evenly spaced and with both ends."""
-    return indices[np.unique(np.linspace(0, len(indices) - 1, most).round().astype(int))]
-
-
 def _baseline(
     model: Model, test: Data | None, result: Evaluation | None
 ) -> tuple[Model | None, Evaluation | None]:
@@ -127,7 +124,7 @@ def _baseline(
     if result is not None:
         tested = np.isin(frequencies, result.frequencies[np.isfinite(result.nmse_db)])
     candidates = np.flatnonzero(tested) if tested.any() else np.arange(len(frequencies))
-    chosen = evenly(candidates, _BASELINE_FREQUENCIES)
+    chosen = evenly(candidates, _BASELINE_FREQUENCIES, ends=True)
     data = TransferFunctions(
         *model.located,
         frequencies[chosen],
@@ -143,8 +140,8 @@ def _baseline(
         baseline = fit(
             data, kernel="uniform", direct=direct, reg=model.settings.reg, calibrate="off"
         )
-        # So that test responses are cut alike, and measured devices keep their own gain.
-        baseline = baseline._replace(timing=model.timing, calibration=model.calibration)
+        # So that test responses are cut alike, and its devices are the model's.
+        baseline = assessed(baseline._replace(timing=model.timing, calibration=model.calibration))
         if test is None or not tested.any():
             return baseline, None
         return baseline, evaluate(baseline, test, frequencies=baseline.frequencies)

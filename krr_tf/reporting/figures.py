@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.calibration.record import changes_anything
 from krr_tf.measurements.records import Data
 from krr_tf.model.record import Model
 from krr_tf.model.summary import USABLE_DB
 from krr_tf.plots import style
 from krr_tf.plots.early import early_panels
-from krr_tf.plots.errors import plot_errors
+from krr_tf.plots.errors import error_figure
 from krr_tf.plots.field import field_map, field_panels, interpolates_sources
 from krr_tf.plots.flaws import flaw_panels
 from krr_tf.plots.geometry import geometry_panels
 from krr_tf.plots.response import central_pair, has_responses, response_panels
 from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
-from krr_tf.reporting.accuracy import Accuracy, Case, evenly
+from krr_tf.reporting.accuracy import Accuracy, Case
 from krr_tf.reporting.markup import Html, decibels, hertz, picture, row_of, tag
 from krr_tf.uses.evaluation import Evaluation
 
@@ -62,7 +63,7 @@ def calibration(model: Model) -> list[Html]:
 def errors(model: Model, accuracy: Accuracy) -> list[Html]:
     text = "Lower is better, and the shaded part is usable. Dashed curves are expected"
     if any(case.tested for case in accuracy.cases):
-        text += ". Solid ones are measured on the test data, and include any noise in it."
+        text += ". Solid ones are measured on the test data, with its noise and its devices' flaws."
     else:
         text += "; a report with test data adds the measured ones."
     text += " The dotted curve is the model's error at left-out positions."
@@ -94,11 +95,7 @@ def _error_figure(kernel: str, case: Case) -> Figure:
             start = int(curves.frequencies[0] == 0 < curves.frequencies[-1])
             frequencies, expected, measured, _ = (values[start:] for values in curves)
             series[name] = Evaluation(frequencies, measured, expected, np.nan, np.nan)
-    figure = plot_errors(series)
-    shown = case.own.frequencies > 0
-    figure.axes[0].plot(
-        case.own.frequencies[shown], case.own.left_out[shown], ":", color=style.BLUE
-    )
+    figure = error_figure(series, True, case.own.left_out[-len(series[kernel].frequencies) :])
     figure.set_size_inches(style.PANEL_WIDTH, style.PANEL_HEIGHT + 0.3)
     figure.axes[0].set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE)
     return figure
@@ -108,7 +105,7 @@ def maps(model: Model, case: Case) -> list[Html]:
     """A selector, and for each of its frequencies the field, its uncertainty and the weights."""
     indices = np.arange(len(model.frequencies))
     if len(indices) > _MAPS:  # the lowest bins show only a flat field
-        indices = evenly(indices[(len(indices) - 1) // _MAPS :], _MAPS)
+        indices = evenly(indices[(len(indices) - 1) // _MAPS :], _MAPS, ends=True)
     top = case.usable[1] if case.usable else 0
     first = indices[model.frequencies[indices] <= top].max(initial=indices[0])
     choices, views = [], []

@@ -10,8 +10,9 @@ import soundfile
 
 from krr_tf.acoustics.geometry import Pairs
 from krr_tf.measurements.records import Data, ImpulseResponses, select
-from krr_tf.measurements.room_acoustics import ERROR_NAMES
+from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
 from krr_tf.model.fields import timing_of
+from krr_tf.model.full_band import sound_of
 from krr_tf.model.prediction import predict
 from krr_tf.model.record import Model
 from krr_tf.plots import style
@@ -55,7 +56,6 @@ def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -
 
 def _responses(model: Model, test: Data | None) -> tuple[str, np.ndarray]:
     """What is compared, and the measured and the predicted response [2, T]."""
-    assert model.full_band
     timing = timing_of(model)
     if isinstance(test, ImpulseResponses) and test.sample_rate == timing.sample_rate:
         if not model.sources_known:
@@ -69,7 +69,7 @@ def _responses(model: Model, test: Data | None) -> tuple[str, np.ndarray]:
         source, known = model.grid.take(*model.kept.pair)
         others = np.argsort(np.linalg.norm(model.receivers - known, axis=1))
         receiver = model.receivers[others[:2]].mean(0)
-        measured = nearest_responses(model, model.full_band, Pairs(source[None], known[None]))[0]
+        measured = nearest_responses(model, sound_of(model, 0), Pairs(source[None], known[None]))[0]
         text = (
             "No test response is at hand, so the measured one is of the most central training "
             "pair, and the predicted one has its receiver halfway to the next, at "
@@ -103,14 +103,9 @@ def _player(name: str, sound: np.ndarray, rate: int) -> Html:
 def _by_octave(octaves: dict[str, Any] | None) -> list[Html]:
     if octaves is None:
         return []
-    sides = [octaves[name] for name in ("model", "nearest") if octaves[name]]
-    rows = [
-        [hertz(centre), *(" / ".join(number(x[key][row]) for x in sides) for key in ERROR_NAMES)]
-        for row, centre in enumerate(octaves["frequencies"])
+    title, rows = error_table(octaves, number)
+    return [
+        tag("h3", "By octave"),
+        tag("p", f"{title}. {ERRORS_EXPLAINED}"),
+        table(["Octave", *ERROR_NAMES.values()], [[hertz(x), *rows[x]] for x in rows]),
     ]
-    whose = "the prediction / the nearest measured response" if sides[1:] else "the prediction"
-    text = (
-        f"Errors of {whose}, over {octaves['pairs']} test pairs. All but NMSE are mean absolute "
-        "errors. DRR is the direct-to-reverberant ratio."
-    )
-    return [tag("h3", "By octave"), tag("p", text), table(["Octave", *ERROR_NAMES.values()], rows)]

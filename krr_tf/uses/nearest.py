@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, Pairs, all_pairs, layout_of
-from krr_tf.fullband.record import FullBand
+from krr_tf.fullband.synthesis import Sound
 from krr_tf.model.devices import Devices, known_devices
 from krr_tf.model.fields import timing_of
-from krr_tf.model.full_band import full_responses, sound_of
+from krr_tf.model.full_band import full_responses
 from krr_tf.model.record import Model
 
 
@@ -16,7 +16,7 @@ def _devices_at(model: Model, located: Pairs) -> Devices:
     sides = map(known_devices, (model.calibration.sources, model.calibration.receivers))
     return Devices(
         *(
-            side.take(KDTree(side.positions + side.offset).query(places)[1])
+            side.take(KDTree(side.located).query(places)[1])
             for side, places in zip(sides, located, strict=True)
         )
     )
@@ -43,10 +43,11 @@ def nearest_spectra(model: Model, grid: Grid, indices: np.ndarray) -> np.ndarray
     return result.reshape(len(indices), *map(len, grid))
 
 
-def nearest_responses(model: Model, stored: FullBand, pairs: Pairs) -> np.ndarray:
-    """[n, T], from the pairs whose full band is `stored`."""
-    known = stored.pairs.swapped() if stored.swapped else stored.pairs
-    chosen, sound, timing = known.take(_nearest(known, pairs)), sound_of(model, 0), timing_of(model)
+def nearest_responses(model: Model, sound: Sound, pairs: Pairs) -> np.ndarray:
+    """[n, T], from the pairs whose full band is stored."""
+    assert model.full_band
+    known = sound.pairs.swapped() if model.full_band.swapped else sound.pairs
+    chosen, timing = known.take(_nearest(known, pairs)), timing_of(model)
     # At a measured pair, and with no prediction, the paths and the rest add up to the measurement.
     nothing = np.zeros((len(model.frequencies), len(pairs.sources)))
     typical = full_responses(model, sound._replace(window=0 * sound.window), chosen, nothing)

@@ -40,7 +40,8 @@ def judge(
     if not (own.any() and len(centres)):
         return None
     truth = select(data, rows, columns).rir[:].reshape(-1, length)[own]
-    ours = responses(model, devices, stored and sound_of(model, 0)).reshape(len(own), -1)[own]
+    sound = stored and sound_of(model, 0)
+    ours = responses(model, devices, sound).reshape(len(own), -1)[own]
     ends = ends_of(truth, rate, centres)
     measured = parameters_of(truth, rate, centres, ends)
     powers = [np.sum(in_octave(truth, x, rate) ** 2) for x in centres]
@@ -54,7 +55,7 @@ def judge(
             **_errors(parameters_of(rir, rate, centres, ends), measured),
         }
 
-    nearest = stored and nearest_responses(model, stored, all_pairs(devices.grid).take(own))
+    nearest = sound and nearest_responses(model, sound, all_pairs(devices.grid).take(own))
     return {
         "frequencies": centres.tolist(),
         "pairs": int(own.sum()),

@@ -14,7 +14,7 @@ KELVIN = 2 * 293.15  # of warming, for each unit of relative change in the speed
 class Flaws(NamedTuple):
     """The n sources, or receivers, of a data set, each against a typical one.
 
-    What was measured is the typical response at `positions + offset`, played `1 + stretch` times
+    What was measured is the typical response at `located`, played `1 + stretch` times
     as fast, and then multiplied by `factors`.
     """
 
@@ -26,6 +26,11 @@ class Flaws(NamedTuple):
     stretch: np.ndarray  # [n], the relative change in the speed of sound
     offset: np.ndarray  # [n, 3], m
     left_out: np.ndarray  # [n], bool: it fits the others in no way
+
+    @property
+    def located(self) -> np.ndarray:
+        """Where they truly stand."""
+        return self.positions + self.offset
 
     def take(self, indices: np.ndarray) -> "Flaws":
         return Flaws(*(values[indices] for values in self))

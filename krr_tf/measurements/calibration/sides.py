@@ -146,7 +146,7 @@ def _spoils_timing(
 
     def scatter(flaws: Flaws) -> float:
         sides = calibration.with_flaws(role, flaws)[:2]
-        distances = cdist(*(side.positions + side.offset for side in sides))
+        distances = cdist(*(side.located for side in sides))
         return timing_scatter(pulses, role, flaws.delay, distances)
 
     return scatter(after) > 1.5 * scatter(before) + 0.4 * WIDTHS["delay"]

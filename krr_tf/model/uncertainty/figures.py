@@ -12,7 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from krr_tf.model.record import Figures, Place, Solution
+from krr_tf.measurements.calibration.record import ROLES
+from krr_tf.model.devices import unlikeness
+from krr_tf.model.record import Figures, Model, Place, Solution
 from krr_tf.solvers.systems import TINY
 
 _POOLED = 0.25  # octaves: the standard deviation of the window over which ratios are pooled
@@ -44,7 +46,19 @@ def with_rough_carried(solutions: Sequence[Solution]) -> tuple[Solution, ...]:
     return tuple(result)
 
 
-def figures_of(
+def assessed(model: Model) -> Model:
+    """With the figures that its solutions and its calibration give."""
+    hertz, sides = model.frequencies[model.centres], map(model.calibration.of, ROLES)
+    unlike = np.transpose([unlikeness(side, hertz, model.sound_speed) for side in sides])
+    learned = any(len(band.losses) > 1 for band in model.bands)
+    learned_here = learned and len(model.frequencies) <= 2 * len(model.bands)
+    figures = _figures(hertz, model.solutions, tuple(map(len, model.grid)), unlike, learned_here)
+    if not model.sources_known:
+        figures.known[:, [Place.BOTH, Place.SOURCE]] = False
+    return model._replace(figures=figures)
+
+
+def _figures(
     frequencies: np.ndarray,
     solutions: Sequence[Solution],
     sizes: tuple[int, ...],

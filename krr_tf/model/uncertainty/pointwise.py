@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs, layout_of, neighbour_gap, shape_of, tiles
+from krr_tf.acoustics.geometry import (
+    WHOLLY_NEW,
+    Grid,
+    Layout,
+    Pairs,
+    layout_of,
+    neighbour_gap,
+    shape_of,
+    tiles,
+)
 from krr_tf.acoustics.subsets import spread, subset_sizes
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import Ordered, gram_operator, in_order, operator
@@ -74,7 +83,8 @@ def _place_shares(model: Model, grid: Grid) -> np.ndarray:
         return list(np.meshgrid(*steps, indexing="ij"))
 
     straight, swapped = novelties(grid), [x.T for x in novelties(grid.swapped())]
-    s, r = np.minimum(4 * np.where(sum(straight) <= sum(swapped), straight, swapped), 1) ** 2
+    steps = np.where(sum(straight) <= sum(swapped), straight, swapped)
+    s, r = np.minimum(steps / WHOLLY_NEW, 1) ** 2
     return np.stack([s * r, (1 - s) * r, s * (1 - r), (1 - s) * (1 - r)], -1)
 
 
