@@ -21,7 +21,7 @@ from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import spectra, truncated
 from krr_tf.model.summary import usable_range
-from krr_tf.uses.evaluation import expected_on, place_of
+from krr_tf.uses.evaluation import device_spread, expected_on, place_of
 
 Split = tuple[Data, Data]
 
@@ -49,7 +49,7 @@ _QUIET = {"office": (0.2, 0.4), "classroom": (0.9, 0.99)}  # s, in which there i
 CASES = [
     *(
         Case("office", f"{role} {held}", partial(without, office_data, role, held), _OFFICE)
-        for role, held in [("sources", [4]), ("sources", [3]), ("receivers", [8, 15, 23])]
+        for role, held in [*(("sources", [x]) for x in (4, 1, 3, 5, 7)), ("receivers", [8, 15, 23])]
     ),
     Case("office", "two receivers in three", office_split, _OFFICE | {"max_frequency": 2830}),
     *(
@@ -103,8 +103,7 @@ def score(case: Case, kernel: str) -> Score:
     predicted = krr_tf.predict(model, test.sources, test.receivers).atf
     error, power = (np.mean(np.abs(x) ** 2, (1, 2)) for x in (predicted - truth, truth))
     typical = model.expected_nmse_db(place_of(model, test))
-    share = 10 ** (expected_on(model, test) / 10)
-    expected = share * (power - noise).clip(0) + noise
+    expected = 10 ** (expected_on(model, test) / 10) * (power - noise).clip(0) + noise
     low, high = usable_range(hertz, typical) or (0, 0)
 
     def by_octave(values: np.ndarray, within: np.ndarray) -> np.ndarray:
@@ -115,7 +114,7 @@ def score(case: Case, kernel: str) -> Score:
     some = evenly(np.flatnonzero(hertz >= 88), 16)
     places = test.sources[:40], test.receivers[:40]
     result = krr_tf.predict(model, *places, frequencies=hertz[some], std=True)
-    unlike = (share - 10 ** (typical / 10))[some, None, None] * np.abs(result.atf) ** 2
+    unlike = device_spread(model, test)[some, None, None] * np.abs(result.atf) ** 2
     disc = np.log(10) * (result.std**2 + noise[some, None, None] + unlike)
     return Score(
         by_octave(error, hertz > 0),

@@ -63,6 +63,19 @@ def reg_ratios(powers: np.ndarray, kept: np.ndarray, noise: float, misfit: float
     return (1 - steady + steady * sound[kept].mean() / sound).clip(0.1, 300)
 
 
+def relief(
+    missed: float, passed: float, ratios: np.ndarray, gains: np.ndarray, sound: np.ndarray
+) -> float:
+    """The error with each frame's own lambda, over that with the band's and these `gains` [T].
+
+    At the band's lambda a unit of `sound` [T] has the error `missed` + `ratios` [T] x `passed`.
+    That is the tangent, at a ratio of 1, of the least error, which is taken for a power of it.
+    """
+    slope = passed / (missed + passed + 1e-300)
+    plain = sound @ (gains**2 * (1 - slope + slope * ratios))
+    return float(min(sound @ ratios**slope / plain, 1)) if plain > 0 else 1.0
+
+
 def _smoothed(powers: np.ndarray) -> np.ndarray:
     """Over three frames, round the end of the response as the frames themselves go."""
     return (np.roll(powers, 1) + powers + np.roll(powers, -1)) / 3

@@ -1,17 +1,19 @@
 """Solve one node with its band's kernel: every frame, on every measured pair."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from krr_tf.acoustics.free_field import wavenumber_of
 from krr_tf.fitting.assessment import at_left_out, in_regions
-from krr_tf.fitting.noise import FEWEST_FRAMES, frame_gains, reg_ratios
+from krr_tf.fitting.noise import FEWEST_FRAMES, frame_gains, reg_ratios, relief
 from krr_tf.fitting.stationary import Shared, Stationary, solve_all, stationary_system
 from krr_tf.kernels.reciprocity import gram_operator
 from krr_tf.measurements.frames import Node, from_frames, to_frames
-from krr_tf.model.record import Early, Solution
+from krr_tf.model.record import Early, Place, Solution
 from krr_tf.model.uncertainty import regional
+from krr_tf.model.uncertainty.nearness import exponent
 from krr_tf.runtime import on_device
 from krr_tf.solvers.shifted import Inverse, inner, solve_shifted
 from krr_tf.training.early import addition, waves_of
@@ -48,6 +50,7 @@ def solve_node(
         scale, support = energy / max(count - bool(len(system.directs)), 1), system.solver.support
         if site.pairs is not None:
             support = site.pairs[0][support[0]], site.pairs[1][support[1]]
+        grows = partial(exponent, site.layout, measured)
         solution = Solution(
             band=shared.number,
             **_frames(system, kept, gains, amounts, weights),
@@ -62,6 +65,7 @@ def solve_node(
             solver=system.solver.name,
             converged=converged,
             steady=float(noise * np.sum(gains**2)) if len(frames) >= FEWEST_FRAMES else np.nan,
+            nearness=(grows(rest[kept]), grows(frames[kept])),
         )
         if probes is not None:
             sound, duals = (x[kept] * gains[kept, None, None] for x in (frames, dual))
@@ -79,6 +83,10 @@ def solve_node(
             # In a frame of noise, the fitted direct path adds to the power.
             powers = np.minimum(inner(rest, rest), inner(frames, frames)).ravel() / count
             ratios = reg_ratios(powers, kept, noise, scale * band.reg)
+            if solution.probed is not None:
+                missed, passed, _ = solution.probed[Place.BOTH]
+                each = (x[kept] for x in (ratios, gains, (powers - noise).clip(0)))
+                solution = solution._replace(relief=relief(missed, band.reg * passed, *each))
             lefts.append(
                 (late, _left_by_noise(inverse, band.reg * (ratios[late] - 1), frames[late]))
             )

@@ -66,6 +66,8 @@ class Solution(NamedTuple):
     steady: float = np.nan  # the part of `noise` that the quiet frames bear out, if there are any
     probed: np.ndarray | None = None  # [3, 3], for each `Place`: its `ErrorParts` and its power
     left_out: np.ndarray | None = None  # [3, 4], as `uncertainty.left_out` gives it
+    relief: float = 1.0  # the factor by which each frame's own lambda lowers the error
+    nearness: tuple[float, float] = (0.0, 0.0)  # `nearness.exponent` of the residual, and of all
     stated: np.ndarray | None = None  # before format 3: `Figures.errors`, and two `expected_db`
 
 
@@ -83,7 +85,7 @@ class Figures(NamedTuple):
     factors: np.ndarray  # on the kernel's own variance
     floors: np.ndarray  # added to it
     errors: np.ndarray  # its mean in the regions, times `factors`
-    expected_db: np.ndarray  # with `floors`, over the power there
+    expected_db: np.ndarray  # with `floors`, over the power there, at the worst distance
     left_out_db: np.ndarray  # at left-out positions, over the measurements' power; or NaN
     known: np.ndarray  # whether the measurements bear `expected_db` out
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krr_tf.acoustics.geometry import are_among
+from krr_tf.acoustics.geometry import Grid, are_among
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.frequencies import (
@@ -20,6 +20,7 @@ from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
 from krr_tf.model.devices import devices_at, unlikeness
 from krr_tf.model.prediction import checked_grid, spectra
 from krr_tf.model.record import Model, Place
+from krr_tf.model.uncertainty.nearness import mean_growth, worst_db
 from krr_tf.runtime import on_device
 from krr_tf.uses.nearest import nearest_spectra
 from krr_tf.uses.octaves import judge
@@ -55,18 +56,25 @@ def place_of(model: Model, data: Data) -> Place:
 
 
 def expected_on(model: Model, data: Data) -> np.ndarray:
-    """The NMSE [F] to expect of `data`, but for its noise.
+    """The NMSE [F] to expect of `data`, at its distances and with its devices, but for noise."""
+    place = place_of(model, data)
+    there = 10 * np.log10(np.divide(*mean_growth(model, Grid(data.sources, data.receivers))))
+    expected = model.expected_nmse_db(place) + model.between_nodes(
+        there - worst_db(model)[:, place]
+    )
+    spread = device_spread(model, data)
+    return 10 * np.log10(10 ** (expected / 10) + spread) if spread.any() else expected
+
+
+def device_spread(model: Model, data: Data) -> np.ndarray:
+    """The relative error [F] that the new devices of `data` bring.
 
     Data that shares one array with the model is from the same rig. Its new devices are then as
     unlike a typical one as calibration found the others to be.
     """
     place = place_of(model, data)
-    expected = model.expected_nmse_db(place)
     flaws = model.calibration.sources if place == Place.SOURCE else model.calibration.receivers
-    spread = unlikeness(flaws, model.frequencies, model.sound_speed)
-    if place == Place.BOTH or not spread.any():
-        return expected
-    return 10 * np.log10(10 ** (expected / 10) + spread)
+    return (place != Place.BOTH) * unlikeness(flaws, model.frequencies, model.sound_speed)
 
 
 def evaluate(

@@ -8,9 +8,11 @@ import pytest
 
 import krr_tf
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.fitting.noise import relief
 from krr_tf.kernels.reciprocity import gram_operator
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.model.uncertainty.left_out import left_out
+from krr_tf.model.uncertainty.nearness import exponent
 from krr_tf.solvers import lapack
 from krr_tf.solvers.choice import prepare
 from tests.rooms import RECEIVER, SOURCE, box_data, box_field, gram_factors, small_grid, with_noise
@@ -93,3 +95,58 @@ def test_too_few_sources_to_leave_out_give_an_unknown_figure_and_a_wide_disc(sou
 def test_positions_that_cannot_tell_field_from_noise_give_an_unknown_figure():
     summary = krr_tf.summarize(krr_tf.fit(box_data([300.0, 9000.0], radius=0.3), **FIT))
     assert [x is None for x in summary["expected_receiver_nmse_db"]] == [False, True]
+
+
+def in_front_of_a_line(frequencies, own):
+    """Each loudspeaker's direct sound is off by a random share `own`, anew at each microphone."""
+    sources = np.array([[x, y, 0] for x in (0.3, 0.6, 0.9) for y in (0.1, 0.45, 0.8)])
+    grid = Grid(sources, np.outer(np.linspace(0, 0.9, 16), [0, 1, 0]))
+    distances = np.linalg.norm(grid.sources[:, None] - grid.receivers, axis=2)
+    direct = np.exp(-2j * np.pi * np.multiply.outer(frequencies, distances) / 343) / distances
+    errors = np.random.default_rng(0).normal(size=(*direct.shape, 2)) @ [1, 1j]
+    return krr_tf.TransferFunctions(*grid, frequencies, direct * (1 + own * errors))
+
+
+@pytest.mark.parametrize("power", [-1.0, 0.0, 0.5, 1.5])
+def test_the_exponent_of_a_power_law_is_found(power):
+    data = in_front_of_a_line(np.array([100.0]), 0)
+    grid = Grid(data.sources, data.receivers)
+    squares = np.sum((grid.sources[:, None] - grid.receivers) ** 2, 2)
+    frames, measured = (squares + 0.05**2)[None] ** (-power / 2), np.ones(squares.shape, bool)
+    assert exponent(grid, measured, frames) == pytest.approx(power, abs=1e-6)
+    assert exponent(grid._replace(sources=grid.sources + 5), measured, frames) == 0
+
+
+def test_the_disc_is_wider_near_a_loudspeaker_whose_direct_sound_errs():
+    data = in_front_of_a_line(np.linspace(3000, 4000, 30), 0.3)
+    model = krr_tf.fit(krr_tf.select(data, [0, 2, 3, 4, 5, 6, 8]), bands=1, **FIT)
+    test = krr_tf.select(data, [1, 7])
+    result = krr_tf.predict(model, test.sources, test.receivers, std=True)
+    real, stated = (np.mean(np.abs(x) ** 2, (0, 2)) for x in (result.atf - test.atf, result.std))
+    assert real[0] > 4 * real[1]
+    assert stated[0] / stated[1] == pytest.approx(real[0] / real[1], rel=0.2)
+
+
+def test_microphones_that_differ_do_not_hide_the_field_from_the_figure():
+    sources = SOURCE + np.array([[x, y, 0] for x in (-0.3, 0, 0.3) for y in (-0.3, 0, 0.3)])
+    grid = Grid(sources, RECEIVER + np.outer(np.arange(-12, 12), [0.03, 0, 0]))
+    data = measured_on(grid, np.linspace(1500, 2500, 12))
+    data = replace(data, atf=data.atf * np.exp(0.4j * (-1) ** np.arange(24)))
+    model = krr_tf.fit(krr_tf.select(data, [0, 1, 2, 3, 5, 6, 7, 8]), **FIT)
+    result = krr_tf.evaluate(model, krr_tf.select(data, [4]))
+    assert result.pooled_nmse_db > -5 and result.expected_nmse_db.min() > -8
+
+
+def test_the_relief_of_own_lambdas_is_that_of_the_least_errors():
+    eigenvalues, reg = np.logspace(0, -8, 200), 1e-3
+    ratios, sound = np.array([0.3, 1, 5, 30]), 1 / np.array([0.3, 1, 5, 30])
+
+    def parts(reg):
+        passes = eigenvalues / (eigenvalues + reg)
+        return np.sum(eigenvalues * (1 - passes) ** 2), reg * np.sum(passes**2)
+
+    missed, passed = parts(reg)
+    least = sound @ [sum(parts(reg * ratio)) for ratio in ratios]
+    truth = least / (sound @ (missed + ratios * passed))
+    assert truth < 0.87
+    assert relief(missed, passed, ratios, np.ones(4), sound) == pytest.approx(truth, abs=0.04)

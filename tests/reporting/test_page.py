@@ -122,7 +122,7 @@ def test_one_source_and_a_line_array_from_the_command_line(visit, tmp_path, monk
     assert "data.npz, 1 \N{MULTIPLICATION SIGN} 6 positions" in text(page, "dl")
     assert shown(page, "response") == ["Early part, a new pair", "The whole response"]
     assert shown(page, "listen")[:2] == ["Measured", "Predicted"]
-    assert "nearest measured response, over 6 test pairs" in text(page, "#listen")
+    assert "nearest measured one, over 6 test pairs" in text(page, "#listen")
 
 
 def test_the_players_play_without_a_network(visit, responses_model, tmp_path):

@@ -9,12 +9,15 @@ noise: by the quiet frames of a response, or else by positions that predict each
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from krr_tf.measurements.calibration.record import ROLES
 from krr_tf.model.devices import unlikeness
 from krr_tf.model.record import Figures, Model, Place, Solution
+from krr_tf.model.uncertainty.nearness import mean_growth, worst_db
+from krr_tf.model.uncertainty.regional import draw_probes
 from krr_tf.solvers.systems import TINY
 
 _POOLED = 0.25  # octaves: the standard deviation of the window over which ratios are pooled
@@ -25,7 +28,10 @@ _FINER = 1.4  # times the rough part that shows
 _HIDDEN = 0.6  # of the noise, at most, that may be a rough part of the field
 _BLIND = (0.6, 0.95)  # shares of the field that the other positions leave unknown
 _FEW = (6, 24)  # values, from which one frame's noise cannot, and can, be told
-_UNNOTICED = 2  # n-ths of the error at n left-out positions, that could hide in it
+_MISJUDGED = 1.5  # the most by which one frame's noise may have been underrated
+# So many receivers, and sources, vouch for nothing better than their left-out error. A learned
+# kernel takes more, since it passes off each loudspeaker's own pattern as field.
+_TOO_FEW, _TOO_FEW_LEARNED = (2, 3), (2, 7)
 
 
 def with_rough_carried(solutions: Sequence[Solution]) -> tuple[Solution, ...]:
@@ -48,93 +54,120 @@ def with_rough_carried(solutions: Sequence[Solution]) -> tuple[Solution, ...]:
 
 def assessed(model: Model) -> Model:
     """With the figures that its solutions and its calibration give."""
-    hertz, sides = model.frequencies[model.centres], map(model.calibration.of, ROLES)
-    unlike = np.transpose([unlikeness(side, hertz, model.sound_speed) for side in sides])
-    learned = any(len(band.losses) > 1 for band in model.bands)
-    learned_here = learned and len(model.frequencies) <= 2 * len(model.bands)
-    figures = _figures(hertz, model.solutions, tuple(map(len, model.grid)), unlike, learned_here)
+    if all(s.probed is None for s in model.solutions):
+        return model._replace(figures=as_stated(model.solutions))
+    figures = _figures(model)
     if not model.sources_known:
         figures.known[:, [Place.BOTH, Place.SOURCE]] = False
     return model._replace(figures=figures)
 
 
-def _figures(
-    frequencies: np.ndarray,
-    solutions: Sequence[Solution],
-    sizes: tuple[int, ...],
-    unlike: np.ndarray,
-    learned_here: bool,
-) -> Figures:
-    """For nodes at these `frequencies`, on so many sources and receivers.
+def _window(frequencies: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Weights [B, b] of the nodes `among` those at `frequencies` [B]; the nearest has 1."""
+    octaves = np.log2(frequencies + TINY)
+    window = np.exp(-0.5 * ((octaves[:, None] - octaves[among]) / _POOLED) ** 2) + 1e-9
+    return window / window.max(1, keepdims=True, initial=0)
 
-    `unlike` [B, 2] is the relative error of taking one of each for a typical device.
-    `learned_here` if the kernel was learned from most of the values that are left out.
-    """
-    if all(s.probed is None for s in solutions):
-        return as_stated(solutions)
-    signal, noise, floor, steady, power = (
+
+def _everywhere(frequencies: np.ndarray, known: np.ndarray, has: np.ndarray) -> np.ndarray:
+    """[B, 3], from values at the nodes that `has` marks."""
+    if not has.any():
+        return np.full((len(frequencies), 3), np.nan)
+    logs = np.log(known.clip(1e-12)).T
+    return np.exp([np.interp(frequencies, frequencies[has], x) for x in logs]).T
+
+
+def _is_learned(model: Model) -> bool:
+    return any(len(band.losses) > 1 for band in model.bands)
+
+
+def _figures(model: Model) -> Figures:
+    frequencies, solutions = model.frequencies[model.centres], model.solutions
+    everywhere = partial(_everywhere, frequencies)
+    signal, noise, floor, steady, power, relief = (
         np.array([getattr(s, name) for s in solutions])[:, None]
-        for name in ("signal", "noise", "floor", "steady", "power")
+        for name in ("signal", "noise", "floor", "steady", "power", "relief")
     )
     tested = np.array([s.left_out is not None for s in solutions])
     left = np.reshape([s.left_out for s in solutions if s.left_out is not None], (-1, 3, 4))
     seen, field, white, counts = np.moveaxis(left, 2, 0)
     predicted = signal[tested] * field + (noise + floor)[tested] * white + TINY
-    octaves = np.log2(frequencies.clip(frequencies[-1] / 64 + TINY))
-    window = np.exp(-0.5 * ((octaves[:, None] - octaves[tested]) / _POOLED) ** 2) + 1e-9
-    window /= window.max(1, keepdims=True, initial=0)
+    window = _window(frequencies.clip(frequencies[-1] / 64), tested)
     values = window @ np.nan_to_num(counts)
-    factors = (window @ np.nan_to_num(counts * seen / predicted) + _PRIOR) / (values + _PRIOR)
-    factors = factors.clip(1 if learned_here else _LEAST)
-
-    def everywhere(known: np.ndarray, has: np.ndarray) -> np.ndarray:
-        """[B, 3], from values at the nodes that `has` marks."""
-        if not has.any():
-            return np.full(factors.shape, np.nan)
-        logs = np.log(known.clip(1e-12)).T
-        return np.exp([np.interp(frequencies, frequencies[has], x) for x in logs]).T
+    factors = _factors(model, window @ np.nan_to_num(counts * seen / predicted), values)
 
     # The kernel of a field has 1/2 on its diagonal.
     blind = np.fmin(*(2 * everywhere(field, tested)[:, 1:].T))[:, None]
     doubt = np.interp(np.nan_to_num(blind, nan=1), _BLIND, [0, 1])
     doubt = np.maximum(doubt, np.interp(values.max(1, keepdims=True), _FEW, [1, 0]))
     whole = factors * (noise + floor)
-    credited = np.where(
-        np.isnan(steady), (1 - doubt) * np.maximum(factors, 1) * noise, _STEADY * steady
-    )
-    floors = (whole - credited).clip(0)
+    likely = (1 - doubt) * factors.clip(1, _MISJUDGED) * noise
+    credited = np.where(np.isnan(steady), likely, _STEADY * steady)
 
     probed = np.array([s.probed is not None for s in solutions])
     parts = np.transpose([s.probed for s in solutions if s.probed is not None], (2, 0, 1))
     missed = factors * signal * everywhere(parts[0], probed)
     errors = missed + whole * everywhere(parts[1], probed)
-    # Where left-out positions are predicted far worse than new ones, they cannot vouch for all.
-    unseen = (
-        np.nan_to_num(factors * signal * everywhere(field, tested))[:, 1:]
-        * _UNNOTICED
-        / sizes[::-1]
-    )
-    floors = np.maximum(floors, np.c_[unseen.sum(1), unseen] - errors / 2)
-    # What is typical comes from n devices, and no left-out one can show how far that is off.
-    unsure = (power * unlike / sizes)[:, ::-1]
-    floors += np.c_[unsure.sum(1), unsure]
+    harder = np.nan_to_num(factors * signal * everywhere(field, tested) - errors).clip(0)
+    floors = np.maximum(whole - credited, _unseen(model, harder)) + power * _untypical(model)
+
     measured = (power - np.minimum(credited, 0.9 * power)) + TINY
-    inside = measured * everywhere(
-        (parts[2] + (missed + floors)[probed]) / measured[probed], probed
-    )
+    louder = (parts[2] + (missed + floors)[probed]) / measured[probed]
+    inside = measured * everywhere(_settled(model, louder, probed), probed)
     # A poor estimate says nothing of the power in the regions.
     inside += (measured - inside) * np.minimum(3 * (errors + floors) / measured, 1)
 
-    told = np.isfinite(steady) | (doubt < 1)
+    relief = everywhere(relief[probed], probed)
+    expected = 10 * np.log10((relief * errors + floors) / inside + TINY).clip(-20, 20)
     left_out = everywhere(seen / (power[tested] + TINY), tested)
     return Figures(
-        factors=factors,
+        factors=relief * factors,
         floors=floors,
-        errors=errors,
-        expected_db=10 * np.log10((errors + floors) / inside + TINY).clip(-20, 20),
+        errors=relief * errors,
+        expected_db=expected + worst_db(model),
         left_out_db=10 * np.log10(left_out),
-        known=np.isfinite(left_out) & told,
+        known=np.isfinite(left_out) & (np.isfinite(steady) | (doubt < 1)),
     )
+
+
+def _factors(model: Model, ratios: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """[B, 3], from the sums of the `ratios` of seen to predicted error at so many `values`."""
+    learned_on_them = _is_learned(model) and len(model.frequencies) <= 2 * len(model.bands)
+    factors = ((ratios + _PRIOR) / (values + _PRIOR)).clip(1 if learned_on_them else _LEAST)
+    # Each loudspeaker errs in its own way, and n of them give only n - 1 degrees of freedom.
+    factors[:, [Place.BOTH, Place.SOURCE]] *= 1 + 1 / max(len(model.sources) - 1, 1)
+    return factors
+
+
+def _by_place(sides: np.ndarray) -> np.ndarray:
+    """[B, 3], from errors [B, 2] that a new receiver and a new source bring."""
+    return np.c_[sides.sum(1), sides]
+
+
+def _unseen(model: Model, harder: np.ndarray) -> np.ndarray:
+    """A few positions cannot show that left-out ones are so much `harder` [B, 3] than new ones."""
+    few = _TOO_FEW_LEARNED if _is_learned(model) else _TOO_FEW
+    shares = np.minimum(np.divide(few, [len(side) for side in model.grid.swapped()]), 1) ** 2
+    return _by_place(shares * harder[:, 1:])
+
+
+def _untypical(model: Model) -> np.ndarray:
+    """What is typical comes from n devices, and no left-out one can show how far that is off."""
+    hertz, sides = model.frequencies[model.centres], map(model.calibration.of, ROLES[::-1])
+    unlike = np.transpose([unlikeness(side, hertz, model.sound_speed) for side in sides])
+    return _by_place(unlike / [len(side) for side in model.grid.swapped()])
+
+
+def _settled(model: Model, louder: np.ndarray, probed: np.ndarray) -> np.ndarray:
+    """How much `louder` [b, 3] the regions are, less what is chance and what is distance."""
+    probes = draw_probes(model.located, model.settings.seed)
+    nearer = [mean_growth(model, probes.grid.take(*x))[1, probed] for x in probes.blocks]
+    louder = louder / np.transpose(nearer)
+    if len(model.centres) == len(model.frequencies):
+        return louder
+    # A node gave only one sum of its frames.
+    window = _window(model.frequencies[model.centres], probed)[probed]
+    return window @ louder / window.sum(1, keepdims=True)
 
 
 def as_stated(solutions: Sequence[Solution]) -> Figures:

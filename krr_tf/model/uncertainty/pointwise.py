@@ -22,6 +22,7 @@ from krr_tf.kernels.reciprocity import Ordered, gram_operator, in_order, operato
 from krr_tf.model.fields import nodes_over, wavenumber_at
 from krr_tf.model.record import Model
 from krr_tf.model.uncertainty import regional
+from krr_tf.model.uncertainty.nearness import exponents_of, growth
 from krr_tf.model.uncertainty.regional import ErrorParts
 from krr_tf.runtime import Tensor, choose_device, graph, tf
 from krr_tf.solvers import portable
@@ -59,15 +60,19 @@ def standard_deviation(model: Model, grid: Grid, indices: np.ndarray, device: st
     """The root [F, L, M] of the expected squared error on `grid`, at these of the frequencies."""
     variance, nodes = np.zeros((len(indices), *shape_of(grid))), model.nodes
     shares, figures = _place_shares(model, grid), model.figures
+    exponents = exponents_of(model)[:, 0]
     for number, table, own in nodes_over(model, indices):
         solution, parts = model.solutions[number], _error_parts(model, number, table, grid, device)
         # Where the figure is unknown, the prediction may be worth nothing.
         floors = np.where(figures.known[number], figures.floors[number], solution.power)
         factor, floor = shares @ [*figures.factors[number], 1], shares @ [*floors, solution.floor]
         white = solution.noise + (solution.floor if solution.stated is None else 0)
+        near = growth(model, exponents[number], grid) if exponents[number] else 1
         for place, bin_ in zip(own, indices[own] - nodes[number].start, strict=True):
             level = solution.profile[bin_]
-            total = factor * parts.total(level * solution.signal, white) + level * floor
+            total = (
+                factor * parts.total(near * level * solution.signal, white) + near * level * floor
+            )
             variance[place] += nodes[number].shares[bin_] * total
     return np.sqrt(variance, out=variance)
 

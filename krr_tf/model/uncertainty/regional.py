@@ -30,7 +30,7 @@ class ErrorParts(NamedTuple):
     signal: np.ndarray
     noise: np.ndarray
 
-    def total(self, signal: float, noise: float) -> np.ndarray:
+    def total(self, signal: float | np.ndarray, noise: float) -> np.ndarray:
         return signal * self.signal.clip(0) + noise * self.noise
 
 
