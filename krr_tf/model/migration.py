@@ -15,6 +15,7 @@ def migrated(name: str, fields: Fields) -> tuple[str, Fields]:
     """Today's name and fields of a record, whichever format it is from.
 
     The parts of an unfinished fit carry no version, so each change is known by what it replaced.
+    Format 4 only added fields that have defaults.
     """
     if name == "Calibration" and "signal" in fields:
         return "Variances", fields

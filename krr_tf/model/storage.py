@@ -28,7 +28,7 @@ from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution, Tim
 from krr_tf.model.summary import summarize
 from krr_tf.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)
 _RECORDS += (Calibration, Flaws, Errors, Grid, Early, Figures, FullBand, Direct, Reflections, Pairs)
 
