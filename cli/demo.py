@@ -24,7 +24,7 @@ def demo(
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Simulate the paper's room, fit it, and compare the error with the uniform kernel's."""
+    """Simulate the paper's room and fit it. The error is set beside the uniform kernel's."""
     from krr_tf.formats.files.atomic import atomic_file, refuse_existing
     from krr_tf.formats.files.ownership import sign
     from krr_tf.model.folder import refuse_foreign

@@ -25,7 +25,7 @@ def inspect(
     temperature: options.Temperature = None,
     pressure_channel: options.PressureChannel = False,
 ) -> None:
-    """Describe a model, or describe measurements and check them for common mistakes."""
+    """Describe a model or measurements. Measurements are checked for common mistakes."""
     from krr_tf.model.folder import is_model_folder
 
     subject = (

@@ -119,7 +119,7 @@ def auralize(
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Play a dry recording through the room, between fixed or moving positions."""
+    """Play a dry recording through the room. Either position may move."""
     from krr_tf.formats.files.atomic import check_file_output
     from krr_tf.formats.wav.audio import read_audio, write_audio
 

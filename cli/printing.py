@@ -33,11 +33,17 @@ def print_table(frequencies: Column, columns: Mapping[str, Column]) -> None:
     print(f"{'Hz':>13}", *columns, sep="  ")
     for row in range(rows):
         first, stop = row * count // rows, (row + 1) * count // rows
-        label = "-".join(dict.fromkeys(f"{frequencies[i]:.6g}" for i in (first, stop - 1)))
+        label = f"{frequencies[first]:.6g}"
+        if rows < count:
+            label = f"{_hertz(frequencies[first])}-{_hertz(frequencies[stop - 1])}"
         cells = (f"{_median(x[first:stop]):>{len(name)}}" for name, x in columns.items())
         print(f"{label:>13}", *cells, sep="  ")
     if rows < count:
         print("Each row is the median of its band; --json gives every frequency.")
+
+
+def _hertz(frequency: float) -> str:
+    return f"{round(frequency, 1 if frequency < 100 else 0):g}"
 
 
 def _median(values: Column, absent: str = "unknown") -> str:
@@ -148,7 +154,8 @@ def _usable(summary: dict[str, Any], place: str) -> str:
         return f"unknown; {UNKNOWN}"
     if (band := summary[f"usable{place}_range"]) is None:
         return f"not usable; the expected NMSE is above {USABLE_DB:g} dB"
-    return f"usable from {band[0]:g} up to {band[1]:g} Hz (expected NMSE below {USABLE_DB:g} dB)"
+    low, high = map(_hertz, band)
+    return f"usable from {low} up to {high} Hz (expected NMSE below {USABLE_DB:g} dB)"
 
 
 def print_band_edge(summary: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ def reproduce(
     resume: Annotated[bool, Option("--resume", help="Finish a run that was stopped.")] = False,
     device: options.Device = "auto",
 ) -> None:
-    """Run the paper's experiment for all six kernels, and draw its figures."""
+    """Run the paper's experiment. It fits all six kernels, and draws the figures."""
     rows = krr_tf.reproduce(
         out, quick=quick, resume=resume, device=device, progress=progress_printer()
     )

@@ -25,7 +25,7 @@ def suggest(
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Say where to measure next: the positions that most lower the uncertainty, the best first."""
+    """Say where to measure next. The positions that most lower the uncertainty come first."""
     from krr_tf.formats.files.atomic import check_file_output
     from krr_tf.formats.tables.positions import write_positions
 

@@ -13,6 +13,26 @@ from krr_tf.model.uncertainty.left_out import left_out
 from krr_tf.solvers.choice import fits_densely
 from krr_tf.solvers.systems import TINY
 
+_FIELD = (0.5, 2.0)  # the least of the power that nothing else explains, and the most of all power
+
+
+def with_plausible_field(
+    solution: Solution, shared: Shared, wavenumber: float, power: float
+) -> Solution:
+    """With variances that add up to about the `power` of what the direct path leaves.
+
+    They come from moments that weigh what the kernel cannot explain, over a whole band. Where that
+    is much, as with microphones that differ, it hides the field or passes for one.
+    """
+    pair = Grid(*(side[:1] for side in shared.site.layout))
+    prior = field(shared.table, wavenumber, pair, pair, np.ones((1, 1, 1), complex)).real.item()
+    floor = min(solution.floor, power)
+    least, most = _FIELD[0] * (power - solution.noise - floor), _FIELD[1] * solution.power
+    signal = max(solution.signal, least / prior)
+    if np.isfinite(solution.steady):  # a few frames may be quiet by chance
+        signal = min(signal, most / prior)
+    return solution._replace(signal=signal, floor=floor, prior=prior)
+
 
 def in_regions(
     solution: Solution,

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from krr_tf.acoustics.geometry import Grid, span
+from krr_tf.acoustics.geometry import span
 from krr_tf.fitting.problem import Site
 from krr_tf.kernels.base import Kernel, describe
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, specular_kernel, with_inner
-from krr_tf.kernels.reciprocity import field, gram_operator, tabulated
+from krr_tf.kernels.reciprocity import gram_operator, tabulated
 from krr_tf.model.record import Band, Variances
 from krr_tf.model.uncertainty.variances import estimate_variances, leave_one_out
 from krr_tf.runtime import choose_device, on_device
@@ -129,8 +129,7 @@ def learn_band(
         if quadrupole:  # again, now that the kernel no longer has to explain it
             quadrupole, examples = directivity.remove(whole, factorised)
         if len(examples.values):
-            prior = _prior(kernel, examples)
-            variances = estimate_variances(factorised, examples, prior, reg, reg_is_noise, rng)
+            variances = estimate_variances(factorised, examples, reg, reg_is_noise, rng)
             losses = losses if learns else np.log([leave_one_out(factorised, examples) + TINY])
         if not learns:
             _show(watch, 0, losses[0] if len(losses) else None, State(kernel, np.array(reg), None))
@@ -157,13 +156,6 @@ def _train(
         stopping = _THOROUGH if settings.thorough else _GRADIENT
     show = partial(_show, watch)
     return train(lambda state: step(state, examples, method), start, stopping, settings.steps, show)
-
-
-def _prior(kernel: Kernel, examples: Examples) -> float:
-    """The kernel between the first pair and itself."""
-    pair = Grid(*(side[:1] for side in examples.grid))
-    one = np.ones((1, 1, 1), complex)
-    return field(tabulated(kernel), examples.wavenumbers[0], pair, pair, one).real.item()
 
 
 def _factorised(

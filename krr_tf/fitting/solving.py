@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from krr_tf.acoustics.free_field import wavenumber_of
-from krr_tf.fitting.assessment import at_left_out, in_regions
+from krr_tf.fitting.assessment import at_left_out, in_regions, with_plausible_field
 from krr_tf.fitting.noise import FEWEST_FRAMES, frame_gains, reg_ratios, relief
 from krr_tf.fitting.stationary import Shared, Stationary, solve_all, stationary_system
 from krr_tf.kernels.reciprocity import gram_operator
@@ -67,6 +67,8 @@ def solve_node(
             steady=float(noise * np.sum(gains**2)) if len(frames) >= FEWEST_FRAMES else np.nan,
             nearness=(grows(rest[kept]), grows(frames[kept])),
         )
+        held = np.sum(np.abs(rest[kept] * gains[kept, None, None]) ** 2) / count
+        solution = with_plausible_field(solution, shared, k, float(held))
         if probes is not None:
             sound, duals = (x[kept] * gains[kept, None, None] for x in (frames, dual))
             solution = solution._replace(

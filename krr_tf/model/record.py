@@ -66,6 +66,7 @@ class Solution(NamedTuple):
     steady: float = np.nan  # the part of `noise` that the quiet frames bear out, if there are any
     probed: np.ndarray | None = None  # [3, 3], for each `Place`: its `ErrorParts` and its power
     left_out: np.ndarray | None = None  # [3, 4], as `uncertainty.left_out` gives it
+    prior: float = 0.5  # the kernel between a pair and itself
     relief: float = 1.0  # the factor by which each frame's own lambda lowers the error
     nearness: tuple[float, float] = (0.0, 0.0)  # `nearness.exponent` of the residual, and of all
     stated: np.ndarray | None = None  # before format 3: `Figures.errors`, and two `expected_db`

@@ -27,6 +27,7 @@ class Curves(NamedTuple):
     expected: np.ndarray  # [F], NaN where it is unknown
     measured: np.ndarray  # [F], NaN where nothing was tested
     left_out: np.ndarray  # [F], NaN if nothing could be left out
+    on_test: np.ndarray  # [F], `expected`, but where tested for the test's distances and devices
 
 
 class Case(NamedTuple):
@@ -107,10 +108,11 @@ def _overlap(model: Model, test: Data) -> list[str]:
 
 def _curves(model: Model, place: Place, result: Evaluation | None) -> Curves:
     expected = model.expected_nmse_db(place)
-    measured = np.full(len(expected), np.nan)
+    measured, on_test = np.full(len(expected), np.nan), expected.copy()
     if result is not None:
-        measured[match_frequencies(result.frequencies, model.frequencies)] = result.nmse_db
-    return Curves(model.frequencies, expected, measured, model.left_out_nmse_db(place))
+        tested = match_frequencies(result.frequencies, model.frequencies)
+        measured[tested], on_test[tested] = result.nmse_db, result.expected_nmse_db
+    return Curves(model.frequencies, expected, measured, model.left_out_nmse_db(place), on_test)
 
 
 def _baseline(

@@ -8,6 +8,7 @@ from krr_tf.reporting.accuracy import Accuracy, Case
 from krr_tf.reporting.markup import Html, decibels, hertz, tag
 
 _SHORTFALL = 0.9  # a test that ends below this share of the expected band changes the headline
+_UNLIKE = 1.0  # dB, from which it is said that the test's own devices add to its error
 
 
 def answer(model: Model, accuracy: Accuracy) -> Html:
@@ -90,7 +91,14 @@ def _other(case: Case) -> str:
 def _test(case: Case) -> str:
     usable = _passed(case)
     verdict = f"usable {_band(usable)}" if usable else "not usable"
-    return f"The test data, {case.where}, shows it {verdict}."
+    text = f"The test data, {case.where}, shows it {verdict}."
+    typical, own = case.own.expected, case.own.on_test
+    if not case.unknown and _median(case, own) > _median(case, typical) + _UNLIKE:
+        text += (
+            " No model can know the gain and delay of a new device, so with its own devices and "
+            f"distances {decibels(_median(case, own))} is the error to expect."
+        )
+    return text
 
 
 def _band(ends: list[float]) -> str:

@@ -63,7 +63,7 @@ def calibration(model: Model) -> list[Html]:
 def errors(model: Model, accuracy: Accuracy) -> list[Html]:
     text = "Lower is better, and the shaded part is usable. Dashed curves are expected"
     if any(case.tested for case in accuracy.cases):
-        text += ". Solid ones are measured on the test data, with its noise and its devices' flaws."
+        text += ", for the test data where there is any. Solid ones are measured, with its noise."
     else:
         text += "; a report with test data adds the measured ones."
     text += " The dotted curve is the model's error at left-out positions."
@@ -93,7 +93,7 @@ def _error_figure(kernel: str, case: Case) -> Figure:
         if curves is not None:
             # At 0 Hz the field is a constant, whose tiny error would stretch the scale.
             start = int(curves.frequencies[0] == 0 < curves.frequencies[-1])
-            frequencies, expected, measured, _ = (values[start:] for values in curves)
+            frequencies, _, measured, _, expected = (values[start:] for values in curves)
             series[name] = Evaluation(frequencies, measured, expected, np.nan, np.nan)
     figure = error_figure(series, True, case.own.left_out[-len(series[kernel].frequencies) :])
     figure.set_size_inches(style.PANEL_WIDTH, style.PANEL_HEIGHT + 0.3)

@@ -69,3 +69,19 @@ def test_frequencies_that_the_test_lacks_stay_unmeasured(model, rooms):
     (case,) = (case for case in accuracy.cases if case.tested)
     assert np.isnan(case.own.measured).tolist() == [True, False]
     assert "lacks 100 Hz" in accuracy.doubts[0]
+
+
+def test_unlike_devices_count_for_the_test_and_for_the_uniform_kernel_too(model, rooms):
+    test = krr_tf.predict(model, model.sources, rooms[1].receivers)
+    assert "No model can know" not in words(model, test)
+    gains = np.log(2) * (-1) ** np.arange(7) / 2
+    flaws = model.calibration.receivers._replace(gain=gains)
+    flawed = model._replace(
+        calibration=model.calibration._replace(receivers=flaws),
+        settings=model.settings._replace(kernel="directed"),
+    )
+    spread = 10 * np.log10(np.mean(np.expm1(gains) ** 2))
+    (case,) = (case for case in assess(flawed, test).cases if case.tested)
+    assert case.own.on_test.min() > spread > case.own.expected.max() + 2
+    assert case.uniform.expected.min() > spread - 10 * np.log10(7)
+    assert "No model can know" in words(flawed, test)

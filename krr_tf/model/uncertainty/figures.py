@@ -84,9 +84,9 @@ def _is_learned(model: Model) -> bool:
 def _figures(model: Model) -> Figures:
     frequencies, solutions = model.frequencies[model.centres], model.solutions
     everywhere = partial(_everywhere, frequencies)
-    signal, noise, floor, steady, power, relief = (
+    signal, noise, floor, steady, power, prior, relief = (
         np.array([getattr(s, name) for s in solutions])[:, None]
-        for name in ("signal", "noise", "floor", "steady", "power", "relief")
+        for name in ("signal", "noise", "floor", "steady", "power", "prior", "relief")
     )
     tested = np.array([s.left_out is not None for s in solutions])
     left = np.reshape([s.left_out for s in solutions if s.left_out is not None], (-1, 3, 4))
@@ -96,8 +96,7 @@ def _figures(model: Model) -> Figures:
     values = window @ np.nan_to_num(counts)
     factors = _factors(model, window @ np.nan_to_num(counts * seen / predicted), values)
 
-    # The kernel of a field has 1/2 on its diagonal.
-    blind = np.fmin(*(2 * everywhere(field, tested)[:, 1:].T))[:, None]
+    blind = np.fmin(*everywhere(field, tested)[:, 1:].T)[:, None] / prior
     doubt = np.interp(np.nan_to_num(blind, nan=1), _BLIND, [0, 1])
     doubt = np.maximum(doubt, np.interp(values.max(1, keepdims=True), _FEW, [1, 0]))
     whole = factors * (noise + floor)

@@ -12,14 +12,12 @@ from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.objectives import Examples
 
 _EXACT, _DRAWS = 150, 32  # beyond so many pairs, traces come from so many random vectors
-_FIELD = 0.5  # of the power that is neither noise nor rough, which the field has at least
 _SIGNIFICANT = 3.0  # standard errors, for a rough part of the field
 
 
 def estimate_variances(
     solvers: Iterable[Solver],
     examples: Examples,
-    prior: float,
     reg: float,
     reg_is_noise: bool,
     rng: np.random.Generator,
@@ -27,13 +25,13 @@ def estimate_variances(
     """The measurements are taken to have covariance s K + n I + f R, which three moments give.
 
     R is a field that is correlated in space but is no wave field, as at the edge of a shadow. No
-    kernel predicts it. `prior` is K's diagonal.
+    kernel predicts it.
     """
     sums = (
         _moments(solver, examples.grid, rng, *example)
         for solver, *example in zip(solvers, *examples[1:], strict=True)
     )
-    expected, observed, power = (np.sum(x, axis=0) for x in zip(*sums, strict=True))
+    expected, observed = (np.sum(x, axis=0) for x in zip(*sums, strict=True))
 
     # The unknowns multiply K + lambda I, I and R.
     scale = 1 / np.sqrt(expected.diagonal())
@@ -48,11 +46,7 @@ def estimate_variances(
     ratio = np.clip(reg + white / whole if whole > 0 else np.inf, *REG_RANGE)
     left = max(1 - floor * expected[0, 2] / expected[0, 0], 0.05)
     signal = left / (1 + (ratio - reg) * expected[0, 1] / expected[0, 0])
-    # The moments weigh what the kernel cannot explain, and much of that hides the field from them.
-    noise, power = signal * ratio, power / expected[0, 0]
-    floor = min(floor, power)
-    signal = max(signal, _FIELD * (power - noise - floor) / prior)
-    return Variances(*map(float, (signal, noise, floor)))
+    return Variances(*map(float, (signal, signal * ratio, floor)))
 
 
 def _dual(solver: Solver, values: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -94,13 +88,12 @@ def _moments(
     wavenumber: float,
     values: np.ndarray,
     direct: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """tr(A V_i A V_j) [3, 3] and a* V_i a [3], for V = K + lambda I, I and R, and y* y."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """tr(A V_i A V_j) [3, 3] and a* V_i a [3], for V = K + lambda I, I and R."""
     rough = [_rough_correlation(side, wavenumber) for side in grid]
     rough = [rough[0] * rough[1], np.ones((1, 1))] if isinstance(grid, Pairs) else rough
     (rest, dual, _), count = _dual(solver, values, direct), measured.sum()
-    scale = max(np.vdot(rest, dual).real / count, 1e-30)
-    a = dual.reshape(1, -1) / np.sqrt(scale)
+    a = dual.reshape(1, -1) / np.sqrt(max(np.vdot(rest, dual).real / count, 1e-30))
     if measured.size > _EXACT:
         draws = rng.choice([-1, 1], (_DRAWS, measured.size)) / np.sqrt(_DRAWS)
     else:
@@ -115,5 +108,4 @@ def _moments(
         [traces[0], np.vdot(plain, plain), mixed],
         [traces[1], mixed, np.vdot(product, turned)],
     ]
-    observed = [count, np.vdot(a, a), np.vdot(a, _times_rough(a, rough))]
-    return np.real(expected), np.real(observed), np.vdot(rest, rest).real / scale
+    return np.real(expected), np.real([count, np.vdot(a, a), np.vdot(a, _times_rough(a, rough))])
