@@ -18,14 +18,6 @@ from krr_tf.measurements.records import Data, TransferFunctions
 from krr_tf.simulation.layouts import uniform_positions
 from krr_tf.simulation.noise import noisy_atf
 
-# NMSE in dB of a first version of the specular kernel, with flat patterns and no oblique walls.
-TRIAL = {
-    "paper": [-39.0, -38.1, -34.3, -32.8, -29.8, -23.0, -26.4, -21.8, -19.6, -18.2, -15.2],
-    "tilted": [-33.8, -22.5, -21.4, -19.1],
-    "furnished": [-34.0, -15.1, -14.1, -9.7],
-    "pentagon": [-21.6, -12.5, -12.1, -7.8],
-}
-
 
 def uniform_nmse(train: Data, test: Data, direct: str = "free-field") -> np.ndarray:
     return krr_tf.evaluate(krr_tf.fit(train, kernel="uniform", direct=direct), test).nmse_db
@@ -38,25 +30,13 @@ def coverage(model: krr_tf.Model, test: TransferFunctions) -> np.ndarray:
 
 
 def rooms() -> None:
-    for name, trial in TRIAL.items():
-        (train, test), start = room_data(name), time.perf_counter()
-        model = krr_tf.fit(train)
-        print(f"{name}: fitted in {time.perf_counter() - start:.0f} s")
-        result, inside = krr_tf.evaluate(model, test), 100 * coverage(model, test)
+    for name in ("paper", "tilted", "furnished", "pentagon"):
+        train, test = room_data(name)
+        result = krr_tf.evaluate(krr_tf.fit(train), test)
+        print(name)
         row("Hz", result.frequencies, 0)
         row("uniform", uniform_nmse(train, test))
-        row("trial", trial)
-        row("specular", result.nmse_db, 2)
-        row("expected", result.expected_nmse_db)
-        row("in the 90% disc", inside, 0)
-        row("scattered, %", 100 * np.array(krr_tf.summarize(model)["scattered_share"]), 0)
-        print(
-            f"  mean {result.mean_nmse_db:.2f} dB (trial {np.mean(trial):.2f}); from 1000 Hz "
-            f"{result.nmse_db[result.frequencies >= 1000].mean():.2f}; at worst "
-            f"{(result.nmse_db - trial).max():+.2f} dB from the trial; "
-            f"coverage {inside.mean():.1f}%; mean |expected - real| "
-            f"{np.abs(result.expected_nmse_db - result.nmse_db).mean():.2f} dB"
-        )
+        row("specular", result.nmse_db)
 
 
 def office() -> None:

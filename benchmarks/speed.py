@@ -1,9 +1,8 @@
 """Print every speed ratio from one run: python -m benchmarks.speed [PART ...].
 
 The parts are frames, moving, mesh_sized, scaling, large, uniform, broadband and step. The first two
-need the reference data, and `frames` this repository's history too.
- `uniform` and `broadband` time a peer,
-aspcol 0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
+need the reference data, and `frames` this repository's history too. `uniform` and `broadband` time
+a peer, aspcol 0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
 """
 
 import multiprocessing
