@@ -10,12 +10,17 @@ import numpy as np
 
 import krr_tf
 from benchmarks.command import run_parts
+from krr_tf.fitting.request import request_of
+from krr_tf.fitting.run import Venue, run_fit
 from krr_tf.kernels import catalog
 from krr_tf.kernels.directed import initial_directed
+from krr_tf.settings import settle
 
 
-def show(label: str, room: tuple[Any, Any], kernel: str, **options: Any) -> None:
-    model = krr_tf.fit(room[0], kernel=kernel, direct="free-field", **options)
+def show(label: str, room: tuple[Any, Any], kernel: str, thorough: bool = True) -> None:
+    settings = settle(kernel, direct="free-field")._replace(thorough=thorough)
+    venue = Venue(None, False, False, "auto")
+    model = run_fit(request_of(room[0]), settings, False, venue, lambda *_: None)
     losses = 10 / np.log(10) * model.bands[0].losses
     print(
         f"{label}, {kernel}: NMSE {krr_tf.evaluate(model, room[1]).mean_nmse_db:.2f} dB, "
@@ -24,9 +29,9 @@ def show(label: str, room: tuple[Any, Any], kernel: str, **options: Any) -> None
     )
 
 
-def convergence() -> None:
+def stopping() -> None:
     room = krr_tf.simulate([1150], noise_seed=0)
-    show("longer", room, "directed", steps=100)
+    show("the stopping rule of fit", room, "directed", thorough=False)
 
 
 def initialisation() -> None:
@@ -47,4 +52,4 @@ def image_order() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, convergence, initialisation, image_order)
+    run_parts(__doc__, stopping, initialisation, image_order)
