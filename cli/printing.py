@@ -159,10 +159,8 @@ def _usable(summary: dict[str, Any], place: str) -> str:
 
 
 def print_band_edge(summary: dict[str, Any]) -> None:
-    start, stop = summary["band_edge"]
-    print(
-        f"Band edge: the responses fade out from {start:g} to {stop:g} Hz, and hold nothing above."
-    )
+    start, stop = map(_hertz, summary["band_edge"])
+    print(f"Band edge: the responses fade out from {start} to {stop} Hz, and hold nothing above.")
 
 
 def print_full_band(summary: dict[str, Any]) -> None:
