@@ -126,7 +126,7 @@ def error_table(
     """A title for `Evaluation.octaves`, and for each centre a cell for each of `ERROR_NAMES`."""
     sides = [octaves[name] for name in ("model", "nearest") if octaves[name]]
     whose = "the full-band response / the nearest measured one" if sides[1:] else "the response"
-    return f"Errors of {whose}, over {octaves['pairs']} pairs", {
+    return f"Errors of {whose}, over {octaves['pairs']} test pairs", {
         centre: [" / ".join(number(x[key][row]) for x in sides) for key in ERROR_NAMES]
         for row, centre in enumerate(octaves["frequencies"])
     }
