@@ -31,6 +31,8 @@ def show(label: str, room: tuple[Any, Any], kernel: str, thorough: bool = True) 
 
 def stopping() -> None:
     room = krr_tf.simulate([1150], noise_seed=0)
+    for kernel in ("uniform", "sunken-sphere", "directed"):
+        show("unchanged", room, kernel)
     show("the stopping rule of fit", room, "directed", thorough=False)
 
 

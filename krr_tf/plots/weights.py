@@ -12,7 +12,7 @@ from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.model.record import Model
 from krr_tf.plots.style import Panel, color_bar, figure_of, label
 
-WEIGHT_HEIGHT = 2.55  # inches, of a panel
+WEIGHT_HEIGHT = 2.4  # inches, of a panel; a taller one pushes its labels over the edge
 _RANGE_DB = 30
 
 

@@ -69,6 +69,15 @@ def test_each_part_of_a_kernel_has_a_map_on_its_own_scale(model):
     assert all(x.images[0].get_clim()[1] == x.images[0].get_array().max() for x in panels)
 
 
+@pytest.mark.parametrize("parts", [["uniform"], ["directed", "residual"]])
+def test_no_label_of_the_weights_is_cut_off(model, parts):
+    figure = plot_weights(with_kernel(model, parts), 200)
+    figure.draw_without_rendering()
+    low, high = figure.get_tightbbox().get_points()
+    assert (low >= 0).all()
+    assert (high <= figure.get_size_inches()).all()
+
+
 def test_both_responses_are_limited_to_the_same_band(model, rooms):
     pair = krr_tf.select(rooms[1], [0], [0])
     exact = krr_tf.predict(model, pair.sources, pair.receivers)
