@@ -1,6 +1,7 @@
 """Look for why the paper's directed kernel gains so little: python -m benchmarks.claims [PART ...].
 
-Each part changes one thing in the paper's experiment at 1150 Hz.
+Each part changes one thing in the paper's experiment at 1150 Hz. The noise is drawn for that
+frequency alone, so compare the parts with `stopping`, and not with `reproduce`.
 """
 
 from typing import Any
