@@ -72,8 +72,8 @@ def prepare(
         return dense()
     large = method == "auto" and not fits_densely(*ranks)
     by_modes = large and measured.all() and not is_separable(operator)
-    if by_modes and (solve := wave_space.prepare_strong(operator, sides, reg)):
-        return Solver("wave-space", support, solve)
+    if by_modes and (solver := wave_space.prepare_strong(operator, sides, reg)):
+        return solver
     if method == "iterative" or large:
         return Solver("iterative", support, iterative.prepare(operator, sides, reg, measured))
     return Solver(

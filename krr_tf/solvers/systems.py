@@ -76,3 +76,5 @@ class Solver(NamedTuple):
     solve: Callable[[np.ndarray, float], Solved]  # of right-hand sides [B, L, M] and a tolerance
     diagonal: Callable[[], np.ndarray] | None = None  # [N], of the inverse, if that is cheap
     factorised: Factorised | None = None  # of a dense solver
+    # If modes are left out: the part of the dual that the estimate uses. The rest is y / lambda.
+    used: Callable[[np.ndarray], np.ndarray] | None = None

@@ -10,7 +10,7 @@ from krr_tf.solvers.lapack import solve_rows
 from krr_tf.solvers.modes import diagonalised, factorise, kernel_on, strongest
 from krr_tf.solvers.operators import Operator, projected_factors
 from krr_tf.solvers.skeleton import Skeleton, expand, overlap, reduce, solution
-from krr_tf.solvers.systems import Solved, System
+from krr_tf.solvers.systems import Solved, Solver, System
 
 MOST_MODES = 8000
 _FAINT = 0.02  # of lambda: the power of a mode whose measurement is as good as all noise
@@ -58,7 +58,7 @@ def prepare(
 
 def prepare_strong(
     operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float
-) -> Callable[[np.ndarray, float], Solved] | None:
+) -> Solver | None:
     """For a whole grid: the estimate from all but the faint modes. None if they are too many."""
     operator, modes, power = diagonalised(operator, (sides[0].lift, sides[1].lift))
     (rows, columns), left_out = strongest(operator, power, _FAINT * reg, MOST_MODES)
@@ -68,11 +68,16 @@ def prepare_strong(
     factor = kernel_on(operator, power.shape, (rows, columns))
     factorise(factor, reg, reg)
 
-    def solve(values: np.ndarray, tolerance: float) -> Solved:
+    def on_strong(values: np.ndarray) -> np.ndarray:
+        """[2, B, n_s, n_r]: the coordinates of `values` and of their dual, 0 at faint modes."""
         seen = reduce(sides, values.astype(complex))[:, rows, columns]
-        x, change = np.zeros((2, len(values), *power.shape), complex)
-        x[:, rows, columns] = solved = solve_rows(factor, seen)
-        change[:, rows, columns] = solved - seen / reg
-        return solution(sides, values / reg + expand(sides, change), x, True)
+        both = np.zeros((2, len(values), *power.shape), complex)
+        both[..., rows, columns] = seen, solve_rows(factor, seen)
+        return both
 
-    return solve
+    def solve(values: np.ndarray, tolerance: float) -> Solved:
+        seen, x = on_strong(values)
+        return solution(sides, values / reg + expand(sides, x - seen / reg), x, True)
+
+    support = sides[0].indices, sides[1].indices
+    return Solver("wave-space", support, solve, used=lambda y: expand(sides, on_strong(y)[1]))

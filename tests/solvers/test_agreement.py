@@ -5,6 +5,7 @@ import pytest
 
 from krr_tf.fitting.stationary import TOLERANCE
 from krr_tf.kernels.reciprocity import field, gram_operator, tabulated
+from krr_tf.model.uncertainty import regional
 from krr_tf.solvers import iterative, lapack, portable, preconditioner, separable, wave_space
 from krr_tf.solvers.choice import prepare
 from krr_tf.solvers.skeleton import Skeleton, skeleton
@@ -108,11 +109,28 @@ def test_leaving_out_faint_modes_changes_the_estimate_far_less_than_noise_does(c
     clean = field(table, k, grid, new, np.ones((1, 6, 6), complex))
     values, sides = with_noise(clean, 30), [skeleton(side, k) for side in grid]
     support = grid.take(*(side.indices for side in sides))
-    solve = wave_space.prepare_strong(gram_operator(table, k, support), sides, REG)
+    solve = wave_space.prepare_strong(gram_operator(table, k, support), sides, REG).solve
     exact = solver_for(table, grid, np.ones(shape, bool), "dense", k=k).solve(values, 0)
     ours = field(table, k, new, support, solve(values, 0).weights)
     assert difference_db(ours, field(table, k, new, grid, exact.dual)) < -45
     assert difference_db(solve(values, 0).dual, exact.dual) < -25
+
+
+@pytest.mark.parametrize("case", ["specular", "adaptive"])
+def test_leaving_out_faint_modes_keeps_the_expected_error(case):
+    grid, k, reg = small_grid(70, 12), 12.0, 0.05
+    table = tabulated(random_kernel(case, grid, k))
+    sides, probes = [skeleton(side, k) for side in grid], regional.draw_probes(grid, 0)
+    operator = gram_operator(table, k, grid.take(*(side.indices for side in sides)))
+    dense = prepare(
+        partial(gram_operator, table, k), k, grid, np.ones((70, 12), bool), reg, lapack, "dense"
+    )
+    ours, exact = (
+        regional.probe(table, k, grid, reg, solver, probes)
+        for solver in (wave_space.prepare_strong(operator, sides, reg), dense)
+    )
+    assert np.allclose(ours.noise, exact.noise, rtol=0.1)
+    assert np.allclose(ours.total(1, reg), exact.total(1, reg), rtol=0.1)
 
 
 def test_too_many_modes_are_left_to_the_iteration(monkeypatch):

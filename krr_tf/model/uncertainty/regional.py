@@ -89,7 +89,8 @@ def probe(
         columns = field(kernel, wavenumber, grid, probes.grid, probes.draws)
     prior = (probes.draws.conj() * own).real.sum((1, 2))
     # The error is a small difference, of the order of lambda, with the square of this tolerance.
-    dual = solver.solve(columns, min(0.02 * np.sqrt(reg * 1000 / columns[0].size), 0.01)).dual
+    tolerance = min(0.02 * np.sqrt(reg * 1000 / columns[0].size), 0.01)
+    dual = solver.used(columns) if solver.used else solver.solve(columns, tolerance).dual
     parts = error_parts(prior, columns, dual, reg)
     return ErrorParts(
         *(np.bincount(probes.kinds, part) / np.bincount(probes.kinds) for part in parts)
