@@ -23,8 +23,8 @@ from tests.rooms import (
 K, REG = 4.0, 1e-3
 
 
-def solver_for(table, grid, measured, method, backend=lapack, k=K):
-    return prepare(partial(gram_operator, table, k), k, grid, measured, REG, backend, method)
+def solver_for(table, grid, measured, method, backend=lapack, k=K, reg=REG):
+    return prepare(partial(gram_operator, table, k), k, grid, measured, reg, backend, method)
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -122,9 +122,7 @@ def test_leaving_out_faint_modes_keeps_the_expected_error(case):
     table = tabulated(random_kernel(case, grid, k))
     sides, probes = [skeleton(side, k) for side in grid], regional.draw_probes(grid, 0)
     operator = gram_operator(table, k, grid.take(*(side.indices for side in sides)))
-    dense = prepare(
-        partial(gram_operator, table, k), k, grid, np.ones((70, 12), bool), reg, lapack, "dense"
-    )
+    dense = solver_for(table, grid, np.ones((70, 12), bool), "dense", k=k, reg=reg)
     ours, exact = (
         regional.probe(table, k, grid, reg, solver, probes)
         for solver in (wave_space.prepare_strong(operator, sides, reg), dense)
