@@ -1,4 +1,4 @@
-"""The interface of commit e177528. Programs are written against it, so nothing here may change."""
+"""The interfaces of the released commits. Programs are written against them: none may change."""
 
 import ast
 import dataclasses
@@ -70,13 +70,46 @@ COMMANDS = {
     "reproduce": "--out! --quick=False --resume=False --device=auto",
     "report": f"MODEL! --out! --test {SELECTION} --overwrite=False",
 }
+# Commit 148600b has all of the above, which is e177528, with these calls in place or beside them.
+LATER_SIGNATURES = {
+    "auralize": f"{SIGNATURES['auralize']}, full_band=True, seed=0",
+    "calibrate": "data, *, sound_speed=None, temperature=None",
+    "fit": f"{SIGNATURES['fit']}, calibrate='auto'",
+    "predict": f"{SIGNATURES['predict']}, full_band=False, seed=0, typical=False",
+    "read_data": "path, *, pressure_channel=False",
+    "simulate": f"{SIGNATURES['simulate']}, position_error=0.0, gain_error=0.0, delay_error=0.0, "
+    "warming=0.0",
+    "Evaluation": "frequencies, nmse_db, expected_nmse_db, mean_nmse_db, pooled_nmse_db",
+}
+PRESSURE = "--pressure-channel=False"
+LATER_COMMANDS = {
+    "simulate": f"{COMMANDS['simulate']} --position-error=0.0 --gain-error=0.0 --delay-error=0.0 "
+    "--warming=0.0",
+    "inspect": f"{COMMANDS['inspect']} {PRESSURE}",
+    "calibrate": f"DATA! --out! --json=False {SELECTION} --sound-speed --temperature {PRESSURE} "
+    "--overwrite=False",
+    "fit": f"{COMMANDS['fit']} --calibrate=auto {PRESSURE}",
+    "evaluate": f"{COMMANDS['evaluate']} {PRESSURE}",
+    "predict": f"{COMMANDS['predict']} --full-band=False --seed=0 --typical=False",
+    "auralize": f"{COMMANDS['auralize']} --full-band/--no-full-band=True --seed=0",
+    "report": f"{COMMANDS['report']} {PRESSURE}",
+}
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_call_keeps_its_arguments_their_order_and_their_defaults(name):
+def by_release(first, later):
+    releases = {"e177528": first, "148600b": first | later}
+    return [
+        pytest.param(name, pinned, id=f"{commit}-{name}")
+        for commit, table in releases.items()
+        for name, pinned in table.items()
+    ]
+
+
+@pytest.mark.parametrize(("name", "pinned"), by_release(SIGNATURES, LATER_SIGNATURES))
+def test_a_call_keeps_its_arguments_their_order_and_their_defaults(name, pinned):
     home = plots if name.startswith("plot_") else krr_tf
     now = dict(inspect.signature(getattr(home, name)).parameters)
-    then = ast.parse(f"lambda {SIGNATURES[name]}: 0", mode="eval").body.args
+    then = ast.parse(f"lambda {pinned}: 0", mode="eval").body.args
     assert name in home.__all__
     assert list(now)[: len(then.args)] == [argument.arg for argument in then.args]
     defaults = [None] * (len(then.args) - len(then.defaults)) + then.defaults + then.kw_defaults
@@ -88,16 +121,17 @@ def test_a_call_keeps_its_arguments_their_order_and_their_defaults(name):
     assert all(added.default is not added.empty for added in now.values())
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_a_command_keeps_its_flags_and_their_defaults(name):
+@pytest.mark.parametrize(("name", "pinned"), by_release(COMMANDS, LATER_COMMANDS))
+def test_a_command_keeps_its_flags_and_their_defaults(name, pinned):
     def spelt(parameter):
         flag = parameter.opts[0] if parameter.opts[0][0] == "-" else parameter.opts[0].upper()
+        flag = "/".join([flag, *parameter.secondary_opts])
         if parameter.required:
             return f"{flag}!"
         return flag if parameter.default is None else f"{flag}={parameter.default}"
 
     now = list(map(spelt, typer.main.get_command(app).commands[name].params))
-    then = COMMANDS[name].split()
+    then = pinned.split()
     assert set(then) <= set(now)
     assert [x for x in now if x[0] != "-"] == [x for x in then if x[0] != "-"]
     assert not any(added.endswith("!") for added in set(now) - set(then))
@@ -109,3 +143,15 @@ def test_the_records_keep_their_kind():
     assert [getattr(evaluation, name) for name in names] == list(evaluation) == [1, 2, 3, 4, 5]
     assert all(map(dataclasses.is_dataclass, (krr_tf.TransferFunctions, krr_tf.ImpulseResponses)))
     assert issubclass(krr_tf.KrrError, ValueError) and issubclass(krr_tf.KrrWarning, UserWarning)
+
+
+def test_an_evaluation_has_attributes_beside_the_five_values():
+    evaluation = krr_tf.Evaluation(1, 2, 3, 4, 5)
+    for name in ("nearest_nmse_db", "nearest_pooled_nmse_db", "octaves"):
+        assert getattr(evaluation, name) is None
+
+
+def test_the_other_names_stay():
+    assert {"Model", "KrrError", "KrrWarning"} <= set(krr_tf.__all__)
+    assert isinstance(krr_tf.__version__, str)
+    assert any("--version" in option.opts for option in typer.main.get_command(app).params)
