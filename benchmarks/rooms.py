@@ -3,7 +3,7 @@
 Of every four seeds, two give a box, one a box with point scatterers and one a prism.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyroomacoustics
@@ -32,6 +32,7 @@ class Room:
 
     kind: str
     description: str
+    size: np.ndarray  # [3], m, of the box, or of the one that a prism stands for
     sources: np.ndarray  # [L, 3], m, in the user's frame
     receivers: np.ndarray  # [M, 3]
     centers: np.ndarray  # [2, 3], of the source region and of the receiver region
@@ -49,16 +50,31 @@ class Room:
 
         A prism keeps the paths that join the centres of its regions, wherever it is asked.
         """
+        grid = Grid(np.atleast_2d(sources), np.atleast_2d(receivers))
+        return self.field_at_pairs(frequencies, *all_pairs(grid)).reshape(-1, *map(len, grid))
+
+    def field_at_pairs(
+        self, frequencies: ArrayLike, sources: ArrayLike, receivers: ArrayLike
+    ) -> np.ndarray:
+        """Likewise [F, N], from each of N sources to its own receiver."""
         starts, ends = self.local(sources), self.local(receivers)
         rising, back = np.unique(np.atleast_1d(frequencies), return_inverse=True)
         wavenumbers = 2 * np.pi * rising / self.sound_speed
-        pairs = all_pairs(Grid(starts, ends))
-        field = image_field(self.images, wavenumbers, pairs[0], pairs[1]).astype(complex)
-        field = field.T.reshape(len(rising), len(starts), len(ends))
-        for wavenumber, plane in zip(wavenumbers, field, strict=True):
-            incident = direct_path(wavenumber, starts, self.scatterers)
-            plane += (incident * self.strengths) @ direct_path(wavenumber, self.scatterers, ends)
+        field = image_field(self.images, wavenumbers, starts, ends).T.astype(complex)
+        (starts, rows), (ends, columns) = (
+            np.unique(x, axis=0, return_inverse=True) for x in (starts, ends)
+        )
+        for wavenumber, values in zip(wavenumbers, field, strict=True):
+            incident = direct_path(wavenumber, starts, self.scatterers) * self.strengths
+            values += (incident @ direct_path(wavenumber, self.scatterers, ends))[rows, columns]
         return field[back]
+
+    def within(self, reach: float) -> "Room":
+        """With only the images up to `reach` metres from the room's centre."""
+        near = [np.linalg.norm(x.shifts, axis=1) <= reach for x in self.images]
+        families = zip(self.images, near, strict=True)
+        kept = [ImageFamily(x.mirror, x.shifts[n], x.dampings[n]) for x, n in families if n.any()]
+        return replace(self, images=kept)
 
     def local(self, positions: ArrayLike) -> np.ndarray:
         """`positions` [n, 3] of the user's frame in the room's own."""
@@ -130,10 +146,8 @@ def draw_room(
         f"T60 {t60:.2f} s, {counts[0]} x {counts[1]} positions within {radii[0]:.2f} and "
         f"{radii[1]:.2f} m, SNR {snr:.0f} dB"
     )
-    frame = (rotation, shift)
-    return Room(
-        kind, description, starts, ends, centers, radii, snr, *frame, images, scatterers, strengths
-    )
+    arrays = (starts, ends, centers, radii, snr)
+    return Room(kind, description, size, *arrays, rotation, shift, images, scatterers, strengths)
 
 
 def _floor_plan(size: np.ndarray, slanted: bool, rng: np.random.Generator) -> np.ndarray:

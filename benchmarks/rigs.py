@@ -1,0 +1,176 @@
+"""Small sets of measurements, drawn at random over layouts, rooms, noise levels and flaws."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from benchmarks.rooms import Room, draw_room
+from krr_tf.acoustics.geometry import Grid, sample_hull, spiral
+from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
+from krr_tf.simulation.layouts import array_positions, uniform_positions
+from krr_tf.simulation.noise import noisy_atf, noisy_rir
+from krr_tf.simulation.responses import passband
+
+LAYOUTS = (
+    "balls",
+    "shells",
+    "line",
+    "plane",
+    "4 cm sphere",
+    "one source",
+    "fixed loudspeakers",
+    "tracked pairs",
+    "missing pairs",
+)
+RATE = 4000.0  # Hz
+TOP = 1400.0  # Hz: the end of the 1 kHz octave
+_NEW = 12, 24  # test sources and receivers
+
+
+class Rig(NamedTuple):
+    """One set, before its noise is drawn."""
+
+    layout: str
+    description: str
+    snr: float  # dB, 10 to 40: the survey also tries 20 dB more
+    clean: Data
+    test: Data  # without noise
+    seed: tuple[int, int]
+
+    def measured(self, snr: float) -> Data:
+        """The same draw of the noise at any level."""
+        rng, data = np.random.default_rng([*self.seed, 1]), self.clean
+        if isinstance(data, ImpulseResponses):
+            rir, seen = data.rir[:].copy(), ~np.isnan(data.rir[:][..., 0])
+            rir[seen] = noisy_rir(rir[seen], snr, rng)
+            return replace(data, rir=rir)
+        atf, seen = data.atf.copy(), ~np.isnan(data.atf[0])
+        atf[:, seen] = noisy_atf(atf[:, seen, None], snr, rng)[..., 0]
+        return replace(data, atf=atf)
+
+
+class _Devices(NamedTuple):
+    positions: np.ndarray  # [n, 3], where they truly stand
+    gains: np.ndarray  # [n]
+    delays: np.ndarray  # [n], s
+
+
+def draw_rig(seed: int, number: int) -> Rig:
+    """Layouts take turns. Every other round of them is of responses, and a quarter are flawed."""
+    rng = np.random.default_rng([seed, number])
+    layout, responses = LAYOUTS[number % len(LAYOUTS)], number // len(LAYOUTS) % 2 == 0
+    room = draw_room(1000 * (seed + 1) + number)
+    given, seen = _arrays(layout, room, rng)
+    flawed = rng.random() < 0.25 and layout != "tracked pairs"
+    sources, receivers = (_devices(side, flawed, rng) for side in given)
+
+    # Loudspeakers that stay where they are, are tested as they are.
+    fixed = layout in ("one source", "fixed loudspeakers", "4 cm sphere")
+    new = [
+        _devices(sample_hull(side, count, rng), False, rng)
+        for side, count in zip(given, _NEW, strict=True)
+    ]
+    tested = Grid(given.sources if fixed else new[0].positions, new[1].positions)
+
+    measure = _responses(room, rng) if responses else _spectra(room, rng)
+    clean = measure(given, sources, receivers, seen)
+    test = measure(tested, sources if fixed else new[0], new[1], True)
+    kind = "responses" if responses else f"{len(clean.frequencies)} frequencies"
+    description = f"{layout}, {len(given.sources)} x {len(given.receivers)}, {kind}, {room.kind}"
+    description += ", flawed" * flawed
+    return Rig(layout, description, rng.uniform(10, 40), clean, test, (seed, number))
+
+
+def _arrays(layout: str, room: Room, rng: np.random.Generator) -> tuple[Grid, np.ndarray]:
+    """The positions as they are given, and which pairs [L, M] are measured."""
+
+    def array(side: int, shape: str, low: int, high: int, radius: float = 0) -> np.ndarray:
+        unit = array_positions(shape, int(rng.integers(low, high + 1)), rng)
+        turned = Rotation.random(rng=rng).apply(unit)
+        return room.centers[side] + (radius or 0.8 * room.radii[side]) * turned
+
+    match layout:
+        case "balls" | "missing pairs":
+            grid = Grid(array(0, "ball", 9, 18), array(1, "ball", 12, 24))
+        case "shells":
+            grid = Grid(array(0, "shells", 10, 20), array(1, "shells", 14, 24))
+        case "line":
+            grid = Grid(
+                *(array(i, "line", 6 + 4 * i, 10 + 8 * i, room.radii[i] + 0.1) for i in (0, 1))
+            )
+        case "plane":
+            grid = Grid(array(0, "plane", 7, 14), array(1, "plane", 12, 28))
+        case "4 cm sphere":
+            sphere = room.centers[1] + 0.04 * spiral(int(rng.choice([19, 32])))
+            grid = Grid(array(0, "ball", 2, 5, 0.1), sphere)
+        case "one source":
+            grid = Grid(room.centers[:1], array(1, "ball", 16, 48))
+        case "fixed loudspeakers":
+            grid = Grid(
+                _round_the_room(room, int(rng.integers(3, 7)), rng), array(1, "ball", 16, 32)
+            )
+        case _:
+            count = int(rng.integers(60, 130))
+            balls = (0.6 * x * uniform_positions("ball", count, rng) for x in room.radii)
+            return Grid(*map(np.add, room.centers, balls)), np.eye(count, dtype=bool)
+    lost = rng.uniform(0.1, 0.4) * (layout == "missing pairs")
+    return grid, rng.random([len(side) for side in grid]) >= lost
+
+
+def _round_the_room(room: Room, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Loudspeakers [count, 3] that keep a metre from the receivers' centre."""
+    places = rng.uniform(-1, 1, (200, 3)) * (room.size / 2 - 0.5) @ room.rotation.T + room.shift
+    distances = np.linalg.norm(places - room.centers[1], axis=1)
+    return places[np.argsort(distances < 1, kind="stable")[:count]]
+
+
+def _devices(positions: np.ndarray, flawed: bool, rng: np.random.Generator) -> _Devices:
+    """Flaws are 2 mm along each axis, 0.5 dB and 10 us, as standard deviations."""
+    draws = flawed * rng.standard_normal((len(positions), 5))
+    return _Devices(positions + 2e-3 * draws[:, :3], 10 ** (draws[:, 3] / 40), 1e-5 * draws[:, 4])
+
+
+Measure = Callable[[Grid, _Devices, _Devices, np.ndarray | bool], Data]
+
+
+def _field(room: Room, hertz: np.ndarray, *sides: _Devices, seen: np.ndarray | bool) -> np.ndarray:
+    """[F, L, M] between these devices, and NaN where it is not `seen`."""
+    sources, receivers = sides
+    values = np.full((len(hertz), len(sources.gains), len(receivers.gains)), np.nan, complex)
+    rows, columns = np.nonzero(np.broadcast_to(seen, values.shape[1:]))
+    delays = np.outer(hertz, sources.delays[rows] + receivers.delays[columns])
+    own = sources.gains[rows] * receivers.gains[columns] * np.exp(-2j * np.pi * delays)
+    pairs = sources.positions[rows], receivers.positions[columns]
+    values[:, rows, columns] = own * room.field_at_pairs(hertz, *pairs)
+    return values
+
+
+def _spectra(room: Room, rng: np.random.Generator) -> Measure:
+    """At 4 to 16 frequencies an octave."""
+    count = 4 * int(rng.choice([4, 8, 16]))
+    hertz = TOP * 2 ** (-4 * (np.arange(count)[::-1] + 0.5) / count)
+
+    def measure(grid: Grid, sources: _Devices, receivers: _Devices, seen: np.ndarray) -> Data:
+        values = _field(room, hertz, sources, receivers, seen=seen)
+        return TransferFunctions(*grid, hertz, values, room.sound_speed)
+
+    return measure
+
+
+def _responses(room: Room, rng: np.random.Generator) -> Measure:
+    """Of 0.15 to 0.4 s, so that some end within their decay and some within their noise."""
+    length, latency = 2 * int(rng.uniform(0.15, 0.4) * RATE / 2), rng.uniform(0, 0.01)
+    period = length + int(0.2 * RATE)  # in which the last image and its ringing die away
+    audible = room.within(length / RATE * room.sound_speed)
+    hertz = np.fft.rfftfreq(period, 1 / RATE)[1:]
+    gain = passband(hertz, RATE) * np.exp(-2j * np.pi * hertz * latency)
+
+    def measure(grid: Grid, sources: _Devices, receivers: _Devices, seen: np.ndarray) -> Data:
+        spectra = np.moveaxis(_field(audible, hertz, sources, receivers, seen=seen), 0, 2) * gain
+        rir = np.fft.irfft(np.pad(spectra, [(0, 0), (0, 0), (1, 0)]), period)[..., :length]
+        return ImpulseResponses(*grid, RATE, rir, room.sound_speed)
+
+    return measure
