@@ -74,6 +74,15 @@ def fit(
     seconds. With `out`, results are stored in that folder as they come, with TensorBoard logs,
     and `resume` continues from them. `progress` is called with a stage, the work done, and
     the stage's total. Doubts about the data are `KrrWarning`s, and mistakes `KrrError`s.
+
+    Learn a simulated room at 300 Hz, from 16 sources and 16 receivers. At other positions, the
+    error is more than 15 dB below the sound:
+
+    >>> import krr_tf
+    >>> train, test = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> model = krr_tf.fit(train)
+    >>> krr_tf.evaluate(model, test).pooled_nmse_db < -15
+    True
     """
     settings = settle(kernel, objective, reg, steps, direct, alpha_update, bands, seed, calibrate)
     check_machines(device, workers, scheduler)

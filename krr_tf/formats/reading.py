@@ -33,6 +33,17 @@ def read_data(path: Path | str, *, pressure_channel: bool = False) -> Data:
 
     `pressure_channel` keeps only the first of the channels at each position. In ambisonics of
     any order and convention that is W, the pressure.
+
+    Write a SOFA file of 4 sources, 5 receivers and 400 samples, and read it again:
+
+    >>> import krr_tf
+    >>> measured, _ = krr_tf.simulate(
+    ...     rir=True, duration=0.1, sources=4, receivers=5, test_sources=1, test_receivers=1
+    ... )
+    >>> krr_tf.write_data(measured, "room.sofa")
+    >>> data = krr_tf.read_data("room.sofa")
+    >>> data.sample_rate, data.rir[:].shape  # [:] reads the responses from the disk
+    (4000.0, (4, 5, 400))
     """
     path = Path(path)
     with reading(path):

@@ -31,6 +31,20 @@ def write_data(data: Data, path: Path | str, *, overwrite: bool = False) -> None
 
     In a .wav file, source l and receiver m are channel l M + m. `overwrite` replaces a folder
     only if krr-tf wrote all of it, and never a file from which `data` is still being read.
+
+    Store the responses from one source to two receivers as a WAV folder:
+
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import krr_tf
+    >>> rir = np.zeros((1, 2, 480))
+    >>> rir[0, 0, 140], rir[0, 1, 280] = 0.08, 0.04
+    >>> data = krr_tf.ImpulseResponses([[0, 0, 0]], [[1, 0, 0], [2, 0, 0]], 48000, rir)
+    >>> krr_tf.write_data(data, "measurements")
+    >>> sorted(path.name for path in Path("measurements").glob("*.csv"))
+    ['receivers.csv', 'sources.csv']
+    >>> np.allclose(krr_tf.read_data("measurements").rir[:], rir)
+    True
     """
     path = Path(path)
     refuse_inputs(path, files_behind(data))

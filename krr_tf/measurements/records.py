@@ -43,7 +43,24 @@ class LazyResponses:
 
 @dataclass(frozen=True, eq=False)
 class TransferFunctions:
-    """Transfer functions with the sign of the FFT. NaN marks a pair that was not measured."""
+    """Transfer functions with the sign of the FFT. NaN marks a pair that was not measured.
+
+    Free air, where the sound at a distance d is exp(-ikd) / (4 pi d), with k = 2 pi f / c:
+
+    >>> import numpy as np
+    >>> import krr_tf
+    >>> frequencies, d = np.array([100.0, 200.0, 300.0]), np.array([[1.0, 2.0]])
+    >>> k = 2 * np.pi * frequencies[:, None, None] / 343
+    >>> data = krr_tf.TransferFunctions(
+    ...     sources=[[0, 0, 0]],
+    ...     receivers=[[1, 0, 0], [2, 0, 0]],
+    ...     frequencies=frequencies,
+    ...     atf=np.exp(-1j * k * d) / (4 * np.pi * d),
+    ...     sound_speed=343,
+    ... )
+    >>> data.atf.shape  # frequencies, sources, receivers
+    (3, 1, 2)
+    """
 
     sources: np.ndarray  # [L, 3], m
     receivers: np.ndarray  # [M, 3], m
@@ -75,7 +92,20 @@ class TransferFunctions:
 
 @dataclass(frozen=True, eq=False)
 class ImpulseResponses:
-    """Impulse responses. NaN marks a pair that was not measured."""
+    """Impulse responses. NaN marks a pair that was not measured.
+
+    A click that reaches receivers 1 m and 2 m away, after 140 and 280 samples:
+
+    >>> import numpy as np
+    >>> import krr_tf
+    >>> rir = np.zeros((1, 2, 480))  # sources, receivers, samples
+    >>> rir[0, 0, 140], rir[0, 1, 280] = 0.08, 0.04
+    >>> data = krr_tf.ImpulseResponses(
+    ...     sources=[[0, 0, 0]], receivers=[[1, 0, 0], [2, 0, 0]], sample_rate=48000, rir=rir
+    ... )
+    >>> data.rir[:].argmax(axis=2).tolist()
+    [[140, 280]]
+    """
 
     sources: np.ndarray  # [L, 3], m
     receivers: np.ndarray  # [M, 3], m
@@ -111,7 +141,15 @@ Record = TypeVar("Record", bound=Data)
 
 
 def select(data: Record, sources: Selection = None, receivers: Selection = None) -> Record:
-    """The given sources and receivers, counted from 0. Responses on disk stay there."""
+    """The given sources and receivers, counted from 0. Responses on disk stay there.
+
+    Keep every source and every other receiver:
+
+    >>> import krr_tf
+    >>> data, _ = krr_tf.simulate([300], sources=4, receivers=10, max_order=3)
+    >>> krr_tf.select(data, receivers=range(0, 10, 2)).atf.shape  # frequencies, sources, receivers
+    (1, 4, 5)
+    """
     rows = _indices(sources, len(data.sources), "source", data.origin)
     columns = _indices(receivers, len(data.receivers), "receiver", data.origin)
     kept: dict[str, Any] = {"sources": data.sources[rows], "receivers": data.receivers[columns]}

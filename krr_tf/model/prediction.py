@@ -93,6 +93,21 @@ def predict(
     A position given as it was measured means that loudspeaker or microphone, with the gain, delay
     and polarity that calibration found in it. Any other means a typical one, as all do with
     `typical`.
+
+    Fit simulated impulse responses, and predict from one new source to two new receivers:
+
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate(
+    ...     rir=True, sample_rate=1000, duration=0.064, max_order=2,
+    ...     sources=12, receivers=12, test_sources=2, test_receivers=3,
+    ... )
+    >>> model = krr_tf.fit(train, kernel="uniform", max_frequency=300)
+    >>> sources, receivers = [[0.6, 0.8, 0.5]], [[-0.7, -0.8, -0.5], [-0.6, -0.8, -0.5]]
+    >>> krr_tf.predict(model, sources, receivers, rir=True).rir.shape  # 64 samples each
+    (1, 2, 64)
+    >>> result = krr_tf.predict(model, sources, receivers, frequencies=[125, 250], std=True)
+    >>> result.atf.shape, result.std.shape  # frequencies, sources, receivers
+    ((2, 1, 2), (2, 1, 2))
     """
     grid = checked_grid(model, sources, receivers)
     if rir and (std or frequencies is not None):

@@ -109,7 +109,16 @@ class Kept(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A fitted model. `frequencies`, `sources`, `receivers` and `sound_speed` are public."""
+    """A fitted model. `frequencies`, `sources`, `receivers` and `sound_speed` are public.
+
+    `fit` and `load` make one:
+
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> model = krr_tf.fit(train, kernel="uniform")
+    >>> model.frequencies.tolist(), model.sources.shape, model.sound_speed
+    ([300.0], (16, 3), 343.0)
+    """
 
     settings: Settings
     frequencies: np.ndarray  # [F], Hz, rising

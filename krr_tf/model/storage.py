@@ -34,7 +34,15 @@ _RECORDS += (Calibration, Flaws, Errors, Grid, Early, Figures, FullBand, Direct,
 
 
 def save(model: Model, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write `model` as the folder `path`."""
+    """Write `model` as the folder `path`.
+
+    >>> from pathlib import Path
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> krr_tf.save(krr_tf.fit(train, kernel="uniform"), "model")
+    >>> Path("model/manifest.json").is_file()
+    True
+    """
     folder = Path(path)
     if folder.exists():
         refuse_existing(folder, overwrite)
@@ -44,7 +52,14 @@ def save(model: Model, path: str | PathLike[str], *, overwrite: bool = False) ->
 
 
 def load(path: str | PathLike[str]) -> Model:
-    """Read the model in the folder `path`."""
+    """Read the model in the folder `path`.
+
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> _ = krr_tf.fit(train, kernel="uniform", out="model")
+    >>> krr_tf.load("model").frequencies.tolist()
+    [300.0]
+    """
     folder = Path(path)
     unfinished = (folder / UNFINISHED).is_dir()
     if not (folder / MANIFEST).is_file():

@@ -21,7 +21,18 @@ UNKNOWN = "too few positions can be left out, or they cannot tell the field from
 def summarize(
     subject: Model | Data, *, sound_speed: float | None = None, temperature: float | None = None
 ) -> dict[str, Any]:
-    """What `krr-tf inspect` prints. The sound speed and temperature apply to data alone."""
+    """What `krr-tf inspect` prints. The sound speed and temperature apply to data alone.
+
+    Count the measurements, and ask a model which error it expects at new positions:
+
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> krr_tf.summarize(train)["measured_pairs"]
+    256
+    >>> summary = krr_tf.summarize(krr_tf.fit(train, kernel="uniform"))
+    >>> summary["frequencies"], summary["expected_nmse_db"][0] < -10
+    ([300.0], True)
+    """
     if isinstance(subject, Model):
         return _of_model(subject)
     return _of_data(subject, choose_sound_speed(subject.sound_speed, sound_speed, temperature))

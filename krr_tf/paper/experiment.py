@@ -51,6 +51,13 @@ def reproduce(
     """Write results.csv, the figures and the models into the folder `path`; return the rows.
 
     `quick` uses small arrays and a few steps: it tries the machinery, and not the paper's claims.
+
+    There is a row for each kernel, frequency and draw of the noise:
+
+    >>> import krr_tf
+    >>> rows = krr_tf.reproduce("paper", quick=True)  # doctest: +SKIP
+    >>> sorted({row["frequency_hz"] for row in rows})  # doctest: +SKIP
+    [550.0, 1150.0]
     """
     from krr_tf.paper.figures import draw_figures
 

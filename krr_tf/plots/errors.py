@@ -24,6 +24,15 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     """NMSE against frequency for each named evaluation: measured solid, expected dashed.
 
     With more than 120 frequencies the curves are running medians, over the faint measured values.
+
+    >>> import krr_tf
+    >>> from krr_tf import plots
+    >>> train, test = krr_tf.simulate([200, 300, 400], sources=16, receivers=16, max_order=3)
+    >>> result = krr_tf.evaluate(krr_tf.fit(train, kernel="uniform"), test)
+    >>> figure = plots.plot_errors({"uniform kernel": result})
+    >>> figure.savefig("errors.png")
+    >>> figure.axes[0].get_ylabel()
+    'NMSE (dB)'
     """
     if not evaluations:
         raise KrrError("There is no evaluation to plot.")

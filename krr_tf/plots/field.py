@@ -42,6 +42,15 @@ def plot_field(model: Model, frequency: float, source: ArrayLike | None = None) 
     A solid receiver region is cut at the height of its centre, and a line gives curves. The
     default source is the centre of its region, or the measured source nearest to it if the model
     cannot interpolate between sources. With one receiver the default is to map the source region.
+
+    >>> import krr_tf
+    >>> from krr_tf import plots
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> model = krr_tf.fit(train, kernel="uniform")
+    >>> figure = plots.plot_field(model, 300, source=[0.6, 0.8, 0.5])
+    >>> figure.savefig("field.png")
+    >>> figure.axes[0].get_xlabel()
+    'x (m)'
     """
     return style.figure_of(field_panels(field_map(model, frequency, source)))
 

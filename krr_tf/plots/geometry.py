@@ -14,7 +14,16 @@ _END_ON = 0.25  # a unit axis that projects shorter than this points at the view
 
 
 def plot_geometry(model: Model) -> Figure:
-    """Sources and receivers from above and from the side, with the room's axes if learned."""
+    """Sources and receivers from above and from the side, with the room's axes if learned.
+
+    >>> import krr_tf
+    >>> from krr_tf import plots
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> figure = plots.plot_geometry(krr_tf.fit(train, kernel="uniform"))
+    >>> figure.savefig("geometry.png")
+    >>> [axes.get_ylabel() for axes in figure.axes]  # from above, and from the side
+    ['y (m)', 'z (m)']
+    """
     return figure_of(geometry_panels(model))
 
 

@@ -45,6 +45,18 @@ def plot_response(model: Model, measured: Data | None = None) -> Figure:
     The pair is the most central one of `measured` that the model has not seen, or else one of the
     training pairs. Where the model or the data lacks a bin that a response needs, the figure
     shows magnitude and phase against frequency.
+
+    >>> import krr_tf
+    >>> from krr_tf import plots
+    >>> train, test = krr_tf.simulate(
+    ...     rir=True, sample_rate=1000, duration=0.064, max_order=2,
+    ...     sources=12, receivers=12, test_sources=2, test_receivers=3,
+    ... )
+    >>> model = krr_tf.fit(train, kernel="uniform", max_frequency=300)
+    >>> figure = plots.plot_response(model, measured=test)
+    >>> figure.savefig("response.png")
+    >>> figure.axes[-1].get_xlabel()
+    'Time (ms)'
     """
     return style.figure_of(response_panels(model, central_pair(model, measured)))
 

@@ -17,7 +17,19 @@ _RANGE_DB = 30
 
 
 def plot_weights(model: Model, frequency: float) -> Figure:
-    """The learned weight on each direction, in the data's frame, at a frequency of the model."""
+    """The learned weight on each direction, in the data's frame, at a frequency of the model.
+
+    The default kernel learns from which directions the sound comes:
+
+    >>> import krr_tf
+    >>> from krr_tf import plots
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> model = krr_tf.fit(train, steps=2)
+    >>> figure = plots.plot_weights(model, 300)
+    >>> figure.savefig("weights.png")
+    >>> type(figure).__name__
+    'Figure'
+    """
     (index,) = find_frequencies(frequency, model.frequencies, "The model")
     panels = weight_panels(model.bands[model.band_numbers()[index]].kernel, f"{frequency:g} Hz")
     return figure_of(panels, height=WEIGHT_HEIGHT, stacked=True)

@@ -26,6 +26,13 @@ def report(
 
     With `test`, measurements that the model has not seen, the page shows the measured error beside
     the expected one. It holds all its figures, and makes no use of the network.
+
+    >>> import krr_tf
+    >>> train, test = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> model = krr_tf.fit(train, kernel="uniform")
+    >>> page = krr_tf.report(model, "report.html", test=test)
+    >>> page.name, page.is_file()
+    ('report.html', True)
     """
     path = Path(path)
     if path.suffix.lower() not in (".html", ".htm"):

@@ -69,6 +69,15 @@ def simulate(
     The training set can have the flaws of a real rig. Each source and each receiver draws its own,
     with the standard deviations `position_error` along each axis, `gain_error` in dB and
     `delay_error`. With `rir`, the air can gain `warming` kelvin from the first source to the last.
+
+    Two frequencies between 10 sources and 12 receivers, and 3 by 4 other positions to test at:
+
+    >>> import krr_tf
+    >>> train, test = krr_tf.simulate(
+    ...     [250, 500], sources=10, receivers=12, test_sources=3, test_receivers=4
+    ... )
+    >>> train.atf.shape, test.atf.shape  # frequencies, sources, receivers
+    ((2, 10, 12), (2, 3, 4))
     """
     size = _vector("the room's size", room)
     _require_positive({"the room's size": size.min(), "T60": t60, "the sound speed": sound_speed})

@@ -39,6 +39,21 @@ def auralize(
     The result has `sample_rate` and the level of the measurements, as a typical loudspeaker and
     microphone would give it. With `full_band` the responses are those of `predict` with this
     `seed`, if the model has them. Otherwise they hold only the fitted band.
+
+    One second of a tone, heard by a listener who moves 10 cm meanwhile:
+
+    >>> import numpy as np
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate(
+    ...     rir=True, sample_rate=1000, duration=0.064, max_order=2,
+    ...     sources=12, receivers=12, test_sources=2, test_receivers=3,
+    ... )
+    >>> model = krr_tf.fit(train, kernel="uniform", max_frequency=300)
+    >>> tone = np.sin(2 * np.pi * 200 * np.arange(1000) / 1000)
+    >>> path = [[-0.7, -0.8, -0.5], [-0.6, -0.8, -0.5]]
+    >>> heard = krr_tf.auralize(model, tone, 1000, source=[0.6, 0.8, 0.5], receiver=path)
+    >>> heard.shape  # the tone, and the tail of a response of 64 samples
+    (1063,)
     """
     timing, signal = timing_of(model), np.asarray(dry, float)
     check_positive("sample-rate", sample_rate)

@@ -37,7 +37,17 @@ class _Errors(NamedTuple):
 class Evaluation(_Errors):
     """NMSE = 10 log10 (sum of |predicted - measured|^2 / sum of |measured|^2).
 
-    It unpacks to five values. These are attributes beside them:
+    It unpacks to five values. `nearest_nmse_db`, `nearest_pooled_nmse_db` and `octaves` are
+    attributes beside them.
+
+    `evaluate` makes one. -20 dB would be an error with 1% of the sound's power:
+
+    >>> import krr_tf
+    >>> train, test = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> result = krr_tf.evaluate(krr_tf.fit(train, kernel="uniform"), test)
+    >>> frequencies, nmse_db, expected_nmse_db, mean_nmse_db, pooled_nmse_db = result
+    >>> frequencies.tolist(), nmse_db.shape, pooled_nmse_db < -15
+    ([300.0], (1,), True)
     """
 
     nearest_nmse_db: np.ndarray | None = None  # [F], of the nearest measurement; NaN if not kept
@@ -84,6 +94,16 @@ def evaluate(
 
     Missing pairs and dead channels are left out. Responses are cut to the fitted length and,
     unless `frequencies` are given, also judged by octave over the full band.
+
+    At positions that it has not seen, a model does better than the nearest measurement:
+
+    >>> import krr_tf
+    >>> train, test = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> result = krr_tf.evaluate(krr_tf.fit(train, kernel="uniform"), test)
+    >>> result.pooled_nmse_db < -15
+    True
+    >>> result.pooled_nmse_db < result.nearest_pooled_nmse_db
+    True
     """
     if data.sources_known != model.sources_known:
         raise KrrError(f"Only one of the model and {data.origin} knows where its sources are.")

@@ -27,6 +27,22 @@ def export(model: Model, path: str | PathLike[str]) -> Path:
     Each signature takes `source` and `receiver`, float64 [n, 3], one pair a row.
     `serving_default` gives `real` and `imag` [n, F]. A model of impulse responses also has
     `impulse_response`, which gives `rir` [n, T], and `full_band_impulse_response`, with seed 0.
+
+    TensorFlow alone can then predict:
+
+    >>> import tensorflow as tf
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> version = krr_tf.export(krr_tf.fit(train, kernel="uniform"), "served")
+    >>> version.as_posix()
+    'served/1'
+    >>> served = tf.saved_model.load(str(version))
+    >>> result = served.signatures["serving_default"](
+    ...     source=tf.constant([[0.6, 0.8, 0.5]], tf.float64),
+    ...     receiver=tf.constant([[-0.7, -0.8, -0.5]], tf.float64),
+    ... )
+    >>> result["real"].numpy().shape  # pairs, frequencies
+    (1, 1)
     """
     folder = Path(path)
     version = _next_version(folder)

@@ -34,6 +34,14 @@ def suggest(
     Each is taken to be measured against the whole of the other array. They are chosen one at a
     time, from random candidates within the region of the measured positions, to lower most the
     expected NMSE in dB between the regions, averaged over `band`, in Hz.
+
+    Where to put two more microphones:
+
+    >>> import krr_tf
+    >>> train, _ = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> model = krr_tf.fit(train, kernel="uniform")
+    >>> krr_tf.suggest(model, 2, role="receivers").shape  # x, y and z of each
+    (2, 3)
     """
     check_choice("role", role, ("sources", "receivers"))
     if count != int(count) or not 1 <= count <= _CANDIDATES // 2:

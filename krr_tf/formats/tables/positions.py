@@ -23,7 +23,14 @@ from krr_tf.formats.tables.text import read_table
 
 
 def read_positions(path: Path | str) -> np.ndarray:
-    """Positions [n, 3] in metres."""
+    r"""Positions [n, 3] in metres.
+
+    >>> from pathlib import Path
+    >>> import krr_tf
+    >>> _ = Path("receivers.csv").write_text("x,y,z\n0,0,1.2\n0.5,0,1.2\n")
+    >>> krr_tf.read_positions("receivers.csv").tolist()
+    [[0.0, 0.0, 1.2], [0.5, 0.0, 1.2]]
+    """
     return positions_in(read_table(Path(path)))
 
 

@@ -20,6 +20,18 @@ def calibrate(
     The shapes, the order, the sample rate, the common latency and the median level stay. A position
     that fits the rest in no way becomes NaN. Gross faults are `KrrWarning`s, the result's `notes`
     tell of the others, and `summarize(data)["calibration"]` has every value.
+
+    A microphone that is wired the wrong way round gets its sign back, with a warning:
+
+    >>> import numpy as np
+    >>> import krr_tf
+    >>> sound, _ = krr_tf.simulate([200, 300, 400, 500], sources=16, receivers=16, max_order=3)
+    >>> atf = sound.atf.copy()
+    >>> atf[:, :, 5] *= -1
+    >>> flawed = krr_tf.TransferFunctions(sound.sources, sound.receivers, sound.frequencies, atf)
+    >>> mended = krr_tf.calibrate(flawed)
+    >>> np.allclose(mended.atf[:, :, 5], sound.atf[:, :, 5], rtol=0.2)
+    True
     """
     return calibrated(data, sound_speed, temperature)[0]
 
