@@ -6,8 +6,9 @@ from scipy.signal import resample
 import krr_tf
 from benchmarks.reference import classroom_split, office_split, row
 from benchmarks.responses import nearest
+from krr_tf.measurements.decay import start_samples
 from krr_tf.measurements.records import ImpulseResponses
-from krr_tf.measurements.room_acoustics import in_octave, octaves_of, onsets_of
+from krr_tf.measurements.room_acoustics import in_octave, octaves_of
 
 ROOM, SPEED = np.array([3.2, 4.0, 2.7]), 343.0
 _FINE = 16  # times the sample rate, at which a pulse's peak is looked for
@@ -16,7 +17,7 @@ _FINE = 16  # times the sample rate, at which a pulse's peak is looked for
 def first_db(rir: np.ndarray, test: ImpulseResponses) -> list[float]:
     """The NMSE in each octave of the first 5 ms after the measured onset."""
     truth, rate = test.rir[:][..., : rir.shape[2]].reshape(-1, rir.shape[2]), test.sample_rate
-    first = np.arange(truth.shape[1]) < onsets_of(truth)[:, None] + 0.005 * rate
+    first = np.arange(truth.shape[1]) < start_samples(truth)[:, None] + 0.005 * rate
     parts = np.array([rir.reshape(truth.shape) - truth, truth]) * first
     sums = (np.sum(in_octave(parts, x, rate) ** 2, (1, 2)) for x in octaves_of(rate))
     return [10 * np.log10(error / power) for error, power in sums]

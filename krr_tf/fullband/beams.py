@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Pairs, directions_for
+from krr_tf.measurements.decay import first_peaks
 
 Arrivals = Callable[[np.ndarray], np.ndarray]  # parameters [..., p] to times [..., N], in s
 
@@ -55,10 +56,8 @@ class Envelopes(NamedTuple):
         return float(abs(values.mean()) ** 2 / (np.mean(np.abs(values) ** 2) + 1e-30))
 
     def onsets(self) -> np.ndarray:
-        """[N], s: the first peak that is not far below the highest."""
-        size = np.abs(self.values)
-        tall = (size[:, 1:-1] >= size[:, 2:]) & (size[:, 1:-1] >= 0.4 * size.max(1, keepdims=True))
-        return (tall.argmax(1) + 1) / self.rate
+        """When [N] each envelope has its first tall peak, in s."""
+        return first_peaks(np.abs(self.values)) / self.rate
 
 
 def envelopes(signals: np.ndarray, sample_rate: float, top: float) -> Envelopes:

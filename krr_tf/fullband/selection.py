@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import spread
+from krr_tf.measurements.decay import decay_end, noise_floor, onset
 from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
 
 MOST_VALUES = 2**24  # samples that are kept: 64 MiB
 _MOST_PAIRS = 2048
 _SURVEYED = 24  # pairs, from which the stretch is chosen
+_SMOOTHED = 5  # blocks, over which the decay is averaged
 _NOISE_KEPT = (2.0, 3.0)  # times as long as the sound takes to sink into it: a fade
 
 
@@ -69,10 +72,7 @@ def _sounding(signals: np.ndarray, hop: int) -> tuple[int, int]:
     blocks = np.pad(signals, [(0, 0), (0, -signals.shape[1] % hop)]).reshape(len(signals), -1, hop)
     spectra = np.mean(np.abs(np.fft.rfft(blocks)) ** 2, 0)
     power = spectra[:, 1:].sum(1)
-    first = int(np.argmax(power >= max(0.03 * power.max(), min(3 * power.min(), power.max()))))
     octaves = np.add.reduceat(spectra, 2 ** np.arange(int(np.log2(spectra.shape[1] - 1)) + 1), 1)
-    octaves, last = octaves[power.argmax() :], int(power.argmax()) + 1
-    for band in octaves.T:
-        loud = np.convolve(band, np.ones(5) / 5)[2:-2] > 2 * np.quantile(band, 1 / 6)
-        last = max(last, int(power.argmax() + np.argmin([*loud, False])))
-    return first * hop, last * hop
+    peak = int(power.argmax())
+    ends = (decay_end(band) for band in uniform_filter1d(octaves[peak:].T, _SMOOTHED))
+    return int(onset(power, noise_floor(power))) * hop, (peak + max(1, *ends)) * hop

@@ -11,6 +11,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import butter, sosfilt
 
+from krr_tf.measurements.decay import decay_end, start_samples
+
 ERROR_NAMES = {
     "nmse_db": "NMSE (dB)",
     "level_db": "Level (dB)",
@@ -52,28 +54,22 @@ def _sections(centre: float, sample_rate: float) -> np.ndarray:
     return butter(4, [low, high], "bandpass", fs=sample_rate, output="sos")
 
 
-def onsets_of(responses: np.ndarray) -> np.ndarray:
-    """The first sample [n] of each that is within 20 dB of its peak, and well above its noise."""
-    size = np.abs(responses)
-    peak, noise = size.max(1), np.median(size[:, -max(size.shape[1] // 10, 1) :], 1)
-    return np.argmax(size >= np.clip(8 * noise, 0.1 * peak, 0.5 * peak)[:, None], 1)
-
-
 def ends_of(measured: np.ndarray, sample_rate: float, centres: np.ndarray) -> np.ndarray:
     """The sample [O] at which each octave of `measured` [n, T] is no louder than its noise."""
+    # The filters would ring on into padding, which would then pass for faint noise.
+    recorded = measured[:, : measured.shape[1] - int(measured[:, ::-1].any(0).argmax())]
     ends, width = [], max(int(_SMOOTHING * sample_rate), 1)
     for centre in centres:
-        power = uniform_filter1d(np.mean(in_octave(measured, centre, sample_rate) ** 2, 0), width)
-        tail = power[power.argmax() :]
-        ends.append(power.argmax() + np.argmin([*(tail > 2 * np.quantile(tail, 1 / 6)), False]))
-    return np.maximum(ends, onsets_of(measured).max() + 2 * _EARLY * sample_rate).astype(int)
+        powers = np.mean(in_octave(recorded, centre, sample_rate) ** 2, 0)
+        ends.append(decay_end(uniform_filter1d(powers, width)))
+    return np.maximum(ends, start_samples(measured).max() + 2 * _EARLY * sample_rate).astype(int)
 
 
 def parameters_of(
     responses: np.ndarray, sample_rate: float, centres: np.ndarray, ends: np.ndarray
 ) -> Parameters:
     """Of `responses` [n, T], each octave up to the sample in `ends` [O]."""
-    since = (np.arange(responses.shape[1]) - onsets_of(responses)[:, None]) / sample_rate
+    since = (np.arange(responses.shape[1]) - start_samples(responses)[:, None]) / sample_rate
     rows = []
     for centre, end in zip(centres, ends, strict=True):
         sound, times = responses[:, :end], since[:, :end]

@@ -12,6 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from krr_tf.acoustics.geometry import are_among
 from krr_tf.errors import KrrError
 from krr_tf.measurements.checks.diagnosis import diagnose
+from krr_tf.measurements.decay import start_samples
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.spectra import spectra, truncated
@@ -121,8 +122,7 @@ def response_panels(model: Model, pair: Pair) -> list[style.Panel]:
     times, period = 1e3 * np.arange(len(measured)) / rate, rate / model.frequencies[-1]
 
     def waveform(axes: Axes) -> None:
-        onset = np.argmax(np.abs(measured) >= 0.5 * np.abs(measured).max())
-        start = max(int(onset - 5 * period), 0)
+        start = max(int(start_samples(measured[None])[0] - 5 * period), 0)
         view = slice(start, start + int(_PERIODS * period))
         axes.plot(times[view], measured[view], color=style.PALE, lw=3, label="measured")
         axes.plot(times[view], predicted[view], color=style.BLUE, lw=1.1, label="predicted")

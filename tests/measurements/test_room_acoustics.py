@@ -48,6 +48,8 @@ def test_the_decay_ends_in_the_noise_and_too_short_a_one_has_no_t20():
     noise = np.random.default_rng(1).normal(size=rir.shape)
     ends = ends_of(rir + 0.01 * noise, RATE, CENTRES)
     np.testing.assert_allclose(ends / RATE, 0.2, atol=0.025)
+    padded = np.pad(rir + 0.01 * noise, [(0, 0), (0, RATE)])
+    np.testing.assert_array_equal(ends_of(padded, RATE, CENTRES), ends)
     assert np.isnan(parameters_of(rir, RATE, CENTRES, np.full(3, 1200)).t20).all()
 
 

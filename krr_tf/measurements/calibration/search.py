@@ -19,10 +19,11 @@ from krr_tf.measurements.calibration.record import (
 from krr_tf.measurements.calibration.sides import Evidence, calibrate_side
 from krr_tf.measurements.calibration.snapshots import Span
 from krr_tf.measurements.checks.diagnosis import Diagnosis, diagnose
+from krr_tf.measurements.decay import noise_floor, onset
 from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered, select
 
 _CLEAR = 10.0  # times the power of the noise, down to which a decay is used
-_DEEPEST = 1e-5  # of the loudest power
+_SHALLOWEST, _DEEPEST = 1e-2, 1e-5  # of the loudest power: 20 to 50 dB of the decay are used
 _BLOCK = 0.008  # s, over which power is averaged
 
 
@@ -122,9 +123,9 @@ def _sounding(data: ImpulseResponses, measured: np.ndarray) -> tuple[float, floa
         blocks = responses[:, : responses.shape[1] // size * size].reshape(len(responses), -1, size)
         powers.append(blocks.var(2))
     power = np.median(np.concatenate(powers), 0)
-    noise = np.quantile(power[power > 0], 0.1) if power.any() else 0
-    least = min(max(_CLEAR * noise, _DEEPEST * power.max()), 0.01 * power.max())
-    first = np.argmax(power >= 0.01 * power.max())
+    floor = noise_floor(power)
+    least = np.clip(_CLEAR * floor, _DEEPEST * power.max(), _SHALLOWEST * power.max())
+    first = int(onset(power, floor))
     count = np.sum(power[first:] >= least)
     return (first - 1) * size / data.sample_rate, (first + count) * size / data.sample_rate
 

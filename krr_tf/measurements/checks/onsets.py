@@ -4,6 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_tf.measurements.decay import (
+    noise_floor,
+    pulse_times,
+    pulse_widths,
+    start_samples,
+    stretch_powers,
+)
 from krr_tf.measurements.records import (
     ImpulseResponses,
     LazyResponses,
@@ -13,11 +20,7 @@ from krr_tf.measurements.records import (
 )
 
 _BLOCK = 1 << 19  # samples at a time
-_SEGMENTS = 32  # of a response, for its noise floor
 _FRAMES = 128  # of a response, for the course of its pitch
-_UPSAMPLING = 8
-_SINC_REACH = 12  # samples
-_PULSES = 5  # widths from the first precursor that passes the threshold to the pulse itself
 
 
 class Survey(NamedTuple):
@@ -66,9 +69,8 @@ def first_arrivals(data: ImpulseResponses) -> np.ndarray:
         if len(rows):
             rows = rows[:: 1 + len(rows) // max(1, min(16, 4 * _BLOCK // samples))]
             found = _features(rows)
-            level = np.abs(rows - np.median(rows, axis=1, keepdims=True))
-            loud = np.argmax(level >= found.peak[:, None] / 2, axis=1)
-            times += list(np.where(np.isnan(found.onset), loud, found.onset)[~found.featureless])
+            starts = start_samples(rows - np.median(rows, axis=1, keepdims=True))
+            times += list(np.where(np.isnan(found.onset), starts, found.onset)[~found.featureless])
     return np.array(times) / data.sample_rate
 
 
@@ -86,80 +88,22 @@ def _features(rows: np.ndarray) -> Survey:
         at_ceiling += reached * np.count_nonzero(rows == extreme[:, None], axis=1)
 
     signal = rows - np.median(rows[:, :: max(1, rows.shape[1] // 256)], axis=1, keepdims=True)
-    magnitude = np.abs(signal)
-    peak = magnitude.max(axis=1)
-    scale = 1 / np.where(peak > 0, peak, 1)[:, None]
-    signal *= scale
-    magnitude *= scale
-    energy = np.cumsum(np.square(signal), axis=1)
-    floor, featureless = _noise_floor(rows, energy)
-    width = _pulse_width(signal, magnitude.argmax(axis=1))
-    onset = _onset(signal, magnitude, energy, floor, width)
+    peak = np.abs(signal).max(axis=1)
+    signal *= 1 / np.where(peak > 0, peak, 1)[:, None]
+    powers, width = stretch_powers(signal), pulse_widths(signal)
+    floor, energy = noise_floor(powers), np.cumsum(np.square(signal), axis=1)
+    featureless = _is_featureless(powers, floor)
+    onset = pulse_times(signal, floor, float(np.median(width[peak > 0])) if peak.any() else 1.0)
     rise, fall = _rise_and_fall(energy, floor)
     shape = _is_sweeping(signal, energy), _steady_time(energy)
     return Survey(missing, peak, featureless, onset, width, rise, fall, ceiling, at_ceiling, *shape)
 
 
-def _noise_floor(rows: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The power [n] of the quiet stretches over the peak's, and whether all are that quiet."""
-    length = max(min(32, rows.shape[1]), rows.shape[1] // _SEGMENTS)
-    count = rows.shape[1] // length
-    power = np.diff(energy[:, length - 1 :: length], axis=1, prepend=0) / length
-    # Padding with zeros says nothing about the noise, so it is sorted out of the way.
-    recorded = np.ptp(rows[:, : count * length].reshape(len(rows), count, length), axis=2) > 0
-    ranked = np.sort(np.where(recorded, power, np.inf), axis=1)
-    counts = recorded.sum(axis=1)
-    floor = np.where(counts >= min(4, count), ranked[np.arange(len(rows)), counts // 4], 0.0)
+def _is_featureless(powers: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Whether stretches with `powers` [n, S] are all near the `floor` [n]. The peaks are one."""
+    steady = (np.count_nonzero(powers, axis=1) >= 8) & (powers.max(axis=1) < 4 * floor)
     # Gaussian noise does not reach seven times its standard deviation.
-    return floor, (counts >= 8) & (power.max(axis=1) < 4 * floor) & (floor > 1 / 7**2)
-
-
-def _around(signal: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    """`length` samples of each row from its own start, with zeros beyond the ends."""
-    index = starts[:, None] + np.arange(length)
-    values = np.take_along_axis(signal, index.clip(0, signal.shape[1] - 1), axis=1)
-    return values * ((index >= 0) & (index < signal.shape[1]))
-
-
-def _pulse_width(signal: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """The width [n] of the sinc pulse whose slope is as steep as the signal's near its peak."""
-    near = _around(signal, peaks - 64, 129)
-    steepness = np.sum(np.diff(near) ** 2, axis=1) / np.maximum(np.sum(near**2, axis=1), 1e-300)
-    radians = 2 * np.arcsin(np.sqrt(np.clip(steepness / 4, 1e-5, 1)))
-    return np.maximum(1, np.pi / np.sqrt(3) / radians)
-
-
-def _onset(
-    signal: np.ndarray,
-    magnitude: np.ndarray,
-    energy: np.ndarray,
-    floor: np.ndarray,
-    widths: np.ndarray,
-) -> np.ndarray:
-    """The time [n] of the first pulse in responses [n, T] whose peaks are one."""
-    live = energy[:, -1] > 0
-    width = float(np.median(widths[live])) if live.any() else 1.0
-    # Low, because coincident reflections can be several times as strong as the direct sound.
-    threshold = np.clip(5 * np.sqrt(floor), 0.12, 0.35)
-    start = np.argmax(magnitude >= threshold[:, None], axis=1) - 2
-
-    # The crossing may be the ringing ahead of a band-limited pulse: take the first tall lobe.
-    span, step = int(np.ceil(_PULSES * width)) + 2, width / _UPSAMPLING
-    fine, coarse = np.arange(0, span, step), np.arange(-_SINC_REACH, span + _SINC_REACH + 1)
-    lag = fine - coarse[:, None]
-    kernel = np.sinc(lag) * np.cos(np.pi / 2 * np.clip(lag / _SINC_REACH, -1, 1)) ** 2
-    curve = np.abs(_around(signal, start - _SINC_REACH, len(coarse)) @ kernel)
-    before, here, after = curve[:, :-2], curve[:, 1:-1], curve[:, 2:]
-    tall = (here >= before) & (here > after) & (here >= 0.35 * curve.max(axis=1, keepdims=True))
-    lobe = (np.arange(len(signal)), tall.argmax(axis=1))
-    bend = np.minimum(before[lobe] - 2 * here[lobe] + after[lobe], -1e-300)
-    shift = np.where(tall[lobe], (before[lobe] - after[lobe]) / 2, 0) / bend
-    onset = start + step * (lobe[1] + 1 + shift)
-
-    # A first arrival stands well clear of all that came before it.
-    quiet = (onset - 2 * width).astype(int).clip(0, signal.shape[1] - 1)
-    earlier = np.where(quiet >= 8, energy[lobe[0], quiet] / (quiet + 1), floor)
-    return np.where(tall[lobe] & (here[lobe] ** 2 > 6**2 * earlier), onset, np.nan)
+    return steady & (floor > 1 / 7**2)
 
 
 def _rise_and_fall(energy: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
