@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.pulses import Pulses
-from krr_tf.measurements.calibration.record import ROLES, Calibration, Role
+from krr_tf.measurements.calibration.record import ROLES, Role
 from krr_tf.measurements.calibration.refinement import change_db, error_db, refine
 from krr_tf.measurements.calibration.snapshots import Snapshots, Span, take_snapshots
 from krr_tf.measurements.checks.onsets import Survey
@@ -36,7 +35,6 @@ def normalised(features: Survey, pulses: Pulses, measured: np.ndarray) -> Role |
 
 def restored_levels(
     data: ImpulseResponses,
-    calibration: Calibration,
     pulses: Pulses,
     measured: np.ndarray,
     span: Span,
@@ -47,16 +45,12 @@ def restored_levels(
     The direct sound should fall with distance, and the late sound be alike everywhere. If the
     gain is `shared` along an axis, it is that of a whole file.
     """
+    speed = pulses.sound_speed
+    arrays = {role: take_snapshots(data, role, measured, speed, span) for role in ROLES}
 
-    def snapshots_with(
-        levels: np.ndarray | None, role: Role, pairs: np.ndarray
-    ) -> Snapshots | None:
-        trial = corrected(data, calibration._replace(levels=levels))
-        return take_snapshots(trial, role, pairs, pulses.sound_speed, span)
-
-    def error_with(levels: np.ndarray | None) -> np.ndarray:
-        sides = (snapshots_with(levels, role, measured) for role in ROLES)
-        return np.concatenate([[], *(error_db(side) for side in sides if side)])
+    def error_with(levels: np.ndarray) -> np.ndarray:
+        errors = (error_db(_divided(x, role, levels)) for role, x in arrays.items() if x)
+        return np.concatenate([[], *errors])
 
     guesses = [_late_levels(data, span)]
     if pulses.distances is not None and np.isfinite(pulses.height[measured]).mean() > 0.9:
@@ -70,7 +64,7 @@ def restored_levels(
         )
         guesses = [np.broadcast_to(x.filled(1), measured.shape) for x in files]
     guesses = [_centred(guess, measured) for guess in guesses]
-    plain = error_with(None)
+    plain = error_with(np.ones(measured.shape))
     changes = np.diff([change_db(plain, error_with(guess)) for guess in guesses]).ravel()
     if np.isnan(changes).all():  # the positions are too far apart to tell
         return guesses[0]
@@ -82,14 +76,18 @@ def restored_levels(
     by_take = gains if role == "receiver" else gains.T
     for take in range(len(by_take) if measured.size <= _MOST_REFINED and shared is None else 0):
         alone = np.arange(len(by_take)) == take
-        if side := snapshots_with(
-            levels, role, measured & (alone[:, None] if role == "receiver" else alone)
-        ):
-            by_take[take, side.indices] = refine(
-                side.at(np.arange(len(side.frequencies))[::2]), {}, ["gain"]
-            ).table[0]
+        pairs = measured & (alone[:, None] if role == "receiver" else alone)
+        if snapshots := take_snapshots(data, role, pairs, speed, span):
+            half = _divided(snapshots, role, levels).at(np.arange(len(snapshots.frequencies))[::2])
+            by_take[take, half.indices] = refine(half, {}, ["gain"]).table[0]
     levels = _centred(levels * np.exp(gains), measured)
     return None if np.all(levels == 1) else levels
+
+
+def _divided(snapshots: Snapshots, role: Role, levels: np.ndarray) -> Snapshots:
+    """The `snapshots` of `role`, with each pair divided by its gain in `levels` [L, M]."""
+    own = (levels if role == "source" else levels.T)[snapshots.indices]
+    return snapshots._replace(values=snapshots.values / own[:, snapshots.partner_indices, None])
 
 
 def _late_levels(data: ImpulseResponses, span: Span) -> np.ndarray:

@@ -145,7 +145,7 @@ def _with_levels(
     )
     shared = {"source": 1, "receiver": 0}.get(what)
     pulses, measured = evidence.pulses, evidence.measured
-    levels = restored_levels(data, calibration, pulses, measured, evidence.span, shared)
+    levels = restored_levels(data, pulses, measured, evidence.span, shared)
     if levels is None:
         return calibration, evidence, [doubt]
     if shared is None:

@@ -28,6 +28,7 @@ class Snapshots(NamedTuple):
 
     indices: np.ndarray  # [n], of the positions in the data
     positions: np.ndarray  # [n, 3], m
+    partner_indices: np.ndarray  # [P]
     partners: np.ndarray  # [P, 3], m
     measured: np.ndarray  # [n, P]
     frequencies: np.ndarray  # [F], Hz
@@ -102,6 +103,7 @@ def take_snapshots(
     found = Snapshots(
         indices,
         own[indices],
+        partners,
         other[partners],
         measured,
         frequencies[whole],

@@ -16,7 +16,8 @@ def random_task(gaps):
     measured = rng.random((6, 5)) > 0.2 * gaps
     values = rng.normal(size=(4, 6, 5, 3, 2)) @ [1, 1j] * measured[..., None]
     hertz, times = np.array([200.0, 300, 450, 600]), np.array([0.01, 0.05, 0.1])
-    snapshots = Snapshots(np.arange(6), *grid[::-1], measured, hertz, times, values, 343.0)
+    sources, receivers = ((np.arange(len(side)), side) for side in grid)
+    snapshots = Snapshots(*receivers, *sources, measured, hertz, times, values, 343.0)
     fields, unknowns = fields_of(snapshots), unknowns_of(snapshots, WIDTHS)
     fields = fields._replace(powers=rng.dirichlet(np.full(161, 0.05), len(fields.powers)))
     widths = np.array([WIDTHS[kind] for kind in unknowns.kinds])[:, None]
