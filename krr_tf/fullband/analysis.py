@@ -4,7 +4,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from krr_tf.acoustics.geometry import Grid, Pairs, directions_for, neighbour_gap
-from krr_tf.fullband.beams import FEWEST_RECEIVERS, SPAN, envelopes
+from krr_tf.fullband.beams import EARLY, FEWEST_RECEIVERS, envelopes
 from krr_tf.fullband.cosines import band_edges, band_means, cosine_basis, to_cosines
 from krr_tf.fullband.direct import find_direct
 from krr_tf.fullband.pulses import remove_common, remove_direct
@@ -53,45 +53,48 @@ def _remove_paths(
     owners: np.ndarray,
     rate: float,
     speed: float,
-    placed: bool,
+    sources_known: bool,
 ) -> tuple[Direct, Reflections, int, float]:
-    """Take them out of `signals` [N, T], from whose first sample their delays count."""
+    """Take the direct sound and the reflections out of `signals` [N, T], in place.
+
+    Their delays count from its first sample. Also gives `FullBand.lead` and `FullBand.onset`.
+    """
     top, receivers = min(0.42 * rate, _TOP), np.unique(pairs.receivers, axis=0)
     while len(directions_for(receivers, 1.5 * np.pi * top / speed, _DIRECTIONS)) == _DIRECTIONS:
         top *= 0.9
     loudest = np.quantile(np.abs(signals).argmax(1), 0.9)
-    sound = envelopes(signals[:, : int(loudest + 1.3 * SPAN * rate)], rate, top)
-    shift, delay, lined_up = find_direct(sound, pairs, owners, speed, placed)
-    heard = Pairs(pairs.sources + shift, pairs.receivers)
-    ways = np.linalg.norm(heard.receivers - heard.sources, axis=1)
-    earliest = np.quantile(delay + ways / speed - sound.onsets(), 0.9)
-    images = find_reflections(sound, heard, owners, delay, speed, lined_up)
+    sound = envelopes(signals[:, : int(loudest + 1.3 * EARLY * rate)], rate, top)
+    shift, delay, in_phase = find_direct(sound, pairs, owners, speed, sources_known)
+    apparent = Pairs(pairs.sources + shift, pairs.receivers)
+    distances = np.linalg.norm(apparent.receivers - apparent.sources, axis=1)
+    earliest = np.quantile(delay + distances / speed - sound.onsets(), 0.9)
+    images = find_reflections(sound, apparent, owners, delay, speed, in_phase)
 
     lead = GUARD + max(round(_BEFORE * rate), 8)
     short, long = (
         next_fast_len(lead + max(round(x * rate), least) + GUARD, real=True)
         for x, least in ((_REFLECTED, 10), (_DIRECT, 20))
     )
-    everyone, begins = np.arange(len(owners)), (delay + ways / speed) * rate - lead
-    together = lined_up or len(owners) < FEWEST_RECEIVERS * (owners.max() + 1)
+    all_rows, begins = np.arange(len(owners)), (delay + distances / speed) * rate - lead
+    together = in_phase or len(owners) < FEWEST_RECEIVERS * (owners.max() + 1)
     groups = (
-        [everyone]
-        if together and placed
+        [all_rows]
+        if together and sources_known
         else [np.flatnonzero(owners == x) for x in np.unique(owners)]
     )
-    paths = [(rows, begins[rows], ways[rows]) for rows in groups]
+    paths = [(rows, begins[rows], distances[rows]) for rows in groups]
     for image in images:
-        rows = everyone if image.owner < 0 else np.flatnonzero(owners == image.owner)
-        way = image.distances(heard.take(rows))
-        paths.append((rows, (image.delay + way / speed) * rate - lead, way))
+        rows = all_rows if image.owner < 0 else np.flatnonzero(owners == image.owner)
+        lengths = image.distances(apparent.take(rows))
+        paths.append((rows, (image.delay + lengths / speed) * rate - lead, lengths))
     early = signals[:, : int(max(x[1].max() for x in paths)) + 4 * long]
     pulses = remove_common(early, paths, short, lead)
     common = np.zeros((len(owners), long))
     for rows, pulse in zip(groups, pulses, strict=False):
         common[rows, :short] = pulse
-    direct = Direct(shift, delay, remove_direct(early, common, begins, ways, owners, lead))
+    direct = Direct(shift, delay, remove_direct(early, common, begins, distances, owners, lead))
     reflections = Reflections(
-        turns=np.reshape([x.turn for x in images], (-1, 3, 3)),
+        turns=np.reshape([x.matrix for x in images], (-1, 3, 3)),
         shifts=np.reshape([x.shift for x in images], (-1, 3)),
         delays=np.array([x.delay for x in images], float),
         owners=np.array([x.owner for x in images], int),

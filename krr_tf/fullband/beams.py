@@ -1,4 +1,4 @@
-"""Early sound as complex envelopes in one band, along which a path's arrivals can be followed."""
+"""Early sound as complex envelopes in one band, and the beams that are formed from them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from krr_tf.measurements.decay import first_peaks
 
 Arrivals = Callable[[np.ndarray], np.ndarray]  # parameters [..., p] to times [..., N], in s
 
-SPAN = 0.05  # s after the direct sound: later, the paths are too many to tell apart
+EARLY = 0.05  # s after the direct sound: later, the paths are too many to tell apart
 FEWEST_RECEIVERS = 4  # that can show a direction
 
 _OVERSAMPLING = 8  # samples in a period of the band's top
 _PULSE = np.arange(-24, 25)  # samples round an arrival: six such periods
-_SETTLED = 0.02  # wavelengths
+_SETTLED = 0.02  # wavelengths, of a step at which focusing stops
 _STEP = 1e-4  # m, for the slopes of the arrival times
 
 
@@ -40,10 +40,11 @@ class Envelopes(NamedTuple):
         return self.values.take(index) * (1 - part) + self.values.take(index + 1) * part
 
     def pulse_at(self, times: np.ndarray) -> np.ndarray:
-        """The mean of what arrives round `times` [N]."""
+        """The mean over the signals of what arrives round `times` [N], in s."""
         return self.at(times + _PULSE[:, None] / self.rate).mean(1)
 
     def add(self, pulse: np.ndarray, times: np.ndarray) -> None:
+        """Add a pulse from `pulse_at` to each signal at `times` [N], in place."""
         index = (times * self.rate).astype(int)[:, None] + _PULSE
         values = np.interp(index - self.rate * times[:, None], _PULSE, pulse, 0, 0)
         rows, index = np.arange(len(times))[:, None], index.clip(0, self.values.shape[1] - 1)
@@ -76,16 +77,19 @@ def envelopes(signals: np.ndarray, sample_rate: float, top: float) -> Envelopes:
     return Envelopes(values, sample_rate * longer / size, float(centre))
 
 
-def independent(positions: np.ndarray, wavenumber: float) -> float:
-    """How many of `positions` [n, 3] a diffuse field makes unlike each other."""
+def effective_count(positions: np.ndarray, wavenumber: float) -> float:
+    """How many of `positions` [n, 3] are independent in a diffuse field, at `wavenumber` in 1/m.
+
+    That is n^2 / sum(c^2), over the correlations c of all of them with each other.
+    """
     correlations = diffuse_correlation(wavenumber, cdist(positions, positions))
     return float(len(positions) ** 2 / np.sum(correlations**2))
 
 
-def stepped(
-    arrivals: Arrivals, start: np.ndarray, misses: np.ndarray, weights: np.ndarray, speed: float
+def gauss_newton_step(
+    arrivals: Arrivals, start: np.ndarray, residuals: np.ndarray, weights: np.ndarray, speed: float
 ) -> np.ndarray:
-    """Parameters [p], in m, whose `arrivals` are later by `misses` [N]: a step of Gauss-Newton.
+    """Parameters [p], in m, whose `arrivals` are later than at `start` by `residuals` [N], in s.
 
     What the arrivals hardly depend on, such as a turn about a line of microphones, stays.
     """
@@ -93,11 +97,11 @@ def stepped(
     slopes = (times[:-1] - times[-1]) * speed / _STEP
     weighted = slopes * weights / (weights.sum() + 1e-30)
     matrix = weighted @ slopes.T + 1e-5 * np.eye(len(start))
-    return start + np.linalg.solve(matrix, weighted @ misses * speed)
+    return start + np.linalg.solve(matrix, weighted @ residuals * speed)
 
 
-def followed(sound: Envelopes, arrivals: Arrivals, start: np.ndarray, speed: float) -> np.ndarray:
-    """The parameters near `start` at which the signals are in phase, and their sum peaks."""
+def focus(sound: Envelopes, arrivals: Arrivals, start: np.ndarray, speed: float) -> np.ndarray:
+    """The parameters [p] near `start`, in m, whose `arrivals` are in phase and at their peak."""
     around = np.array([[-2], [0], [2]]) / sound.rate
     for _ in range(4):
         values = sound.at(arrivals(start) + around)
@@ -105,40 +109,39 @@ def followed(sound: Envelopes, arrivals: Arrivals, start: np.ndarray, speed: flo
         common = (after - before) / max(2 * peak - before - after, 0.1 * peak, 1e-30) / sound.rate
         phases = np.angle(values[1] * values[1].mean().conj())
         weights = np.abs(values[1]) * np.cos(phases / 2) ** 2
-        misses = np.clip(common, -3 / sound.rate, 3 / sound.rate) - phases / (
-            2 * np.pi * sound.centre
-        )
-        last, start = start, stepped(arrivals, start, misses, weights, speed)
+        common = np.clip(common, -3 / sound.rate, 3 / sound.rate)
+        residuals = common - phases / (2 * np.pi * sound.centre)
+        last, start = start, gauss_newton_step(arrivals, start, residuals, weights, speed)
         if np.abs(start - last).max() < _SETTLED * speed / sound.centre:
             break
     return start
 
 
-def loudest(
+def strongest_beams(
     sound: Envelopes, pairs: Pairs, delay: float, speed: float, until: float, count: int
 ) -> list[np.ndarray]:
-    """The places from which the loudest beams come before `until`, the loudest first.
+    """The places [3] of up to `count` delay-and-sum beams before `until` s, the strongest first.
 
     Each is an image of the first source in a wall, which mirrors the other sources near it too.
     """
     source, centre = pairs.sources[0], pairs.receivers.mean(0)
     around = directions_for(pairs.receivers, 2.4 * np.pi * sound.centre / speed, 1500)
-    ranges = speed * np.arange(1 / sound.centre, SPAN, 0.4 / sound.centre)
+    ranges = speed * np.arange(1 / sound.centre, EARLY, 0.4 / sound.centre)
     ranges += np.linalg.norm(source - centre)
     ranges = ranges[: max(np.count_nonzero(ranges / speed + delay < until), 1)]
     scale = sound.rate / speed  # lengths are in samples from here on
-    ways, units = (scale * ranges).astype(np.float32)[:, None], around.astype(np.float32)
+    radii, units = (scale * ranges).astype(np.float32)[:, None], around.astype(np.float32)
     near = (scale * (source - centre)).astype(np.float32)
     beams, last = np.zeros((len(ranges), len(around)), np.complex64), None
     for own, receiver, values in zip(*pairs, sound.values, strict=True):
         if last is None or (own != last).any():
             # How much farther this source's image is, to first order.
             step, last = (scale * (own - source)).astype(np.float32), own
-            across = (ways * (units @ step) - near @ step) * (ways - units @ near)
-            farther = units @ step - 2 * across / (ways * (ways - 2 * units @ near) + near @ near)
+            across = (radii * (units @ step) - near @ step) * (radii - units @ near)
+            farther = units @ step - 2 * across / (radii * (radii - 2 * units @ near) + near @ near)
             farther += float(delay * sound.rate + 0.5)
         offset = (scale * (receiver - centre)).astype(np.float32)
-        times = np.sqrt(np.abs(ways * (ways - 2 * units @ offset) + offset @ offset)) + farther
+        times = np.sqrt(np.abs(radii * (radii - 2 * units @ offset) + offset @ offset)) + farther
         beams += values.take(times.astype(np.int32), mode="clip")
 
     power, receivers = np.abs(beams).ravel(), np.unique(pairs.receivers, axis=0)

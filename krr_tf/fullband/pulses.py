@@ -47,7 +47,7 @@ def remove_common(
 ) -> np.ndarray:
     """Take the paths out of `signals` [N, T], and give their pulses [P, `size`].
 
-    A path is the rows that have it, when its pulse begins in each, and how far it has come.
+    A path is the rows that have it, when its pulse begins in each, and its lengths in m.
     """
     pulses, taper = np.zeros((len(paths), size)), _taper(size, lead)
     sample = np.zeros(len(signals), bool)
@@ -55,17 +55,17 @@ def remove_common(
     sample |= any(len(rows) < len(signals) for rows, _, _ in paths)
     some, numbers = signals[sample], np.cumsum(sample) - 1
     for _ in range(_SWEEPS):
-        for pulse, (rows, times, ways) in zip(pulses, paths, strict=True):
-            own, gains = numbers[rows[sample[rows]]], 1 / ways[sample[rows]].clip(NEAREST)
+        for pulse, (rows, times, distances) in zip(pulses, paths, strict=True):
+            own, gains = numbers[rows[sample[rows]]], 1 / distances[sample[rows]].clip(NEAREST)
             part, begins = some if len(own) == len(some) else some[own], times[sample[rows]]
             change = taper * (gains @ aligned(part, begins, size) / (gains @ gains) + pulse) - pulse
             subtract(part, change, begins, gains)
             if part is not some:
                 some[own] = part
             pulse += change
-    for pulse, (rows, times, ways) in zip(pulses, paths, strict=True):
+    for pulse, (rows, times, distances) in zip(pulses, paths, strict=True):
         part = signals if len(rows) == len(signals) else signals[rows]
-        subtract(part, pulse, times, 1 / ways.clip(NEAREST))
+        subtract(part, pulse, times, 1 / distances.clip(NEAREST))
         if part is not signals:
             signals[rows] = part
     return pulses
@@ -75,7 +75,7 @@ def remove_direct(
     signals: np.ndarray,
     common: np.ndarray,
     times: np.ndarray,
-    ways: np.ndarray,
+    distances: np.ndarray,
     owners: np.ndarray,
     lead: int,
 ) -> np.ndarray:
@@ -85,17 +85,17 @@ def remove_direct(
     first what each source has of its own, and then each pair. That is directivity, and what
     differs between devices.
     """
-    size, ways = common.shape[1], ways.clip(NEAREST)
-    left = aligned(signals, times, 3 * size) * ways[:, None]
+    size, distances = common.shape[1], distances.clip(NEAREST)
+    residual = aligned(signals, times, 3 * size) * distances[:, None]
     members = owners == np.arange(owners.max() + 1)[:, None]
-    own = _standing_out(members @ left / members.sum(1, keepdims=True), lead)[owners]
-    left[:, :size] -= own
-    own += _standing_out(left, lead)
-    subtract(signals, own, times, 1 / ways)
+    own = _above_reverberation(members @ residual / members.sum(1, keepdims=True), lead)[owners]
+    residual[:, :size] -= own
+    own += _above_reverberation(residual, lead)
+    subtract(signals, own, times, 1 / distances)
     return common + own
 
 
-def _standing_out(signals: np.ndarray, lead: int) -> np.ndarray:
+def _above_reverberation(signals: np.ndarray, lead: int) -> np.ndarray:
     """The first third [n, W] of `signals` [n, 3 W], less what the second holds, by octaves."""
     size = signals.shape[1] // 3
     spectra, cycles, own = rfft(signals), np.fft.rfftfreq(3 * size), np.zeros((len(signals), size))

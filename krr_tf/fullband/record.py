@@ -11,7 +11,7 @@ NEAREST = 0.05  # m: closer to a source than this, its sound stops growing
 
 
 class Direct(NamedTuple):
-    """At each of the N pairs. It arrives after `delay` and its way from the source + `shift`."""
+    """At each of the N pairs. It arrives after `delay` and its travel from source + `shift`."""
 
     shift: np.ndarray  # [N, 3], m
     delay: np.ndarray  # [N], s
@@ -23,7 +23,7 @@ class Reflections(NamedTuple):
 
     turns: np.ndarray  # [P, 3, 3], orthogonal
     shifts: np.ndarray  # [P, 3], m
-    delays: np.ndarray  # [P], s, beyond the way's
+    delays: np.ndarray  # [P], s, beyond the time of travel
     owners: np.ndarray  # [P], the source that it was heard from, or -1 for all
     pulses: np.ndarray  # [P, W'], as at 1 m
 

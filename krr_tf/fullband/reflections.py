@@ -1,7 +1,10 @@
-"""The reflections that stand clear, as images of the source.
+"""The early reflections, as image sources, by delay-and-sum beamforming and matching pursuit.
 
-A flat wall mirrors every source alike, so its reflection lines up over all pairs, and two walls
-imply a third path. Where the sources do not line up with each other, each has its own images.
+A strong beam is taken as the source's mirror image in a flat wall. If the pairs are more coherent
+at its arrival times than a diffuse field would be, its pulse is subtracted, and the search goes on
+in the residual. A wall mirrors every source alike, so several sources test it together, and two
+walls imply a reflection of second order. Sources that are not in phase with each other are searched
+one by one, and each image is then a wall of its own.
 """
 
 from heapq import heappop, heappush
@@ -13,39 +16,59 @@ from scipy.spatial.transform import Rotation
 
 from krr_tf.acoustics.geometry import Pairs, radius, span
 from krr_tf.acoustics.subsets import spread
-from krr_tf.fullband.beams import FEWEST_RECEIVERS, SPAN, Envelopes, followed, independent, loudest
+from krr_tf.fullband.beams import (
+    EARLY,
+    FEWEST_RECEIVERS,
+    Envelopes,
+    effective_count,
+    focus,
+    strongest_beams,
+)
 
-_CHANCE = 12.0  # nepers: against a diffuse field lining up so well, at one place of the search
-_FAINTEST = 0.03  # of the power at its time, that a path must hold
-_AGREED = 0.65  # the coherence over the sources of a path that they share
-_MOST_PAIRS, _MOST_RECEIVERS = 320, 64  # that are searched together
-_MOST_PATHS = 120
-_ROUNDS, _TRIED = 4, 24  # searches on what is left, and the beams that each follows up
-_SCANNED, _NEAR = 48, 0.3  # pairs that one scan sums, whose sources are within so many metres
-_MISSES = 8  # beams in a row that are no wall, after which the fainter ones are not tried
-_MOST_WALLS = 12
-_SAME = 0.3  # m between two images that are one
+# That a diffuse field passes for a path at one place: six in a million, as a scan tries very many.
+_FALSE_ALARM = np.exp(-12.0)
+_SAME_IMAGE = 0.3  # m: under 1 ms of travel, so that the two pulses would overlap
+
+# Empirical.
+_LEAST_COHERENCE = 0.03  # a path holds at least this share of the power at its time
+_SOURCE_COHERENCE = 0.65  # of the sources' beams with each other, for a wall that they share
+_RIVAL_COHERENCE = 0.8  # of a new wall's, from which a path of known walls takes its place
+_MOST_FAILURES = 8  # beams in a row that fail, after which the fainter ones are not tested
+
+# Bounds on the work.
+_MOST_PAIRS, _MOST_RECEIVERS, _FEWEST_SOURCES = 320, 64, 8  # that are searched together
+_MOST_PATHS, _MOST_WALLS = 120, 12
+_SCANS, _BEAMS = 4, 24  # scans of the residual, and the beams of each that are tested
+_SCAN_PAIRS, _SCAN_RADIUS = 48, 0.3  # pairs that a scan sums, and m within which their sources lie
 
 
 class Image(NamedTuple):
-    turn: np.ndarray  # [3, 3]
-    shift: np.ndarray  # [3], m
-    delay: float = 0.0  # s
-    owner: int = -1
+    """Reflection in one wall or several: the image of a source s is `matrix` s + `shift`."""
+
+    matrix: np.ndarray  # [..., 3, 3], orthogonal
+    shift: np.ndarray  # [..., 3], m
+    delay: float = 0.0  # s, beyond the time of travel
+    owner: int = -1  # the number of the source that it holds for, or -1 for all
 
     def of(self, source: np.ndarray) -> np.ndarray:
-        return self.turn @ source + self.shift
+        """Where [3] the image of `source` [3] lies."""
+        return self.matrix @ source + self.shift
+
+    def then(self, wall: "Image") -> "Image":
+        """This reflection, followed by one in `wall`."""
+        return Image(wall.matrix @ self.matrix, wall.of(self.shift))
 
     def distances(self, pairs: Pairs) -> np.ndarray:
-        images = pairs.sources @ self.turn.swapaxes(-1, -2) + self.shift[..., None, :]
+        """From the image of each source to its receiver: [..., N], in m."""
+        images = pairs.sources @ self.matrix.swapaxes(-1, -2) + self.shift[..., None, :]
         return np.linalg.norm(pairs.receivers - images, axis=-1)
 
 
 def mirror(source: np.ndarray, images: np.ndarray) -> Image:
-    """The walls that put `source` [3] at `images` [..., 3]."""
+    """The walls that put `source` [3] at `images` [..., 3]: I - 2 n n' for a wall's normal n."""
     normal = (images - source) / (np.linalg.norm(images - source, axis=-1, keepdims=True) + 1e-12)
-    turn = np.eye(3) - 2 * normal[..., None] * normal[..., None, :]
-    return Image(turn, images - turn @ source)
+    matrix = np.eye(3) - 2 * normal[..., None] * normal[..., None, :]
+    return Image(matrix, images - matrix @ source)
 
 
 def find_reflections(
@@ -54,167 +77,227 @@ def find_reflections(
     owners: np.ndarray,
     delays: np.ndarray,
     speed: float,
-    shared: bool,
+    in_phase: bool,
 ) -> list[Image]:
-    """`pairs` have their sources where the direct sound comes from, after `delays` [N]."""
+    """The images that stand clear in the early `sound` of N `pairs`, at a sound `speed` in m/s.
+
+    `owners` [N] number the pairs' sources, which stand where the direct sound comes from. That
+    arrives `delays` [N] seconds later than its distance explains. Sources that are `in_phase`
+    with each other share their walls.
+    """
     groups = [np.flatnonzero(owners == x) for x in np.unique(owners)]
     groups = [
         rows[spread(pairs.receivers[rows], _MOST_RECEIVERS)]
         for rows in groups
         if len(rows) >= FEWEST_RECEIVERS
     ]
+    wavenumber = 2 * np.pi * sound.centre / speed
 
     def search(some: list[np.ndarray], most: int) -> list[Image]:
-        rows, sizes = np.concatenate(some), np.array(list(map(len, some)))
-        k = 2 * np.pi * sound.centre / speed
-        sides = pairs.sources[[x[0] for x in some]], pairs.receivers[some[0]]
-        counts = independent(sides[0], k), independent(sides[1], k)
-        own = _Search(sound.take(rows), pairs.take(rows), sizes, delays[rows[0]], speed, counts)
-        return [image._replace(delay=own.delay) for image in _images(own, most)]
+        rows = np.concatenate(some)
+        array = _Beamformer(
+            sound.take(rows),
+            pairs.take(rows),
+            sizes=np.array([len(x) for x in some]),
+            delay=delays[rows[0]],
+            speed=speed,
+            effective_sources=effective_count(pairs.sources[[x[0] for x in some]], wavenumber),
+            effective_receivers=effective_count(pairs.receivers[some[0]], wavenumber),
+        )
+        return [image._replace(delay=array.delay) for image in _find_images(array, most)]
 
-    if shared and len(groups) > 1:
-        places = pairs.sources[[rows[0] for rows in groups]]
-        chosen = spread(places, max(_MOST_PAIRS // len(groups[0]), 8))
+    if in_phase and len(groups) > 1:
+        sources = pairs.sources[[rows[0] for rows in groups]]
+        chosen = spread(sources, max(_MOST_PAIRS // len(groups[0]), _FEWEST_SOURCES))
         return search([groups[x] for x in chosen], _MOST_PATHS)
-    most = _MOST_PATHS // max(len(groups), 1)
-    return [x._replace(owner=int(owners[g[0]])) for g in groups if most for x in search([g], most)]
+    if not 0 < len(groups) <= _MOST_PATHS:
+        return []
+    return [
+        image._replace(owner=int(owners[rows[0]]))
+        for rows in groups
+        for image in search([rows], _MOST_PATHS // len(groups))
+    ]
 
 
-class _Search(NamedTuple):
-    """The pairs of one source, or of several that line up, source by source."""
+class _Beamformer(NamedTuple):
+    """The early sound at N pairs, which are those of S sources in turn."""
 
     sound: Envelopes
     pairs: Pairs
-    sizes: np.ndarray  # [S], how many each source has
-    delay: float
-    speed: float
-    independent: tuple[float, float]  # sources and receivers, in a diffuse field
+    sizes: np.ndarray  # [S], how many pairs each source has
+    delay: float  # s, that all arrivals share
+    speed: float  # m/s
+    effective_sources: float  # how many are independent in a diffuse field
+    effective_receivers: float
 
-    def times(self, image: Image) -> np.ndarray:
+    @property
+    def source(self) -> np.ndarray:
+        """The first source [3], by whose image a wall is given."""
+        return self.pairs.sources[0]
+
+    def arrivals(self, image: Image) -> np.ndarray:
+        """The times [..., N] of its sound, in s."""
         return image.distances(self.pairs) / self.speed + self.delay
 
-    def around(self, number: int) -> "_Search":
-        """The source with this `number` and a few that stand near it, on a copy of the sound."""
-        starts = self.sizes.cumsum() - self.sizes
-        distances = np.linalg.norm(
-            self.pairs.sources[starts] - self.pairs.sources[starts[number]], axis=1
-        )
-        some = distances.argsort()[: max(_SCANNED // self.sizes[number], 1)]
-        solid = len(span(self.pairs.receivers)) == 3  # or else a beam does not fix the wall
-        some = some[distances[some] <= solid * min(2 * radius(self.pairs.receivers), _NEAR)]
+    def near(self, number: int) -> "_Beamformer":
+        """Only the source with this `number`, and a few so close that one scan serves them all."""
+        starts, receivers = self.sizes.cumsum() - self.sizes, self.pairs.receivers
+        sources = self.pairs.sources[starts]
+        distances = np.linalg.norm(sources - sources[number], axis=1)
+        # On a line or a plane a beam does not fix the wall, so nor the other sources' images.
+        reach = min(2 * radius(receivers), _SCAN_RADIUS) if len(span(receivers)) == 3 else 0
+        some = distances.argsort()[: max(_SCAN_PAIRS // self.sizes[number], 1)]
+        some = some[distances[some] <= reach]
         rows = np.concatenate([starts[x] + np.arange(self.sizes[x]) for x in some])
-        return _Search(self.sound.take(rows), self.pairs.take(rows), self.sizes[some], *self[3:])
+        return self._replace(
+            sound=self.sound.take(rows), pairs=self.pairs.take(rows), sizes=self.sizes[some]
+        )
 
-    def refined(self, wall: Image) -> Image:
-        source = self.pairs.sources[0]
+    def focused(self, wall: Image) -> Image:
+        """The wall near `wall` whose reflection is in phase at all pairs."""
 
-        def arrivals(places: np.ndarray) -> np.ndarray:
-            return self.times(mirror(source, places))
+        def arrivals(images: np.ndarray) -> np.ndarray:
+            return self.arrivals(mirror(self.source, images))
 
-        return mirror(source, followed(self.sound, arrivals, wall.of(source), self.speed))
+        return mirror(self.source, focus(self.sound, arrivals, wall.of(self.source), self.speed))
 
-    def shows(self, times: np.ndarray) -> bool:
-        """Whether the sound lines up there more than by chance, and alike for every source."""
-        values, (sources, receivers) = self.sound.at(times), self.independent
+    def detects(self, times: np.ndarray) -> bool:
+        """Whether a path arrives at `times` [N], in s, and does so from every source.
+
+        The coherence of values x is |mean x|^2 / mean |x|^2. For n independent Gaussian ones it
+        exceeds c with the probability (1 - c)^(n - 1), which sets the threshold.
+        """
+        values = self.sound.at(times)
         beams = np.add.reduceat(values, self.sizes.cumsum() - self.sizes) / self.sizes
-        common, each, power = (np.mean(np.abs(x) ** 2) for x in (beams.mean(), beams, values))
-        chance = 1 - np.exp(-_CHANCE / max(sources * receivers - 1, 1e-3))
-        agreed = common > _AGREED * (each - (power - common) / receivers)
-        return bool(agreed and common > max(chance, _FAINTEST) * power)
+        power, coherent = np.mean(np.abs(values) ** 2), np.abs(beams.mean()) ** 2
+        independent = self.effective_sources * self.effective_receivers
+        threshold = max(1 - _FALSE_ALARM ** (1 / max(independent - 1, 1e-3)), _LEAST_COHERENCE)
+        # The power of one source's beam, less the diffuse sound that leaks into it.
+        beam_power = np.mean(np.abs(beams) ** 2) - (power - coherent) / self.effective_receivers
+        return bool(coherent > threshold * power and coherent > _SOURCE_COHERENCE * beam_power)
 
-    def remove(self, times: np.ndarray) -> np.ndarray:
+    def subtract(self, times: np.ndarray) -> np.ndarray:
+        """Take the mean pulse at `times` [N] out of the sound, in place, and return it."""
         pulse = self.sound.pulse_at(times)
         self.sound.add(-pulse, times)
         return pulse
 
 
-def _images(search: _Search, most: int) -> list[Image]:
-    """Each round takes out what the walls so far explain, refines them, and looks for more."""
-    walls = list[Image]()
-    for number in range(_ROUNDS if most > _TRIED else 1):
-        left, found, walls = _explained(search, walls, most)
-        # What lies beyond the last path that there was room for is not a new wall for that.
-        until = search.times(found[-1]).mean() if len(found) >= most else np.inf
-        more = _more_walls(left, number * len(search.sizes) // _ROUNDS, until)
-        known, walls = len(walls), _distinct(search, walls + more)[:most]
-        if len(walls) <= known and (number or len(search.sizes) == 1):
+class _Path(NamedTuple):
+    """A reflection that has been subtracted."""
+
+    image: Image
+    pulse: np.ndarray
+    first_order: bool
+
+
+def _find_images(array: _Beamformer, most: int) -> list[Image]:
+    """At `most` so many. Each scan is of what the walls that are known so far leave unexplained."""
+    walls, sources = list[Image](), len(array.sizes)
+    for scan in range(_SCANS if most > _BEAMS else 1):
+        residual, paths = _subtract_paths(array, walls, most)
+        known = _refocused_walls(residual, paths)
+        # Beyond the last path that there was room for, a beam may be a path of the known walls.
+        until = array.arrivals(paths[-1].image).mean() if len(paths) >= most else np.inf
+        walls = known + _scan_for_walls(residual, scan * sources // _SCANS, until)
+        walls = (_distinct_walls(array, walls) if sources > 1 else walls)[:most]
+        # Where the first source shows no wall, another still may.
+        if len(walls) <= len(known) and (scan or sources == 1):
             break
-    return _explained(search, _explained(search, walls, most)[2], most)[1]
+    walls = _refocused_walls(*_subtract_paths(array, walls, most))
+    return [path.image for path in _subtract_paths(array, walls, most)[1]]
 
 
-def _then(first: Image, second: Image) -> Image:
-    return Image(second.turn @ first.turn, second.of(first.shift))
+def _subtract_paths(
+    array: _Beamformer, walls: list[Image], most: int
+) -> tuple[_Beamformer, list[_Path]]:
+    """A copy of `array` without the direct sound and the paths that it `detects`, and those paths.
 
-
-def _distinct(search: _Search, walls: list[Image]) -> list[Image]:
-    """The nearest first, without those that nearer ones imply: an edge looks much like a wall."""
-    if len(search.sizes) == 1:
-        return walls
-    source, kept, implied = search.pairs.sources[0], list[Image](), list[Image]()
-    for wall in sorted(walls, key=lambda x: x.distances(search.pairs).mean()):
-        own = search.sound.coherence(search.times(wall))
-        rivals = (x for x in implied if np.linalg.norm(x.of(source) - wall.of(source)) < _SAME)
-        if len(kept) < _MOST_WALLS and all(
-            search.sound.coherence(search.times(x)) < 0.8 * own for x in rivals
-        ):
-            kept.append(wall)
-            twice = [_then(a, b) for a, b in permutations(kept, 2)]
-            implied = [*kept, *twice, *(_then(a, b) for a, b in product(twice, kept[:6]))]
-    return kept
-
-
-def _explained(
-    search: _Search, walls: list[Image], most: int
-) -> tuple[_Search, list[Image], list[Image]]:
-    """The sound without the paths of `walls` that it shows; those paths; and the walls, refined."""
-    left = search._replace(sound=search.sound._replace(values=search.sound.values.copy()))
-    direct, source = left.times(Image(np.eye(3), np.zeros(3))), left.pairs.sources[0]
-    left.remove(direct)
-    centre, places, found, heard = left.pairs.receivers.mean(0), source[None], list[Image](), []
-    waiting, order = [(0.0, number, x) for number, x in enumerate(walls)], count(len(walls))
-    while waiting and len(found) < most:
-        distance, _, image = heappop(waiting)
-        if distance and np.linalg.norm(places - image.of(source), axis=1).min() < _SAME:
+    The `walls` come first. With several sources, each path is then reflected in every wall again,
+    the nearest image first, until there are `most` paths.
+    """
+    residual = array._replace(sound=array.sound._replace(values=array.sound.values.copy()))
+    direct = array.arrivals(Image(np.eye(3), np.zeros(3)))
+    residual.subtract(direct)
+    source, centre = array.source, array.pairs.receivers.mean(0)
+    paths, places = list[_Path](), source[None]
+    queue, tiebreak = [(0.0, number, wall) for number, wall in enumerate(walls)], count(len(walls))
+    while queue and len(paths) < most:
+        _, number, image = heappop(queue)
+        first_order, place = number < len(walls), image.of(source)
+        if not first_order and np.linalg.norm(places - place, axis=1).min() < _SAME_IMAGE:
             continue
-        times = left.times(image)
-        if times.min() > direct.max() + SPAN or not left.shows(times):
+        times = array.arrivals(image)
+        if times.min() > direct.max() + EARLY or not residual.detects(times):
             continue
-        pulse, places = left.remove(times), np.r_[places, [image.of(source)]]
-        found.append(image)
-        heard += [(image, times, pulse)] * (not distance)
-        for then in (_then(image, wall) for wall in walls if len(left.sizes) > 1):
-            heappush(waiting, (float(np.linalg.norm(then.of(source) - centre)), next(order), then))
-    refined = []
-    for wall, times, pulse in heard:
-        left.sound.add(pulse, times)
-        refined.append(left.refined(wall))
-        left.remove(left.times(refined[-1]))
-    return left, found, refined
+        paths.append(_Path(image, residual.subtract(times), first_order))
+        places = np.vstack([places, place])
+        if len(array.sizes) > 1:
+            for higher in map(image.then, walls):
+                distance = float(np.linalg.norm(higher.of(source) - centre))
+                heappush(queue, (distance, next(tiebreak), higher))
+    return residual, paths
 
 
-def _more_walls(left: _Search, number: int, until: float) -> list[Image]:
-    """Those that the source with this `number` points to, and that all bear out."""
-    few, walls, misses = left.around(number), [], 0
-    source, receivers = few.pairs.sources[0], few.pairs.receivers
-    for place in loudest(few.sound, few.pairs, few.delay, few.speed, until, _TRIED):
-        wall = few.refined(mirror(source, place))
-        if len(left.sizes) > 1:
-            alike = _alike(wall.of(source), receivers)
-            sums = left.sound.at(left.times(mirror(source, alike))).sum(1)
-            wall = left.refined(mirror(source, alike[np.abs(sums).argmax()]))
-        if left.shows(times := left.times(wall)):
-            left.remove(times)
+def _refocused_walls(residual: _Beamformer, paths: list[_Path]) -> list[Image]:
+    """The walls among `paths`, each focused with all others out of the way. Updates `residual`."""
+    walls = []
+    for path in paths:
+        if path.first_order:
+            residual.sound.add(path.pulse, residual.arrivals(path.image))
+            walls.append(residual.focused(path.image))
+            residual.subtract(residual.arrivals(walls[-1]))
+    return walls
+
+
+def _scan_for_walls(residual: _Beamformer, number: int, until: float) -> list[Image]:
+    """New walls, from the beams of source `number` before `until` seconds. Updates `residual`."""
+    near, walls, failures = residual.near(number), [], 0
+    source, receivers = near.source, near.pairs.receivers
+    for place in strongest_beams(near.sound, near.pairs, near.delay, near.speed, until, _BEAMS):
+        wall = near.focused(mirror(source, place))
+        if len(residual.sizes) > 1:
+            places = _ambiguous_places(wall.of(source), receivers)
+            beams = residual.sound.at(residual.arrivals(mirror(source, places))).sum(1)
+            wall = residual.focused(mirror(source, places[np.abs(beams).argmax()]))
+        if residual.detects(times := residual.arrivals(wall)):
+            residual.subtract(times)
             walls.append(wall)
-            few, misses = left.around(number), 0
-        elif (misses := misses + 1) == _MISSES:
+            near, failures = residual.near(number), 0
+        elif (failures := failures + 1) == _MOST_FAILURES:
             break
     return walls
 
 
-def _alike(place: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """The places [n, 3] that a line or a plane of `receivers` cannot tell from `place`."""
+def _ambiguous_places(place: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+    """The places [n, 3] that `receivers` [M, 3] cannot tell from `place` [3].
+
+    For a line they are a circle about it, in steps of a degree. For a plane they are both sides.
+    """
     axes, centre = span(receivers), receivers.mean(0)
     if len(axes) == 1:
         turns = Rotation.from_rotvec(np.arange(360)[:, None] * axes, degrees=True)
         return centre + turns.apply(place - centre)
-    return np.array([place, 2 * (centre + axes.T @ axes @ (place - centre)) - place])
+    projected = centre + axes.T @ axes @ (place - centre)
+    return np.array([place, 2 * projected - place])
+
+
+def _distinct_walls(array: _Beamformer, walls: list[Image]) -> list[Image]:
+    """`walls`, the nearest first, without those that are reflections in up to three nearer ones.
+
+    For one source, the image in an edge or a corner looks just like that in a wall.
+    """
+    source, kept, implied = array.source, list[Image](), list[Image]()
+
+    def coherence(image: Image) -> float:
+        return array.sound.coherence(array.arrivals(image))
+
+    for wall in sorted(walls, key=lambda x: x.distances(array.pairs).mean()):
+        place, least = wall.of(source), _RIVAL_COHERENCE * coherence(wall)
+        rivals = (x for x in implied if np.linalg.norm(x.of(source) - place) < _SAME_IMAGE)
+        if len(kept) < _MOST_WALLS and all(coherence(x) < least for x in rivals):
+            kept.append(wall)
+            second = [a.then(b) for a, b in permutations(kept, 2)]
+            third = [a.then(b) for a, b in product(second, kept[:6])]  # a box has six walls
+            implied = kept + second + third
+    return kept

@@ -29,15 +29,15 @@ def select_sound(
 ) -> Selection:
     """From before the first sound of any pair until well into the noise, in blocks of `hop`."""
     length = data.rir.shape[2]
-    first, sunk = _sounding(_read(data, *_chosen(located, alive, _SURVEYED), 0, length), hop)
+    first, end = _start_and_end(_read(data, *_chosen(located, alive, _SURVEYED), 0, length), hop)
     known = located if data.sources_known else [located.receivers]
     across = sum(np.linalg.norm(np.ptp(side, axis=0)) for side in known) / speed
     start = max(first - 2 * hop - int(across * data.sample_rate), -hop)
-    stop = min(first + _NOISE_KEPT[1] * (sunk - first), length)
+    stop = min(first + _NOISE_KEPT[1] * (end - first), length)
     size = (int(stop - start) // hop + 2) * hop
     rows, columns = _chosen(located, alive, min(MOST_VALUES // size + 1, _MOST_PAIRS))
     signals = _read(data, rows, columns, start, size)
-    since = (start + np.arange(size) - first) / max(sunk - first, 1)
+    since = (start + np.arange(size) - first) / max(end - first, 1)
     signals *= np.interp(since, _NOISE_KEPT, [1, 0]) ** 2
     return Selection(rows, columns, start, signals)
 
@@ -67,7 +67,7 @@ def _read(
     return signals
 
 
-def _sounding(signals: np.ndarray, hop: int) -> tuple[int, int]:
+def _start_and_end(signals: np.ndarray, hop: int) -> tuple[int, int]:
     """The samples at which the sound begins, and at which every octave has sunk into the noise."""
     blocks = np.pad(signals, [(0, 0), (0, -signals.shape[1] % hop)]).reshape(len(signals), -1, hop)
     spectra = np.mean(np.abs(np.fft.rfft(blocks)) ** 2, 0)
