@@ -21,6 +21,8 @@ _LONGEST = 0.05  # s, of a delay that is searched for
 
 
 class Faults(NamedTuple):
+    """The part of `Flaws` that can be of any size."""
+
     polarity: np.ndarray  # [n]
     gain: np.ndarray  # [n], nepers
     delay: np.ndarray  # [n], s
@@ -31,20 +33,21 @@ class Faults(NamedTuple):
 
 
 def without(snapshots: Snapshots, faults: Faults) -> Snapshots:
+    """`snapshots` of n positions with their `faults` [n] divided out."""
     phases = 2j * np.pi * np.outer(snapshots.frequencies, faults.delay)
     factors = (faults.polarity * np.exp(phases - faults.gain)).astype(np.complex64)
     return snapshots._replace(values=snapshots.values * factors[..., None, None])
 
 
-def align(snapshots: Snapshots) -> Faults:
-    """A proposal, good to a fraction of the time that sound takes between neighbours."""
+def faults_from_coherence(snapshots: Snapshots) -> Faults:
+    """Proposed faults [n]. Delays are good to a fraction of the time between neighbours."""
     positions, count = snapshots.positions, len(snapshots.positions)
     near = KDTree(positions).query(positions, min(_NEIGHBOURS + 1, count))[1]
     links = np.sort([np.repeat(np.arange(count), near.shape[1]), near.ravel()], axis=0)
     first, second = np.unique(links[:, links[0] < links[1]], axis=1)
     distances = np.linalg.norm(positions[first] - positions[second], axis=1)
     coherence, levels = _coherence(snapshots, first, second)
-    polarity, delay, match = _relations(snapshots, coherence, distances)
+    polarity, delay, match = _relative_faults(snapshots, coherence, distances)
     faults = _along_tree(count, first, second, polarity, delay, match)
     # A tree's steps in and out of a faulty position do not quite cancel.
     faults.delay[np.abs(faults.delay) < np.median(distances) / snapshots.sound_speed] = 0
@@ -70,7 +73,7 @@ def _coherence(
     return np.transpose(coherence), np.median(levels, 0)
 
 
-def _relations(
+def _relative_faults(
     snapshots: Snapshots, coherence: np.ndarray, distances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The polarity, the delay and the match [E] of each link's second position to its first."""

@@ -65,11 +65,12 @@ def gross_warnings(role: Role, flaws: Flaws, rate: float | None) -> list[str]:
             f"{farthest * 1e3:.0f} mm off."
         )
     found = [f"{finding} Calibration corrects this." for finding in found]
-    if (misfits := np.flatnonzero(flaws.left_out)).size:
+    if (outliers := np.flatnonzero(flaws.left_out)).size:
         found.append(
-            f"the responses of {listed(role, misfits)} do not fit the rest, so calibration leaves "
+            f"the responses of {listed(role, outliers)} do not fit the rest, so calibration leaves "
             "them out. Look for a loopback or broken channel, or a wrong position. "
-            f"--exclude-{role}s {','.join(map(str, misfits))} leaves them out without this warning."
+            f"--exclude-{role}s {','.join(map(str, outliers))} leaves them out without this "
+            "warning."
         )
     return found
 

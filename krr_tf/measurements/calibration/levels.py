@@ -4,7 +4,7 @@ import numpy as np
 
 from krr_tf.measurements.calibration.pulses import Pulses
 from krr_tf.measurements.calibration.record import ROLES, Role
-from krr_tf.measurements.calibration.refinement import change_db, error_db, refine
+from krr_tf.measurements.calibration.refinement import error_db, mean_errors_db, refine
 from krr_tf.measurements.calibration.snapshots import Snapshots, Span, take_snapshots
 from krr_tf.measurements.checks.onsets import Survey
 from krr_tf.measurements.records import ImpulseResponses, pieces
@@ -65,7 +65,8 @@ def restored_levels(
         guesses = [np.broadcast_to(x.filled(1), measured.shape) for x in files]
     guesses = [_centred(guess, measured) for guess in guesses]
     plain = error_with(np.ones(measured.shape))
-    changes = np.diff([change_db(plain, error_with(guess)) for guess in guesses]).ravel()
+    errors = [mean_errors_db(plain, error_with(guess)) for guess in guesses]
+    changes = np.array([x.after - x.before for x in errors])
     if np.isnan(changes).all():  # the positions are too far apart to tell
         return guesses[0]
     levels = guesses[np.nanargmin(changes)] if np.nanmin(changes) < 0 else np.ones(measured.shape)

@@ -125,7 +125,7 @@ class LeftOut(NamedTuple):
     """Of each position when the others predict it: [F, n], NaN where it has nothing."""
 
     error: np.ndarray  # over its own energy
-    surprise: np.ndarray  # over what its place in the array lets one expect
+    standardised: np.ndarray  # over the variance that the model predicts for it
 
 
 def left_out(whitened: Whitened) -> LeftOut:

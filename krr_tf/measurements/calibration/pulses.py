@@ -17,7 +17,7 @@ from krr_tf.measurements.calibration.record import Role
 from krr_tf.measurements.checks.onsets import Survey
 from krr_tf.measurements.records import ImpulseResponses, pieces
 
-MOST = 0.35  # of the positions: if so many are late or early, each has a latency of its own
+MANY_LATE = 0.35  # of the positions: if so many are late or early, each has a latency of its own
 
 _REACH = 4  # pulse widths, on either side of the onset
 _FAR_OFF = 0.1  # m: no position is so wrong that a smaller lateness could not be its fault
@@ -37,6 +37,7 @@ class Pulses(NamedTuple):
     sound_speed: float
 
     def lateness(self) -> np.ndarray:
+        """The time [L, M] in s, less that of travel if the distances are known."""
         return self.time - (0 if self.distances is None else self.distances / self.sound_speed)
 
     def unclear(self) -> "Pulses":
@@ -57,7 +58,11 @@ def find_loopbacks(features: Survey, measured: np.ndarray) -> np.ndarray:
 
 
 def find_pulses(
-    data: ImpulseResponses, features: Survey, measured: np.ndarray, placed: bool, sound_speed: float
+    data: ImpulseResponses,
+    features: Survey,
+    measured: np.ndarray,
+    sources_known: bool,
+    sound_speed: float,
 ) -> Pulses:
     """Each is matched to the mean pulse: an onset may fall on either lobe of a loudspeaker's."""
     width, rate = float(np.median(features.width[measured])), data.sample_rate
@@ -79,7 +84,7 @@ def find_pulses(
     if clear.any():
         lag, height[clear] = _matched(spectra[clear], radians, width)
         time[clear] = (onsets[clear] + lag) / rate
-    distances = cdist(data.sources, data.receivers) if placed else None
+    distances = cdist(data.sources, data.receivers) if sources_known else None
     return Pulses(time, height, width / rate, energy, distances, sound_speed)
 
 
@@ -107,8 +112,8 @@ def _median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
         return np.nan_to_num(np.nanmedian(values, axis))
 
 
-def _of_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Median polish: each row's own share [n] of `table` [n, P], and what no share explains."""
+def _median_polish(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row effects [n] and the residuals [n, P] of `table` [n, P], as row plus column."""
     rows, columns = np.zeros(len(table)), np.zeros(table.shape[1])
     for _ in range(4):
         columns = _median(table - rows[:, None], 0)
@@ -117,17 +122,18 @@ def _of_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (rows - _median(rows[seen])) * seen, table - rows[:, None] - columns
 
 
-def _turned(role: Role, table: np.ndarray) -> np.ndarray:
+def _by_position(role: Role, table: np.ndarray) -> np.ndarray:
+    """`table` [L, M] with a row for each position of `role`."""
     return table if role == "source" else table.T
 
 
 def gross_faults(pulses: Pulses, role: Role, positions: np.ndarray) -> Faults:
     """Positions whose pulses all have the wrong sign, or are all far too late or early."""
-    signs = np.sign(_turned(role, pulses.height))
+    signs = np.sign(_by_position(role, pulses.height))
     votes = np.nan_to_num(signs * np.where(np.nansum(signs, 0) < 0, -1, 1))
     polarity = np.where(votes.sum(1) < -0.6 * np.isfinite(signs).any(0).sum(), -1.0, 1.0)
 
-    late, rest = _of_rows(_turned(role, pulses.lateness()))
+    late, rest = _median_polish(_by_position(role, pulses.lateness()))
     slack = _FAR_OFF / pulses.sound_speed + 2 * pulses.width
     seen = np.flatnonzero(np.isfinite(rest).any(1))
     delay = np.zeros(len(late))
@@ -140,7 +146,7 @@ def gross_faults(pulses: Pulses, role: Role, positions: np.ndarray) -> Faults:
         if jumps.max() > slack:
             far = np.abs(late) > slack + blind * radius(positions) / pulses.sound_speed
             steady = blind or _median(np.abs(rest), 1) < slack / 2
-            delay = late * ((far | (far[seen].mean() > MOST)) & steady)
+            delay = late * ((far | (far[seen].mean() > MANY_LATE)) & steady)
     return Faults(polarity, np.zeros(len(late)), delay)
 
 
@@ -151,20 +157,20 @@ def small_faults(pulses: Pulses, role: Role) -> Faults:
     least_delay = max(_NEAR / pulses.sound_speed, pulses.width / 3)
     found = []
     for values, least in ((level, _LEAST_GAIN), (pulses.lateness(), least_delay)):
-        table = _turned(role, values)
-        own, rest = _of_rows(table)
+        table = _by_position(role, values)
+        own, rest = _median_polish(table)
         errors = np.zeros(2)
         for first in (0, 1):
             judged = (rest + own[:, None])[:, 1 - first :: 2]
             learned = _median((rest + own[:, None])[:, first::2], 1)
             errors += [np.nansum(np.abs(x)) for x in (judged, judged - learned[:, None])]
-        earned = errors[1] < errors[0] / 2 and np.ptp(own) > 2 * least
-        found.append(own * (earned and table.shape[1] > 3))
+        halved = errors[1] < errors[0] / 2 and np.ptp(own) > 2 * least
+        found.append(own * (halved and table.shape[1] > 3))
     return Faults(np.ones(len(found[0])), *found)
 
 
 def timing_scatter(pulses: Pulses, role: Role, delay: np.ndarray, distances: np.ndarray) -> float:
     """How much, in seconds, the positions of `role` disagree on the latency with these flaws."""
-    lateness = _turned(role, pulses.time - distances / pulses.sound_speed) - delay[:, None]
-    own, rest = _of_rows(lateness)
+    lateness = _by_position(role, pulses.time - distances / pulses.sound_speed) - delay[:, None]
+    own, rest = _median_polish(lateness)
     return float(_median(np.abs(rest + own[:, None])))

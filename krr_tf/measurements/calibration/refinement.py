@@ -1,4 +1,7 @@
-"""Which kinds of small flaw earn their place in an array, and which positions still do not fit."""
+"""Which kinds of small flaw an array has, by cross-validation, and which positions are outliers.
+
+The error is that at a position which the rest of the array predicts, over that position's energy.
+"""
 
 import warnings
 from collections.abc import Callable, Collection, Iterable
@@ -12,14 +15,15 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.calibration.fields import fields_of
 from krr_tf.measurements.calibration.likelihood import LeftOut, left_out, with_learned_powers
+from krr_tf.measurements.calibration.record import Errors
 from krr_tf.measurements.calibration.scoring import (
-    REST,
+    FREE,
     Estimate,
     Task,
     first_guess,
     flaws_in,
+    newton_estimator,
     score,
-    stepper,
     whitened_by,
 )
 from krr_tf.measurements.calibration.snapshots import Snapshots
@@ -27,12 +31,13 @@ from krr_tf.measurements.calibration.unknowns import Unknowns, unknowns_of
 
 MARGIN = 0.15  # dB, by which a correction must lower the error at left-out positions
 _PREDICTIVE = -6.0  # dB: a frequency with a larger error shows the field, and not the flaws
-_LEAST = 5  # positions
+_FEWEST = 5  # positions
 _WHOLE, _CELL, _PATCH = 64, 40, 56  # positions: a larger array is worked through in patches
 _TRIED = 2  # patches, on which the kinds are chosen
-_SURPRISE, _MISFIT = 8.0, 0.1  # a position is left out if its error is above both
-_HOPELESS = 0.7  # of its energy, before any small flaw is corrected
-_MANY = 64  # snapshots at a frequency
+_OUTLIER_RATIO = 8.0  # of an outlier's standardised error to the median one
+_OUTLIER_ERROR = 0.1  # of its energy, that an outlier's error must exceed too
+_GROSS_ERROR = 0.7  # of its energy, before any small flaw is corrected
+_MANY = 64  # snapshots at a frequency, below which the margin grows
 _RUN = 3  # neighbouring frequencies, which share their sound's paths, and so their half
 
 Trial = Callable[[list[str]], np.ndarray]  # kinds -> the errors [F] in dB with their flaws
@@ -70,50 +75,62 @@ def error_db(snapshots: Snapshots, near: np.ndarray | None = None) -> np.ndarray
     return same @ errors / same.sum(1).clip(1)
 
 
-def change_db(before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
-    """The means of two errors [F] where either is low enough to tell; NaN if that is nowhere."""
-    telling = np.minimum(before, after) < _PREDICTIVE
-    if not telling.any():
-        return np.nan, np.nan
-    return float(before[telling].mean()), float(after[telling].mean())
+def mean_errors_db(before: np.ndarray, after: np.ndarray) -> Errors:
+    """The means of two errors [F] in dB where either is low enough to tell, or else NaN."""
+    predictive = np.minimum(before, after) < _PREDICTIVE
+    if not predictive.any():
+        return Errors()
+    return Errors(float(before[predictive].mean()), float(after[predictive].mean()))
 
 
 class Refined(NamedTuple):
     unknowns: Unknowns
     table: np.ndarray  # [P, n]
-    misfits: np.ndarray  # [n], bool
+    outliers: np.ndarray  # [n], bool
 
 
 def refine(snapshots: Snapshots, free: dict[str, np.ndarray], kinds: Collection[str]) -> Refined:
-    """The flaws of those `kinds` that earn their place, and the `free` ones [n] of each kind."""
+    """The flaws of those `kinds` that `select_kinds` keeps, and the positions that are outliers.
+
+    `free` marks, by kind, the positions [n] that are known to have such a flaw.
+    """
     unknowns, patches = unknowns_of(snapshots, kinds), patches_of(snapshots.positions)
     count = len(snapshots.positions)
-    kinds = [kind for kind in kinds if kind in unknowns.kinds and count >= _LEAST]
-    kinds += [REST] * any(x.any() for x in free.values())
+    kinds = [kind for kind in kinds if kind in unknowns.kinds and count >= _FEWEST]
+    kinds += [FREE] * any(x.any() for x in free.values())
     tried = {
         number: _task(snapshots, unknowns, patches[number], free)
         for number in evenly(np.arange(len(patches)), _TRIED)
     }
-    if count >= _LEAST and (misfits := _hopeless(patches, tried)).any():
-        return Refined(unknowns, np.zeros((len(unknowns.kinds), count)), misfits)
-    estimates = {number: first_guess(task) for number, task in tried.items()}
-    # One step from no flaws shows whether there are any.
-    if _promising(_cross_validation(tried.values(), estimates.values()), kinds):
-        estimates = {n: score(task, estimates[n], kinds, range(3, 12)) for n, task in tried.items()}
-        kinds = _earned(_cross_validation(tried.values(), estimates.values()), kinds)
-        kinds = kinds if kinds and _confirmed(tried.values(), estimates.values(), kinds) else []
-    else:
-        kinds = []
+    if count >= _FEWEST and (outliers := _gross_outliers(patches, tried)).any():
+        return Refined(unknowns, np.zeros((len(unknowns.kinds), count)), outliers)
+    kinds, starts = select_kinds(list(tried.values()), kinds)
+    estimates = dict(zip(tried, starts, strict=True))
 
-    tables, misfits = [], np.zeros(count, bool)
+    tables, outliers = [], np.zeros(count, bool)
     for number, patch in enumerate(patches):
         task = tried.get(number) or _task(snapshots, unknowns, patch, free)
         steps = range(1 if number in tried else 3, 6)
         estimate = score(task, estimates.get(number) or first_guess(task), kinds, steps)
         tables.append(flaws_in(task, estimate, kinds))
-        if count >= _LEAST:
-            misfits[patch.members[_misfits(task, tables[-1], _MISFIT) & patch.core]] = True
-    return Refined(unknowns, _stitched(patches, tables, np.isin(unknowns.kinds, kinds)), misfits)
+        if count >= _FEWEST:
+            outliers[patch.members[_outliers(task, tables[-1], _OUTLIER_ERROR) & patch.core]] = True
+    return Refined(unknowns, _stitched(patches, tables, np.isin(unknowns.kinds, kinds)), outliers)
+
+
+def select_kinds(tasks: list[Task], kinds: list[str]) -> tuple[list[str], list[Estimate]]:
+    """Those of the `kinds` of flaw that are kept, and an estimate for each of the patches `tasks`.
+
+    Flaws are learned on half of the frequencies, and must lower the leave-one-out error on the
+    other half significantly. A cheap screening comes first, then backward elimination of the kinds,
+    and then a test of the rest together.
+    """
+    estimates = [first_guess(task) for task in tasks]
+    if not _passes_screening(_cross_validation(tasks, estimates), kinds):
+        return [], estimates
+    estimates = [score(task, first_guess(task), kinds, range(3, 12)) for task in tasks]
+    kinds = _backward_elimination(_cross_validation(tasks, estimates), kinds)
+    return (kinds if kinds and _passes_refit(tasks, estimates, kinds) else []), estimates
 
 
 def diffuse_delays(snapshots: Snapshots) -> np.ndarray:
@@ -131,7 +148,7 @@ def diffuse_delays(snapshots: Snapshots) -> np.ndarray:
     for patch in patches:
         free = np.outer(delays, patch.members >= 0)
         task = Task(fields_of(snapshots.take(patch.members)), unknowns, free)
-        tables.append(score(task, first_guess(task), [REST], range(1, 20)).table)
+        tables.append(score(task, first_guess(task), [FREE], range(1, 20)).table)
     return _stitched(patches, tables, delays)[delays][0]
 
 
@@ -169,25 +186,26 @@ def _halves(task: Task) -> list[Task]:
 def _cross_validation(tasks: Iterable[Task], estimates: Iterable[Estimate]) -> Trial:
     """Flaws are learned on one half of the snapshots, and judged on the other."""
     trials = [
-        (stepper(learning, estimate), judging)
+        (newton_estimator(learning, estimate), judging)
         for halves, estimate in zip(map(_halves, tasks), estimates, strict=True)
         for learning, judging in (halves, halves[::-1])
     ]
     return lambda kinds: np.concatenate([_error_db(task, flaws(kinds)) for flaws, task in trials])
 
 
-def _helps(without: np.ndarray, with_it: np.ndarray, margin: float = MARGIN) -> bool:
-    """By the margin, and by two standard errors."""
+def _is_significant(without: np.ndarray, with_it: np.ndarray, margin: float = MARGIN) -> bool:
+    """Whether errors [F] in dB fall, on average, by `margin` and by two standard errors."""
     gains = (without - with_it)[np.minimum(without, with_it) < _PREDICTIVE]
     return len(gains) > 0 and gains.mean() > max(margin, 2 * gains.std() / np.sqrt(len(gains)))
 
 
-def _promising(trial: Trial, kinds: list[str]) -> bool:
+def _passes_screening(trial: Trial, kinds: list[str]) -> bool:
+    """Whether one step from no flaws gains half the margin, counting no frequency as a loss."""
     plain = trial([])
-    return bool(kinds) and _helps(plain, np.minimum(trial(kinds), plain), MARGIN / 2)
+    return bool(kinds) and _is_significant(plain, np.minimum(trial(kinds), plain), MARGIN / 2)
 
 
-def _earned(trial: Trial, kinds: list[str]) -> list[str]:
+def _backward_elimination(trial: Trial, kinds: list[str]) -> list[str]:
     """The kinds without which the error at left-out positions would be higher."""
     best, plain = trial(kinds), trial([])
     for kind in list(kinds):
@@ -195,13 +213,13 @@ def _earned(trial: Trial, kinds: list[str]) -> list[str]:
             continue
         fewer = [other for other in kinds if other != kind]
         without = trial(fewer) if fewer else plain
-        if not _helps(without, best):
+        if not _is_significant(without, best):
             kinds, best = fewer, without
-    return kinds if _helps(plain, best) else []
+    return kinds if _is_significant(plain, best) else []
 
 
-def _confirmed(tasks: Iterable[Task], estimates: Iterable[Estimate], kinds: list[str]) -> bool:
-    """The trial again, from no flaws: a step from the whole's estimate holds both halves."""
+def _passes_refit(tasks: Iterable[Task], estimates: Iterable[Estimate], kinds: list[str]) -> bool:
+    """Whether the `kinds` also help when refitted from zero: the `estimates` saw both halves."""
     errors = []
     for halves, estimate in zip(map(_halves, tasks), estimates, strict=True):
         start = estimate._replace(table=np.zeros_like(estimate.table))
@@ -213,30 +231,31 @@ def _confirmed(tasks: Iterable[Task], estimates: Iterable[Estimate], kinds: list
         set(learning.fields.frequencies)
     )
     before, after = np.concatenate(errors, 1)
-    return _helps(before, after, np.clip(MARGIN * _MANY / columns, MARGIN, 1.0))
+    return _is_significant(before, after, np.clip(MARGIN * _MANY / columns, MARGIN, 1.0))
 
 
-def _hopeless(patches: list[Patch], tasks: dict[int, Task]) -> np.ndarray:
+def _gross_outliers(patches: list[Patch], tasks: dict[int, Task]) -> np.ndarray:
     """The positions [n] that no small flaw explains, and that would lead a search astray."""
     found = np.zeros(sum(patch.core.sum() for patch in patches), bool)
     for number, task in tasks.items():
-        found[patches[number].members[_misfits(task, np.zeros(task.free.shape), _HOPELESS)]] = True
+        own = _outliers(task, np.zeros(task.free.shape), _GROSS_ERROR)
+        found[patches[number].members[own]] = True
     return found
 
 
-def _misfits(task: Task, table: np.ndarray, least: float) -> np.ndarray:
+def _outliers(task: Task, table: np.ndarray, least: float) -> np.ndarray:
     """The positions [n] that the rest cannot predict. The worst goes first: it spoils others."""
     found = np.zeros(table.shape[1], bool)
     while found.sum() < max(len(found) // 5, 1):
         fields = task.fields
         fields = fields._replace(seen=fields.seen & ~found, values=fields.values * ~found[:, None])
-        error, surprise = _left_out(task._replace(fields=fields), table)
+        error, standardised = _left_out(task._replace(fields=fields), table)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
-            telling = 10 * np.log10(np.nanmedian(error, 1)) < _PREDICTIVE
-            surprise = surprise / np.nanmedian(surprise, 1, keepdims=True)
-            error, surprise = (np.nanmedian(x[telling], 0) for x in (error, surprise))
-        worst = np.nan_to_num(surprise).argmax()
-        if not (surprise[worst] > _SURPRISE and error[worst] > least):
+            predictive = 10 * np.log10(np.nanmedian(error, 1)) < _PREDICTIVE
+            standardised = standardised / np.nanmedian(standardised, 1, keepdims=True)
+            error, standardised = (np.nanmedian(x[predictive], 0) for x in (error, standardised))
+        worst = np.nan_to_num(standardised).argmax()
+        if not (standardised[worst] > _OUTLIER_RATIO and error[worst] > least):
             break
         found[worst] = True
     return found

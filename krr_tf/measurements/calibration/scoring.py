@@ -20,12 +20,12 @@ from krr_tf.measurements.calibration.likelihood import (
     derivatives,
     whiten,
 )
-from krr_tf.measurements.calibration.unknowns import WIDTHS, Unknowns, design_of, effects
+from krr_tf.measurements.calibration.unknowns import PRIOR_STD, Unknowns, design_of, effects
 
-REST = "rest"  # the kind of the free unknowns
+FREE = "free"  # the kind of the unknowns in `Task.free`
 
 _TAILS = 4.0  # degrees of freedom of Student's t: one bad channel says little about the others
-_FREE = 30.0  # starting widths, for a flaw that is known to be there
+_FREE_STD = 30.0  # starting widths, for a flaw that is known to be there
 _WIDEST = 4.0  # starting widths, for the others
 _NATURAL = 0.15  # of the loss of one snapshot
 _SETTLED = 2e-4  # of the loss of one value
@@ -41,14 +41,14 @@ class Estimate(NamedTuple):
     table: np.ndarray  # [P, n]: the flaws and the trends together
     variances: np.ndarray  # [P, n], of each flaw's prior
     trends: np.ndarray  # [P], the variance of each row's trend
-    surplus: float  # the factor by which the snapshots overstate their information
+    dispersion: float  # the factor by which the snapshots overstate their information
 
 
 def first_guess(task: Task) -> Estimate:
-    variances = np.array([WIDTHS[kind] for kind in task.unknowns.kinds]) ** 2
+    variances = np.array([PRIOR_STD[kind] for kind in task.unknowns.kinds]) ** 2
     # No room mimics a stretch, and air does warm steadily as an array is worked through.
     trends = variances * (task.unknowns.kinds != "stretch")
-    flaws = variances[:, None] * np.where(task.free, _FREE**2, 1)
+    flaws = variances[:, None] * np.where(task.free, _FREE_STD**2, 1)
     return Estimate(np.zeros(task.free.shape), flaws, trends, 1.0)
 
 
@@ -72,10 +72,10 @@ def score(task: Task, start: Estimate, kinds: Collection[str], steps: range) -> 
     estimate = start._replace(table=start.table * active)
     for number in range(steps.stop if active.any() else 0):
         table, current = estimate.table, whitened_by(task, estimate.table)
-        gradient, information, surplus = _derivatives(task, current)
-        precision = estimate.surplus * _precision(task, estimate, active)
+        gradient, information, dispersion = _derivatives(task, current)
+        precision = estimate.dispersion * _precision(task, estimate, active)
         gradient += np.einsum("pij,pj->pi", precision, table)
-        move, doubt = _newton(gradient, information, precision, active)
+        move, covariance = _newton(gradient, information, precision, active)
         before = _loss(current, table, precision)
         for length in (1, 0.4, 0.1):
             trial = table + length * move
@@ -83,7 +83,8 @@ def score(task: Task, start: Estimate, kinds: Collection[str], steps: range) -> 
             if gained > 0:
                 estimate = estimate._replace(table=trial)
                 break
-        estimate = _learned(task, estimate, active, doubt())._replace(surplus=surplus)
+        estimate = _with_learned_priors(task, estimate, active, covariance())
+        estimate = estimate._replace(dispersion=dispersion)
         estimate = _with_natural_trends(task, estimate, information / current.used.sum())
         if gained < _SETTLED * current.used.sum() * table.shape[1] and number + 1 >= steps.start:
             break
@@ -92,12 +93,12 @@ def score(task: Task, start: Estimate, kinds: Collection[str], steps: range) -> 
 
 def _with_natural_trends(task: Task, estimate: Estimate, information: np.ndarray) -> Estimate:
     """Any room has trends that one snapshot, with this `information`, could hardly show."""
-    shown = np.einsum("pipj,ij->p", information, _smooth(task.fields.positions))
+    shown = np.einsum("pipj,ij->p", information, _trend_correlation(task.fields.positions))
     natural = _NATURAL / np.maximum(shown, _NATURAL / (1e4 * first_guess(task).variances.min(1)))
     return estimate._replace(trends=natural * (estimate.trends > 0))
 
 
-def stepper(task: Task, estimate: Estimate) -> Callable[[Collection[str]], np.ndarray]:
+def newton_estimator(task: Task, estimate: Estimate) -> Callable[[Collection[str]], np.ndarray]:
     """The flaws that `task` gives for any choice of kinds, with its loss taken as a parabola."""
     gradient, information, _ = _derivatives(task, whitened_by(task, estimate.table))
     at_zero = gradient - np.tensordot(information, estimate.table)
@@ -106,7 +107,7 @@ def stepper(task: Task, estimate: Estimate) -> Callable[[Collection[str]], np.nd
         active = _active(task, kinds)
         if not active.any():
             return np.zeros(active.shape)
-        precision = estimate.surplus * _precision(task, estimate, active)
+        precision = estimate.dispersion * _precision(task, estimate, active)
         table = _newton(at_zero, information, precision, active)[0]
         return flaws_in(task, estimate._replace(table=table), kinds)
 
@@ -114,16 +115,16 @@ def stepper(task: Task, estimate: Estimate) -> Callable[[Collection[str]], np.nd
 
 
 def _derivatives(task: Task, whitened: Whitened) -> tuple[np.ndarray, np.ndarray, float]:
-    """The gradient [P, n], the information [P, n, P, n], and a surplus.
+    """The gradient [P, n], the information [P, n, P, n], and the overdispersion.
 
-    Snapshots are not quite independent, nor quite as the model has them. The surplus is how much
-    more the gradients of the frequencies differ from each other than the information allows.
+    Snapshots are not quite independent, nor quite as the model has them. The dispersion is the
+    variance of the gradient between frequencies, over what the information implies.
     """
     design = design_of(task.unknowns, task.fields.frequencies)
     gradients, information = derivatives(task.fields, whitened, design)
     scatter = len(gradients) * gradients[:, 0].var(0)
-    surplus = np.median(scatter / information[0, :, 0].diagonal().clip(1e-300))
-    return gradients.sum(0), information, max(float(surplus), 1.0)
+    dispersion = np.median(scatter / information[0, :, 0].diagonal().clip(1e-300))
+    return gradients.sum(0), information, max(float(dispersion), 1.0)
 
 
 def _newton(
@@ -135,23 +136,23 @@ def _newton(
     lower = cholesky(curvature + np.diag(1e-9 * curvature.diagonal()), lower=True)
     move[active] = -cho_solve((lower, True), gradient[active])
 
-    def doubt() -> np.ndarray:
+    def covariance() -> np.ndarray:
         root = np.zeros((*active.shape, len(own)))
         root[active] = dtrtri(lower, lower=True)[0].T
         return root @ root.swapaxes(1, 2)
 
-    return move, doubt
+    return move, covariance
 
 
 def _active(task: Task, kinds: Collection[str]) -> np.ndarray:
-    return np.isin(task.unknowns.kinds, list(kinds))[:, None] | (task.free & (REST in kinds))
+    return np.isin(task.unknowns.kinds, list(kinds))[:, None] | (task.free & (FREE in kinds))
 
 
 def _loss(whitened: Whitened, table: np.ndarray, precision: np.ndarray) -> float:
     return whitened.loss + 0.5 * np.einsum("pi,pij,pj", table, precision, table)
 
 
-def _smooth(positions: np.ndarray) -> np.ndarray:
+def _trend_correlation(positions: np.ndarray) -> np.ndarray:
     """The correlation [n, n] of a trend, which has no mean."""
     correlation = np.exp(-0.5 * (cdist(positions, positions) / max(radius(positions), 1e-9)) ** 2)
     correlation -= correlation.mean(0)
@@ -161,16 +162,19 @@ def _smooth(positions: np.ndarray) -> np.ndarray:
 def _precision(task: Task, estimate: Estimate, active: np.ndarray) -> np.ndarray:
     """Of each row's prior [P, n, n], among the `active` unknowns."""
     both = active[:, :, None] & active[:, None]
-    trends = (estimate.trends * active.all(1))[:, None, None] * _smooth(task.fields.positions)
+    correlation = _trend_correlation(task.fields.positions)
+    trends = (estimate.trends * active.all(1))[:, None, None] * correlation
     return np.linalg.inv(trends + estimate.variances[..., None] * np.eye(active.shape[1])) * both
 
 
-def _learned(task: Task, estimate: Estimate, active: np.ndarray, doubt: np.ndarray) -> Estimate:
+def _with_learned_priors(
+    task: Task, estimate: Estimate, active: np.ndarray, covariance: np.ndarray
+) -> Estimate:
     """MacKay's update of each kind's width, with a variance of its own for each outlier."""
     usual = first_guess(task)
     precision = _precision(task, estimate, active)
     dual = np.einsum("pij,pj->pi", precision, estimate.table)
-    evidence = precision - estimate.surplus * precision @ doubt @ precision
+    evidence = precision - estimate.dispersion * precision @ covariance @ precision
     squares = (estimate.variances * dual) ** 2
     determined = (estimate.variances * np.einsum("pii->pi", evidence)).clip(0, 1)
     variances = estimate.variances.copy()

@@ -16,7 +16,7 @@ from krr_tf.measurements.calibration.record import (
     flawless,
     uncalibrated,
 )
-from krr_tf.measurements.calibration.sides import Evidence, calibrate_side
+from krr_tf.measurements.calibration.sides import Evidence, calibrate_array
 from krr_tf.measurements.calibration.snapshots import Span
 from krr_tf.measurements.checks.diagnosis import Diagnosis, diagnose
 from krr_tf.measurements.decay import noise_floor, onset
@@ -52,21 +52,21 @@ def find_flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibrat
         diagnosis = replace(diagnosis, measured=diagnosis.measured & ~loopbacks)
     evidence = _evidence(data, diagnosis, sound_speed)
     calibration = calibration._replace(latency=evidence.span.latency)
-    rate, errors, notes, doubts = None, [], [], list[str]()
+    rate, errors, notes, warnings = None, [], [], list[str]()
     if isinstance(data, ImpulseResponses):
         rate = data.sample_rate
-        calibration, evidence, doubts = _with_levels(data, calibration, evidence, diagnosis)
+        calibration, evidence, warnings = _with_levels(data, calibration, evidence, diagnosis)
     # A late take moves its responses within the frames, so the sources come first.
     for role in ROLES:
-        side = calibrate_side(evidence, calibration, role)
-        calibration = calibration.with_flaws(role, side.flaws)
-        errors.append(side.errors)
-        doubts += findings.gross_warnings(role, side.flaws, rate)
-        notes += findings.notes_on(role, side.flaws, side.errors, rate)
+        flaws, error = calibrate_array(evidence, calibration, role)
+        calibration = calibration.with_flaws(role, flaws)
+        errors.append(error)
+        warnings += findings.gross_warnings(role, flaws, rate)
+        notes += findings.notes_on(role, flaws, error, rate)
     return calibration._replace(
         errors=(errors[0], errors[1]),
         notes=tuple(notes),
-        warnings=tuple(f"{data.origin}: {doubt}" for doubt in doubts),
+        warnings=tuple(f"{data.origin}: {warning}" for warning in warnings),
     )
 
 
@@ -97,7 +97,7 @@ def _evidence(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Evidence:
     if not isinstance(data, ImpulseResponses) or features is None:
         return Evidence(data, measured, sound_speed, Span(0, 0, 0), None)
     pulses = find_pulses(data, features, measured, data.sources_known, sound_speed)
-    start, stop = _sounding(data, measured)
+    start, stop = _start_and_end(data, measured)
     if np.isfinite(pulses.time).sum() <= measured.sum() / 2:
         span = Span(diagnosis.latency, start, stop)
         return Evidence(data, measured, sound_speed, span, pulses.unclear())
@@ -111,7 +111,7 @@ def _evidence(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Evidence:
     return Evidence(data, measured, sound_speed, span, pulses)
 
 
-def _sounding(data: ImpulseResponses, measured: np.ndarray) -> tuple[float, float]:
+def _start_and_end(data: ImpulseResponses, measured: np.ndarray) -> tuple[float, float]:
     """When, in seconds, a few of the responses rise from their noise and sink back into it."""
     chosen = [np.flatnonzero(measured.any(axis)) for axis in (1, 0)]
     rows = chosen[0][spread(data.sources[chosen[0]], 5)]
@@ -138,7 +138,7 @@ def _with_levels(
     what = normalised(diagnosis.features, evidence.pulses, evidence.measured)
     if what is None:
         return calibration, evidence, []
-    doubt = (
+    warning = (
         f"every {what} has the same peak or energy, so they seem normalised one by one, and the "
         "levels between positions are lost. Calibration estimates them as far as it can; better, "
         "export again without normalising."
@@ -147,10 +147,11 @@ def _with_levels(
     pulses, measured = evidence.pulses, evidence.measured
     levels = restored_levels(data, pulses, measured, evidence.span, shared)
     if levels is None:
-        return calibration, evidence, [doubt]
+        return calibration, evidence, [warning]
     if shared is None:
         evidence = evidence._replace(pulses=pulses._replace(height=pulses.height / levels))
-        return calibration._replace(levels=levels), evidence, [doubt]
+        return calibration._replace(levels=levels), evidence, [warning]
     role = ROLES[1 - shared]
     gain = np.ma.log(np.ma.array(levels, mask=~measured)).mean(shared).filled(0)
-    return calibration.with_flaws(role, calibration.of(role)._replace(gain=gain)), evidence, [doubt]
+    calibration = calibration.with_flaws(role, calibration.of(role)._replace(gain=gain))
+    return calibration, evidence, [warning]

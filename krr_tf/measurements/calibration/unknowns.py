@@ -10,8 +10,8 @@ from krr_tf.measurements.calibration.likelihood import Design
 from krr_tf.measurements.calibration.record import KELVIN, KNOTS, Flaws, knot_weights
 from krr_tf.measurements.calibration.snapshots import Snapshots
 
-# The widths that the priors start from, in the order in which each kind must earn its place.
-WIDTHS = {
+# The standard deviations that the priors start from, in the order in which the kinds are tested.
+PRIOR_STD = {
     "response": 0.03,  # nepers and radians
     "stretch": 0.3 / KELVIN,
     "offset": 0.005,  # m
@@ -69,7 +69,7 @@ def added(flaws: Flaws, unknowns: Unknowns, table: np.ndarray, indices: np.ndarr
     """`flaws` with those of `table` added, at the positions with these `indices`."""
     whole = np.zeros((len(table), len(flaws.gain)))
     whole[:, indices] = table
-    rows = {kind: whole[unknowns.kinds == kind] for kind in WIDTHS}
+    rows = {kind: whole[unknowns.kinds == kind] for kind in PRIOR_STD}
     response = np.zeros((whole.shape[1], len(KNOTS)), complex)
     sizes, phases = np.split(rows["response"], 2)
     response[:, unknowns.knots] = (sizes + 1j * phases).T

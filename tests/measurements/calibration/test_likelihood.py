@@ -5,7 +5,7 @@ from krr_tf.measurements.calibration.fields import fields_of
 from krr_tf.measurements.calibration.likelihood import derivatives, left_out
 from krr_tf.measurements.calibration.scoring import Task, whitened_by
 from krr_tf.measurements.calibration.snapshots import Snapshots
-from krr_tf.measurements.calibration.unknowns import WIDTHS, design_of, unknowns_of
+from krr_tf.measurements.calibration.unknowns import PRIOR_STD, design_of, unknowns_of
 from tests.rooms import small_grid
 
 NOISE = 0.03
@@ -18,9 +18,9 @@ def random_task(gaps):
     hertz, times = np.array([200.0, 300, 450, 600]), np.array([0.01, 0.05, 0.1])
     sources, receivers = ((np.arange(len(side)), side) for side in grid)
     snapshots = Snapshots(*receivers, *sources, measured, hertz, times, values, 343.0)
-    fields, unknowns = fields_of(snapshots), unknowns_of(snapshots, WIDTHS)
+    fields, unknowns = fields_of(snapshots), unknowns_of(snapshots, PRIOR_STD)
     fields = fields._replace(powers=rng.dirichlet(np.full(161, 0.05), len(fields.powers)))
-    widths = np.array([WIDTHS[kind] for kind in unknowns.kinds])[:, None]
+    widths = np.array([PRIOR_STD[kind] for kind in unknowns.kinds])[:, None]
     return Task(fields, unknowns, None), widths, widths * rng.normal(size=(len(widths), 6))
 
 
@@ -43,7 +43,7 @@ def covariances(fields, offsets=0):
 @pytest.mark.parametrize("gaps", [False, True])
 def test_the_gradient_is_that_of_finite_differences(gaps):
     task, widths, table = random_task(gaps)
-    assert set(task.unknowns.kinds) == set(WIDTHS) and (len(task.fields.seen) > 1) == gaps
+    assert set(task.unknowns.kinds) == set(PRIOR_STD) and (len(task.fields.seen) > 1) == gaps
     design = design_of(task.unknowns, task.fields.frequencies)
     gradient = derivatives(task.fields, whitened(task, table), design)[0].sum(0)
     for row in range(len(table)):
@@ -59,7 +59,7 @@ def test_the_information_is_that_of_a_gaussian():
     design, state = design_of(task.unknowns, fields.frequencies), whitened(task, 0 * table)
 
     def seen_as(table):  # the covariance [F, C, n, n] of what a rig with these flaws measures
-        rows = {kind: table[task.unknowns.kinds == kind] for kind in WIDTHS}
+        rows = {kind: table[task.unknowns.kinds == kind] for kind in PRIOR_STD}
         turn = 2j * np.pi * fields.frequencies[:, None, None]
         exponent = rows["gain"] - turn * (
             rows["delay"] - rows["stretch"] * fields.times[:, 0, :, None]
