@@ -30,7 +30,6 @@ _FALSE_ALARM = np.exp(-12.0)
 _SAME_IMAGE = 0.3  # m: under 1 ms of travel, so that the two pulses would overlap
 
 # Empirical.
-_LEAST_COHERENCE = 0.03  # a path holds at least this share of the power at its time
 _SOURCE_COHERENCE = 0.65  # of the sources' beams with each other, for a wall that they share
 _RIVAL_COHERENCE = 0.8  # of a new wall's, from which a path of known walls takes its place
 _MOST_FAILURES = 8  # beams in a row that fail, after which the fainter ones are not tested
@@ -171,7 +170,7 @@ class _Beamformer(NamedTuple):
         beams = np.add.reduceat(values, self.sizes.cumsum() - self.sizes) / self.sizes
         power, coherent = np.mean(np.abs(values) ** 2), np.abs(beams.mean()) ** 2
         independent = self.effective_sources * self.effective_receivers
-        threshold = max(1 - _FALSE_ALARM ** (1 / max(independent - 1, 1e-3)), _LEAST_COHERENCE)
+        threshold = 1 - _FALSE_ALARM ** (1 / max(independent - 1, 1e-3))
         # The power of one source's beam, less the diffuse sound that leaks into it.
         beam_power = np.mean(np.abs(beams) ** 2) - (power - coherent) / self.effective_receivers
         return bool(coherent > threshold * power and coherent > _SOURCE_COHERENCE * beam_power)
