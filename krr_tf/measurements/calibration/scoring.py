@@ -85,17 +85,32 @@ def score(task: Task, start: Estimate, kinds: Collection[str], steps: range) -> 
                 break
         estimate = _with_learned_priors(task, estimate, active, covariance())
         estimate = estimate._replace(dispersion=dispersion)
-        estimate = _with_natural_trends(task, estimate, information / current.used.sum())
+        estimate = _with_likeliest_trends(task, estimate, information / current.used.sum())
         if gained < _SETTLED * current.used.sum() * table.shape[1] and number + 1 >= steps.start:
             break
     return estimate
 
 
-def _with_natural_trends(task: Task, estimate: Estimate, information: np.ndarray) -> Estimate:
-    """Any room has trends that one snapshot, with this `information`, could hardly show."""
-    shown = np.einsum("pipj,ij->p", information, _trend_correlation(task.fields.positions))
-    natural = _NATURAL / np.maximum(shown, _NATURAL / (1e4 * first_guess(task).variances.min(1)))
-    return estimate._replace(trends=natural * (estimate.trends > 0))
+def _with_likeliest_trends(task: Task, estimate: Estimate, information: np.ndarray) -> Estimate:
+    """The variance of each row's trend.
+
+    Any room has trends that one snapshot, with this `information`, could hardly show. But without
+    frames of time every snapshot holds the direct sound, whose curved wavefront is a far larger
+    one. Then the variance is the one that makes the row likeliest.
+    """
+    correlation = _trend_correlation(task.fields.positions)
+    shown = np.einsum("pipj,ij->p", information, correlation)
+    least = _NATURAL / np.maximum(shown, _NATURAL / (1e4 * first_guess(task).variances.min(1)))
+    factors = 2.0 ** np.arange(1 if np.ptp(task.fields.times) else 14)
+    tried = np.outer(least * (estimate.trends > 0), factors)
+
+    # Whitened by its flaws, a row has the variance 1 + trend x eigenvalue along each eigenvector.
+    widths = np.sqrt(estimate.variances)
+    eigenvalues, vectors = np.linalg.eigh(correlation / widths[:, None] / widths[..., None])
+    squares = np.einsum("pij,pi->pj", vectors, estimate.table / widths) ** 2
+    variances = 1 + tried[..., None] * eigenvalues[:, None].clip(0)
+    losses = np.sum(squares[:, None] / variances + np.log(variances), 2)
+    return estimate._replace(trends=tried[np.arange(len(tried)), losses.argmin(1)])
 
 
 def newton_estimator(task: Task, estimate: Estimate) -> Callable[[Collection[str]], np.ndarray]:
