@@ -1,4 +1,4 @@
-"""The part of `benchmarks.speed` that times responses on frames beside the first release.
+"""The part of `benchmarks.speed` that times responses beside the last release.
 
 Each timing has a process of its own, so that it includes tracing. Imports are left out. The jobs
 use only names that both versions have.
@@ -21,7 +21,7 @@ import numpy as np
 
 import krr_tf
 
-RELEASE = "e177528"
+RELEASE = "148600b"
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = ROOT.parent / "shared"
 
@@ -59,8 +59,7 @@ def study(folder: Path, longer: int = 1, **options: str) -> dict[str, float]:
 
 
 def uniform(folder: Path) -> dict[str, float]:
-    off = {"calibrate": "off"} if hasattr(krr_tf, "calibrate") else {}
-    return study(folder, kernel="uniform", **off)
+    return study(folder, kernel="uniform", calibrate="off")
 
 
 def long(folder: Path) -> dict[str, float]:
@@ -114,9 +113,15 @@ def frames() -> None:
             before, now = in_process(job, Path(old)), in_process(job, ROOT)
             for name in now:
                 ratio = before[name] / now[name]
-                print(f"{job}, {name}: {now[name]:.3g} s, {ratio:.1f} x faster", flush=True)
-    longer = in_process("long", ROOT)["fit"]
-    print(f"study, ten times as long: {longer:.3g} s, {longer / now['fit']:.1f} x the time")
+                print(f"{job}, {name}: {now[name]:.3g} s, {ratio:.2f} x as fast", flush=True)
+
+
+def longer() -> None:
+    from benchmarks.reference import reference
+
+    reference("rooms", "study")
+    usual, tenfold = (in_process(job, ROOT)["fit"] for job in ("study", "long"))
+    print(f"study, ten times as long: {tenfold:.3g} s, {tenfold / usual:.1f} x the time")
 
 
 def mesh_sized() -> None:

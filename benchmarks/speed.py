@@ -1,8 +1,8 @@
 """Print every speed ratio from one run: python -m benchmarks.speed [PART ...].
 
-The parts are frames, moving, mesh_sized, scaling, large, uniform, broadband and step. The first two
-need the reference data, and `frames` this repository's history too. `uniform` and `broadband` time
-a peer, aspcol 0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
+--help lists the parts. `frames`, `longer` and `moving` need the reference data, and `frames` this
+repository's history too. `uniform` and `broadband` time a peer, aspcol 0.0.2, which is the
+`benchmark` extra. Run nothing else meanwhile.
 """
 
 import multiprocessing
@@ -22,8 +22,9 @@ from scipy.linalg import blas, lapack
 import krr_tf
 from benchmarks.command import run_parts
 from benchmarks.reference import office_data
-from benchmarks.release import frames, mesh_sized
+from benchmarks.release import frames, longer, mesh_sized
 from benchmarks.responses import paper_responses
+from benchmarks.solvers import solvers
 from krr_tf.acoustics.free_field import direct_path, wavenumber_of
 from krr_tf.fitting.assembly import with_full_band
 from krr_tf.measurements.records import Data, TransferFunctions
@@ -60,7 +61,9 @@ def step() -> None:
     grid, k = Grid(train.sources, train.receivers), wavenumber_of(1150, 343)
     y = train.atf - direct_path(k, *grid)
     kernel = initial_kernel(["directed", "residual"], grid, k, np.random.default_rng(0))
-    examples = Examples(grid, np.ones(y.shape, bool), np.array([k]), y, np.zeros_like(y))
+    examples = Examples(
+        grid, np.ones(y.shape, bool), np.array([k]), y, np.zeros_like(y), np.zeros(1)
+    )
     method = gradient.Method(Objective("loo", backend), learn_reg=False)
     state = gradient.start(kernel, 1e-3, method)
     x = np.random.default_rng(0).normal(size=(y.size, 2 * y.size)).view(complex)
@@ -257,4 +260,5 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, frames, moving, mesh_sized, scaling, large, uniform, broadband, step)
+    responses = frames, longer, moving, mesh_sized
+    run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers)

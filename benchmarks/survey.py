@@ -90,7 +90,7 @@ def conclusions(scores: Iterable[Scores]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--sets", type=int, default=8 * len(LAYOUTS))
+    parser.add_argument("--sets", type=int, default=7 * len(LAYOUTS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", krr_tf.KrrWarning)
     print(f"dB in the octaves {OCTAVES}: the default's NMSE | less uniform's | less the expected")

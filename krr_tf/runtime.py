@@ -5,7 +5,7 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -55,7 +55,7 @@ tf.get_logger().addFilter(lambda record: "triggered tf.function retracing" not i
 
 Tensor = Any  # a tf.Tensor inside a graph, a NumPy array outside
 _TRACING = threading.RLock()
-_OVERLAPPED = 3  # calls that run at once; more would wait for the interpreter
+MOST_THREADS = 8  # beyond this they wait for the interpreter
 
 
 def choose_device(name: str) -> str:
@@ -77,17 +77,18 @@ def on_device(name: str) -> Iterator[None]:
         yield
 
 
-def overlapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """`map` over many small graph calls: one thread prepares its call while another's runs."""
+@contextmanager
+def side_by_side(threads: int | None = None) -> Iterator[Callable[..., Iterator[Any]]]:
+    """A `map` over threads, by default one a core: small matrices are quicker with a core each."""
     device = tf.constant(0.0).device  # a new thread knows nothing of the caller's
 
-    def run(item: Any) -> Any:
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
         with tf.device(device):
-            return function(item)
+            return function(*arguments)
 
-    threads = min(machine.cores(), _OVERLAPPED) + 1
+    threads = threads or min(machine.cores(), MOST_THREADS)
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(run, items)
+        yield lambda function, *items: pool.map(functools.partial(run, function), *items)
 
 
 def graph(function: Callable[..., Any]) -> Any:

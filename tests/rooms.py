@@ -12,7 +12,9 @@ from krr_tf.kernels.base import Rule, rules
 from krr_tf.kernels.catalog import initial_kernel, inner, with_inner
 from krr_tf.kernels.reciprocity import operator
 from krr_tf.kernels.specular import Specular
+from krr_tf.posterior.direct import direct_terms
 from krr_tf.runtime import graph, tf
+from krr_tf.solvers import lapack
 from krr_tf.solvers.operators import factors
 
 SIZE, SOURCE, RECEIVER = np.array([4.0, 3.3, 2.6]), [2.9, 2.2, 1.6], [1.1, 1.2, 0.9]
@@ -104,3 +106,13 @@ def difference_db(values, reference):
 @graph
 def gram_factors(kernel, wavenumber, left, right):
     return factors(operator(kernel, wavenumber, left, right))
+
+
+def gram_of(kernel, wavenumber, grid):
+    """The whole matrix, from the lower triangle that LAPACK's solvers are given."""
+    lower = lapack.lower_gram(gram_factors(kernel, wavenumber, grid, grid))
+    return lower + np.tril(lower, -1).conj().T
+
+
+def direct_field(wavenumber, offsets, gain, quadrupole):
+    return direct_terms(wavenumber, offsets) @ np.r_[gain, quadrupole.ravel()]

@@ -167,7 +167,7 @@ def test_a_full_gpu_is_a_message(fail, monkeypatch, capsys):
     data = box_data([400.0], 4, 4)
     model = krr_tf.fit(data, kernel="uniform")
     monkeypatch.setattr(stages, "solve_node", fail)
-    monkeypatch.setattr(fields, "field", fail)
+    monkeypatch.setattr(fields, "node_spectra", fail)
     for call in (
         lambda: krr_tf.fit(data, kernel="uniform"),
         lambda: krr_tf.predict(model, data.sources, data.receivers),

@@ -38,27 +38,13 @@ def diffuse_correlation(wavenumbers: np.ndarray | float, distances: np.ndarray) 
 
 def direct_path(wavenumber: float, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
     """exp(-ikd) / (4 pi d) [L, M] between `sources` [L, 3] and `receivers` [M, 3]."""
-    return direct_field(wavenumber, receivers - sources[:, None], 1, np.zeros((3, 3)))
+    return monopole(wavenumber, receivers - sources[:, None])
 
 
-def direct_field(
-    wavenumber: float, offsets: np.ndarray, gain: complex | np.ndarray, quadrupole: np.ndarray
-) -> np.ndarray:
-    """The direct sound [...] at `offsets` x = r - s [..., 3] of length d:
-
-        exp(-ikd) / (4 pi d) (gain + x' Q x ((kd)^2 - 3 ikd - 3) / d^4)
-
-    For a `quadrupole` Q [3, 3] with no trace, this solves the Helmholtz equation. It is even
-    in x, and so reciprocal. Gains [T] and quadrupoles [T, 3, 3] give [T, ...].
-    """
+def monopole(wavenumber: float, offsets: np.ndarray) -> np.ndarray:
+    """exp(-ikd) / (4 pi d) [...] at `offsets` [..., 3] of length d."""
     distance = np.sqrt(np.einsum("...i,...i", offsets, offsets))
-    phase, strength = wavenumber * distance, np.multiply.outer(gain, np.ones_like(distance))
-    if quadrupole.any():
-        lobes = np.tensordot(
-            quadrupole, offsets[..., None] * offsets[..., None, :], ((-2, -1), (-2, -1))
-        )
-        strength = strength + lobes * (phase**2 - 3j * phase - 3) / distance**4
-    return strength * np.exp(-1j * phase) / (4 * np.pi * distance)
+    return np.exp(-1j * wavenumber * distance) / (4 * np.pi * distance)
 
 
 def refuse_coincident(sources: np.ndarray, receivers: np.ndarray, origin: str) -> None:

@@ -1,6 +1,7 @@
 """The model, from what was learned and solved."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,34 +9,37 @@ from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.fitting.problem import Problem
 from krr_tf.fullband.analysis import analyse
-from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
-from krr_tf.model.record import Band, Early, Kept, Model, Solution
-from krr_tf.model.uncertainty.figures import as_stated, assessed, with_rough_carried
+from krr_tf.model.figures import with_figures
+from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution
 from krr_tf.settings import Settings
 
 _KEPT_VALUES = 2**23  # of the measurements, stored with a model: 64 MiB
+
+
+class Learned(NamedTuple):
+    """What the stages of a fit found."""
+
+    calibration: Calibration
+    axes: np.ndarray | None
+    bands: tuple[Band, ...]
+    early: Early | None
+    nodes: list[Node]
+    solutions: tuple[Solution, ...]
 
 
 def assemble(
     data: Data,
     problem: Problem,
     settings: Settings,
-    calibration: Calibration,
-    axes_shown: bool,
-    bands: tuple[Band, ...],
-    nodes: list[Node],
-    early: Early | None,
-    solutions: tuple[Solution, ...],
+    learned: Learned,
     notes: list[str],
     doubts: list[str],
 ) -> Model:
-    centres = np.array([node.centre for node in nodes])
-    solutions = with_rough_carried(solutions)
     model = Model(
         settings=settings,
         frequencies=problem.frequencies,
@@ -44,40 +48,39 @@ def assemble(
         sound_speed=problem.site.sound_speed,
         sources_known=data.sources_known,
         timing=problem.timing,
-        axes_shown=axes_shown,
-        bands=bands,
-        solutions=solutions,
+        axes=learned.axes,
+        bands=learned.bands,
+        solutions=learned.solutions,
         kept=_kept(problem),
         origin=Path(data.origin).name,
         notes=tuple(notes),
         warnings=tuple(doubts),
-        calibration=calibration,
-        centres=centres,
-        early=early,
+        calibration=learned.calibration,
+        centres=np.array([node.centre for node in learned.nodes]),
+        early=learned.early,
         pairs=problem.site.pairs,
         located=problem.site.grid,
-        figures=as_stated(solutions),
+        figures=Figures(*[np.zeros(0)] * len(Figures._fields)),  # which follow from all the rest
     )
-    return assessed(model)
+    return with_figures(model)
 
 
 def with_full_band(model: Model, data: Data, alive: np.ndarray) -> Model:
-    """With what responses above its limit are made from, if it has responses."""
+    """With what responses above its limit are made from, if the calibrated `data` has responses."""
     if model.bins is None or not isinstance(data, ImpulseResponses):
         return model
     located = Grid(model.calibration.sources.located, model.calibration.receivers.located)
-    mended, top = corrected(data, model.calibration), model.frequencies[-1]
-    stored = analyse(mended, located, alive, model.sound_speed, top)
+    stored = analyse(data, located, alive, model.sound_speed, model.frequencies[-1])
     return model._replace(full_band=stored)
 
 
-def stalled_warnings(frequencies: np.ndarray, solutions: tuple[Solution, ...]) -> list[str]:
-    stalled = frequencies[[not solution.converged for solution in solutions]]
-    if not len(stalled):
+def stalled_warnings(problem: Problem, learned: Learned) -> list[str]:
+    pairs = zip(learned.nodes, learned.solutions, strict=True)
+    if not (stalled := [node.centre for node, solution in pairs if not solution.converged]):
         return []
     return [
-        f"The iterative solve did not converge at {describe_frequencies(stalled)}. "
-        "A larger --reg converges sooner."
+        "The iterative solve did not converge at "
+        f"{describe_frequencies(problem.frequencies[stalled])}. A larger --reg converges sooner."
     ]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from krr_tf import machine, memory
 from krr_tf.acoustics.geometry import Grid, radius, span
-from krr_tf.fitting.early import lesson_count
+from krr_tf.fitting.early import example_count
 from krr_tf.fitting.problem import MOST_PAIRS
 from krr_tf.fitting.request import Request
 from krr_tf.fitting.spacing import WIDEST
@@ -14,7 +14,7 @@ from krr_tf.fullband.selection import MOST_VALUES
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
 from krr_tf.settings import Settings
-from krr_tf.solvers.choice import DENSE_PAIRS
+from krr_tf.solvers.dense import DENSE_PAIRS
 
 _PROCESS = 0.85 * 2**30  # a worker's Python, TensorFlow, Keras and Dask, before any work
 _GRAPHS = 0.2 * 2**30  # what tracing, the search for the axes and the pictures add to a process
@@ -50,7 +50,7 @@ def require_memory(
     task = task_bytes(size, settings.parts)
     if size.frames > 1 and settings.kernel == "specular" and size.pairs <= DENSE_PAIRS:
         task += (
-            12 * lesson_count(size.pairs) * size.pairs**2
+            12 * example_count(size.pairs) * size.pairs**2
         )  # an inverse and a root for each, held together
     worker = _PROCESS + _GRAPHS + task
     if isinstance(request.data, ImpulseResponses):  # the full band, while it is analysed
@@ -82,6 +82,8 @@ def task_bytes(size: Size, parts: list[str]) -> float:
     grid, wavenumbers, pairs, frames = size
     s, r = (_rank(side, wavenumbers).max() for side in grid)
     dense = 50 * min(pairs, 6000) ** 2  # a matrix, its copies and its Kronecker factors
+    if frames > 1 and pairs <= DENSE_PAIRS:  # a factor for each lambda, and each early frame
+        dense += 200 * pairs**2
     per_lag = 25 * 14 if "directed" in parts else 14  # arrays alive while a correlation is made
     lags = 8 * per_lag * (s + r) ** 2
     waves = 8 * 30 * 3200 * (s + r) if {"specular", "residual"} & set(parts) else 0

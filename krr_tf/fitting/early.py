@@ -1,86 +1,166 @@
-"""Which frames are early, on which table of waves, and the task that learns their weights."""
+"""Tables of waves for the early frames: which frames, which waves, and which the judge keeps."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from threadpoolctl import threadpool_limits
 
-from krr_tf import machine
 from krr_tf.acoustics.geometry import Grid, are_apart, directions_for, line_between, spiral
-from krr_tf.fitting.noise import FEWEST_FRAMES
+from krr_tf.acoustics.subsets import evenly
+from krr_tf.fitting import judge
+from krr_tf.fitting.estimator import Bins, Estimator, Frames, early_reg, frames_of, prior_of
+from krr_tf.fitting.examples import Plan
 from krr_tf.fitting.problem import Problem
-from krr_tf.fitting.spacing import error_on
-from krr_tf.fitting.stationary import Shared, stationary_system
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.early import Arrivals, Paths
-from krr_tf.kernels.reciprocity import Anchored, Ordered, gram_operator
+from krr_tf.kernels.reciprocity import Anchored, Ordered
 from krr_tf.measurements.calibration.snapshots import highest_frequency
-from krr_tf.measurements.frames import Node
+from krr_tf.measurements.decay import noise_floor, onset
 from krr_tf.model.record import Early
-from krr_tf.runtime import on_device
+from krr_tf.posterior.folds import Place
+from krr_tf.runtime import on_device, side_by_side
 from krr_tf.settings import Settings
-from krr_tf.solvers.choice import fits_densely
-from krr_tf.training.early import Lesson, learn_weights, waves_of, white
+from krr_tf.solvers.dense import fits_densely
+from krr_tf.training.early import EarlyExample, UnfinishedError, early_example, learn_tables
 
 _SPAN = 0.06  # s after the first sound: later, the paths are too many to tell apart
-_PERIODS = 20  # in a frame, at least
-_POOR = 0.01  # the uniform kernel's relative error, from which they can gain
+_PERIODS = 20  # in a frame: with fewer, its width in frequency blurs a table's waves
 _FEWEST_NODES = 6
+_UPDATES = 5
 _CABINET = 0.08  # m: the radius of the points that give a loudspeaker its directivity
-_MOST_THREADS = 8
 _MOST_WAVES = 100_000  # in a table
 
-
-class Example(NamedTuple):
-    node: int
-    shared: Shared
-    wavenumber: float
-    frames: np.ndarray  # [T, L, M], NaN where not measured
+UNFINISHED = "A solve for the early frames did not converge, so they have no weights of their own."
 
 
-def nodes_with_early(
-    problem: Problem, settings: Settings, nodes: Sequence[Node], reg: float
-) -> np.ndarray:
-    """The highest nodes, which have the same frames, if the fit can give those their own weights.
+class EarlyPlan(NamedTuple):
+    """Numbers of nodes."""
 
-    Where the arrays predict well without, weights that change from frame to frame only add the
-    error of the frames' width in frequency.
-    """
-    site, frames = problem.site, nodes[-1].frames
-    small = site.pairs is None and fits_densely(*map(len, site.grid))
-    if settings.kernel != "specular" or not small or frames < FEWEST_FRAMES:
-        return np.zeros(0, int)
-    even = [node for node in nodes if node.frames == frames]
-    hertz = problem.frequencies[[node.centre for node in even]]
-    sides = site.grid[_far_apart(site.grid.sources, hertz[0], site.sound_speed) :]
-    errors = sum(error_on(side, hertz, site.sound_speed, reg) for side in sides)
-    poor = {node for node, error in zip(even, np.atleast_1d(errors), strict=True) if error > _POOR}
-    suited = [x in poor and x.centre >= _PERIODS * (frames + 1) / 2 for x in nodes]
-    first = len(nodes) - np.argmin([*suited[::-1], False])
-    return np.arange(first, len(nodes) if len(nodes) - first >= _FEWEST_NODES else first)
+    first: int  # the lowest that may have tables
+    learned: np.ndarray
+    tried: np.ndarray  # each with the one above it
+
+
+def early_plan(problem: Problem, settings: Settings, plan: Plan) -> EarlyPlan | None:
+    """Tables are for the highest nodes, as far down as they have the same short frames."""
+    site, nodes, frames = problem.site, plan.nodes, plan.nodes[-1].frames
+    suited = [x.frames == frames > 5 and x.centre >= _PERIODS * (frames + 1) / 2 for x in nodes]
+    numbers = np.arange(len(nodes) - np.argmin([*suited[::-1], False]), len(nodes))
+    dense = site.pairs is None and fits_densely(*map(len, site.grid))
+    if settings.kernel != "specular" or not dense or len(numbers) < _FEWEST_NODES:
+        return None
+    most = example_count(problem.pairs)
+    tried = evenly(numbers[:-1], min(len(numbers), most) // _FEWEST_NODES)
+    return EarlyPlan(
+        int(numbers[0]), evenly(np.setdiff1d(numbers, [tried, tried + 1]), most), tried
+    )
+
+
+def example_count(pairs: int) -> int:
+    """The nodes from which the early frames learn: the fewer the pairs, the more."""
+    return int(np.clip(12_000 // pairs, 16, 48))
+
+
+def find_early(
+    plan: EarlyPlan,
+    examples: Sequence[tuple[Estimator, Bins]],
+    trials: Sequence[tuple[Estimator, judge.Trial]],
+    duration: float,
+    seed: int,
+) -> tuple[Early | None, list[str]]:
+    """The tables that the judge keeps, if any, and what to tell of them."""
+    site, fits_direct, *_ = first = examples[0][0]
+    frames = [frames_of(site, bins) for _, bins in examples]
+    wavenumbers = np.array([x.wavenumber for x in frames])
+    table = first_table(site.grid, wavenumbers, site.sound_speed, fits_direct)
+    if table is None:
+        return None, []
+    numbers = early_frames(frames, duration)
+
+    def example(estimator: Estimator, own: Frames) -> EarlyExample:
+        prior = prior_of(estimator, own)
+        reg = early_reg(prior, estimator.band.reg, own.levels, numbers)
+        return early_example(prior, reg, table, own.values[numbers])
+
+    with on_device(first.device), side_by_side() as each:
+        try:
+            ready = list(each(example, (x for x, _ in examples), frames))
+            powers, noise = learn_tables(ready, table.kernel.powers[0], _UPDATES, seed, each)
+        except UnfinishedError:
+            return None, [UNFINISHED]
+        del ready
+        # An operator halves its blocks.
+        kernel = table._replace(kernel=table.kernel._replace(powers=2 * powers.astype(float)))
+        early = Early(kernel, numbers, noise, plan.first)
+        tried = list(each(partial(_tried, early), *zip(*trials, strict=True)))
+    return _kept(early, plan, tried), []
+
+
+class _Tried(NamedTuple):
+    prepared: judge.Prepared
+    plain: judge.TrialResiduals
+    with_tables: judge.TrialResiduals
+
+    def with_only(self, frames: np.ndarray) -> judge.TrialResiduals:
+        """Frames are solved apart, so any choice of tables is a choice among their residuals."""
+        chosen = np.isin(range(self.prepared.frames[0].node.frames), frames)[:, None, None]
+        return [
+            [
+                judge.Residuals(*(np.where(chosen, y, x) for x, y in zip(a, b, strict=True)))
+                for a, b in zip(plain, with_tables, strict=True)
+            ]
+            for plain, with_tables in zip(self.plain, self.with_tables, strict=True)
+        ]
+
+
+def _tried(early: Early, estimator: Estimator, trial: judge.Trial) -> _Tried:
+    prepared = judge.prepare(estimator.site, trial)
+    plain, tables = (judge.residuals(estimator._replace(early=x), prepared) for x in (None, early))
+    if isinstance(early.kernel, Anchored):
+        # A left-out source would keep the table that was learned from it. A new one has none.
+        tables = [
+            [(own if place == Place.RECEIVER else other)[place] for place in Place]
+            for own, other in zip(tables, plain, strict=True)
+        ]
+    return _Tried(prepared, plain, tables)
+
+
+def _kept(early: Early, plan: EarlyPlan, tried: list[_Tried]) -> Early | None:
+    """Each table in turn must lower the error. They begin where that leaves the least error."""
+
+    def scores(kept: np.ndarray, trials: list[_Tried]) -> np.ndarray:
+        found = [x.with_only(early.frames[kept]) for x in trials]
+        return judge.scores([x.prepared for x in trials], found)
+
+    none = kept = np.zeros(len(early.frames), bool)
+    for one in np.eye(len(kept), dtype=bool):
+        if judge.improves(scores(kept, tried), scores(kept | one, tried), len(kept)):
+            kept = kept | one
+    if not kept.any():
+        return None
+    gains = [np.sum(scores(none, [x]) - scores(kept, [x])) for x in tried]
+    start = int(np.argmin(np.cumsum([0, *gains[:-1]])))
+    first = int(plan.tried[start - 1] + plan.tried[start] + 2) // 2 if start else plan.first
+    frames, table = early.frames[kept], early.kernel.kernel
+    validations = tuple(judge.validation(x.prepared, x.with_only(frames)) for x in tried[start:])
+    kernel = early.kernel._replace(kernel=table._replace(powers=table.powers[kept]))
+    return Early(kernel, frames, early.noise[kept], first, validations)
+
+
+def early_frames(nodes: Sequence[Frames], duration: float) -> np.ndarray:
+    """The numbers [E] of those from the first sound on, in responses of this `duration`."""
+    powers = np.array([np.sum(np.abs(x.values) ** 2, (1, 2)) for x in nodes])
+    power = np.sum(powers / powers.sum(1, keepdims=True).clip(1e-300), 0)
+    count = len(power)
+    turn = int(power.argmax()) - count // 3  # frames go round the end of the response
+    first = turn + onset(np.roll(power, -turn), noise_floor(power))
+    return (first + np.arange(min(int(_SPAN * count / duration) + 2, count // 2))) % count
 
 
 def _far_apart(sources: np.ndarray, frequency: float, sound_speed: float) -> bool:
     return len(sources) == 1 or bool(highest_frequency(sources, sound_speed) < frequency)
-
-
-def lesson_count(pairs: int) -> int:
-    """The nodes from which the early frames learn: the fewer the pairs, the more."""
-    return int(np.clip(12_000 // pairs, 16, 96))
-
-
-def early_frames(examples: Sequence[Example], duration: float) -> np.ndarray:
-    """The numbers [E] of those from the first sound on, in responses of this `duration`."""
-    powers = np.array([np.nansum(np.abs(x.frames) ** 2, (1, 2)) for x in examples])
-    power = np.sum(powers / powers.sum(1, keepdims=True).clip(1e-300), 0)
-    count, first = len(power), int(power.argmax())
-    while power[(first - 1) % count] > 0.05 * power.max() and first > power.argmax() - count // 3:
-        first -= 1
-    return (first + np.arange(min(int(_SPAN * count / duration) + 2, count // 2))) % count
 
 
 def first_table(
@@ -106,39 +186,3 @@ def first_table(
     arrivals = directions_for(grid.receivers, top, min(_MOST_WAVES // len(departures), 1000))
     powers = np.full((1, len(arrivals), len(departures)), 1 / (len(arrivals) * len(departures)))
     return Ordered(Paths(powers, arrivals, departures), line_between(grid))
-
-
-def learn_early(examples: Sequence[Example], duration: float, seed: int) -> Early | None:
-    shared, wavenumbers = examples[0].shared, np.array([x.wavenumber for x in examples])
-    table = first_table(
-        shared.site.grid, wavenumbers, shared.site.sound_speed, shared.direct != "none"
-    )
-    if table is None:
-        return None
-    frames, threads = early_frames(examples, duration), min(machine.cores(), _MOST_THREADS)
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
-        lessons = list(pool.map(partial(_lesson, table, frames), examples))
-        (powers, noise), kept, lowest = learn_weights(
-            lessons, table.kernel.powers[0], seed, pool.map
-        )
-    # An operator halves its blocks.
-    kernel = table._replace(kernel=table.kernel._replace(powers=2 * powers.astype(float)))
-    return Early(kernel, frames[kept], noise, examples[lowest].node) if len(kept) else None
-
-
-def _lesson(table: Kernel, frames: np.ndarray, example: Example) -> Lesson:
-    shared, k, grid = example.shared, example.wavenumber, example.shared.site.grid
-    measured = ~np.isnan(example.frames).any(0)
-    with on_device(shared.device):
-        system = stationary_system(shared, k, measured, "dense")
-        waves = waves_of(gram_operator(table, k, grid))[0]
-        assert system.solver.factorised
-        root = system.solver.factorised.root().astype(np.float32)
-        inverse = system.inverse()
-
-    def draw(count: int, rng: np.random.Generator) -> np.ndarray:
-        columns = (root @ white(rng, (len(root), count)).view(np.float32)).view(np.complex64)
-        return columns.T.reshape(count, *measured.shape) * measured
-
-    values = np.nan_to_num(example.frames[frames])
-    return Lesson(inverse, draw, waves, values, measured, shared.band.reg)

@@ -1,16 +1,17 @@
 """Which frequencies share a kernel, and from which measurements it is learned."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.acoustics.subsets import evenly, patch, subset_sizes
-from krr_tf.fitting.noise import sounding
 from krr_tf.fitting.problem import Problem, Site, direct_path_on, reverberant
 from krr_tf.fitting.spacing import choose_centres
 from krr_tf.measurements.frames import Node, from_frames, nodes_at, to_frames
+from krr_tf.measurements.noise import frame_levels
 from krr_tf.settings import Settings
+from krr_tf.solvers.systems import TINY
 from krr_tf.training.objectives import Examples
 
 _SEPARATE = 48  # up to this many frequencies, each has its own kernel
@@ -20,9 +21,16 @@ _LISTED_PAIRS = {"residual": 160, "directed": 400, "sunken-sphere": 600, "specul
 _POOLED_VALUES = 2400  # a band learns from as many frequencies as give this many values
 
 
+Selection = tuple[Any, ...]  # an index of the values [L, M] on a layout
+
+
 class Plan(NamedTuple):
     bands: list[np.ndarray]  # the indices of the frequencies that share each kernel
     nodes: list[Node]  # one or more in each band
+
+    @property
+    def framed(self) -> bool:
+        return self.nodes[-1].frames > 1
 
     def band_of(self, node: Node) -> int:
         return int(np.searchsorted([band[-1] for band in self.bands], node.centre))
@@ -56,15 +64,14 @@ def _nodes(problem: Problem, bands: list[np.ndarray], framed: bool) -> list[Node
     )
 
 
-def band_examples(
-    problem: Problem, settings: Settings, band: np.ndarray, nodes: list[Node]
-) -> Examples:
+def band_frequencies(problem: Problem, settings: Settings, band: np.ndarray) -> np.ndarray:
+    """The indices of those that a band learns from."""
     most = 16 if settings.kernel == "specular" else 6  # the other kernels take far more steps
     count = np.clip(_POOLED_VALUES // _learning_pairs(problem.site, settings.parts), 1, most)
-    return _examples(problem, settings, evenly(band, count), nodes)
+    return evenly(band, count)
 
 
-def room_examples(problem: Problem, settings: Settings, nodes: list[Node]) -> Examples:
+def room_frequencies(problem: Problem, settings: Settings) -> np.ndarray:
     """The highest frequencies at which the arrays still resolve something show the walls best."""
     frequencies = problem.frequencies
     count = np.clip(2 * _POOLED_VALUES // _learning_pairs(problem.site, settings.parts), 3, 12)
@@ -72,7 +79,7 @@ def room_examples(problem: Problem, settings: Settings, nodes: list[Node]) -> Ex
     chosen = np.flatnonzero((frequencies >= 0.55 * top) & (frequencies <= top))
     if len(chosen) < 2:
         chosen = np.sort(np.argsort(np.abs(frequencies - 0.8 * top))[:2])
-    return _examples(problem, settings, evenly(chosen, count), nodes)
+    return evenly(chosen, count)
 
 
 def _learning_pairs(site: Site, parts: list[str]) -> int:
@@ -86,7 +93,7 @@ def _learning_sizes(grid: Grid) -> tuple[int, int]:
     return subset_sizes(len(grid.sources), len(grid.receivers), _LEARNING_PAIRS)
 
 
-def patch_of(site: Site, parts: list[str], top: float) -> tuple[Layout, tuple[np.ndarray, ...]]:
+def patch_of(site: Site, parts: list[str], top: float) -> tuple[Layout, Selection]:
     """Large arrays give way to a patch that is dense enough to tell the noise from the field."""
     layout = site.layout
     if isinstance(layout, Pairs):
@@ -98,33 +105,44 @@ def patch_of(site: Site, parts: list[str], top: float) -> tuple[Layout, tuple[np
     return layout.take(*chosen), np.ix_(*chosen)
 
 
-def _examples(
-    problem: Problem, settings: Settings, indices: np.ndarray, nodes: list[Node]
-) -> Examples:
+def examples_at(problem: Problem, settings: Settings, plan: Plan, indices: np.ndarray) -> Examples:
+    """The measurements at the frequencies with these `indices`, each scaled to unit power."""
     frequencies = problem.frequencies[indices]
     layout, chosen = patch_of(problem.site, settings.parts, frequencies[-1])
     wavenumbers = 2 * np.pi * frequencies / problem.site.sound_speed
-    values = np.stack([_without_tail(problem, settings, int(i), nodes)[chosen] for i in indices])
-    measured, values = ~np.isnan(values), np.nan_to_num(values)
+    found = []
+    for index, k in zip(indices, wavenumbers, strict=True):
+        node = _centred_on(int(index), plan.nodes, len(problem.frequencies))
+        bins = reverberant(problem, settings.direct, node.bins)[:, *chosen]
+        found.append(_sound_at_centre(node, bins, layout, k, plan.framed))
+    measured, values, noise = map(np.array, zip(*found, strict=True))
     directs = np.zeros_like(values)
     if settings.direct == "fitted":
         directs = measured * np.stack([direct_path_on(layout, k) for k in wavenumbers])
     size = np.sqrt((np.abs(values) ** 2).sum((1, 2)) / measured.sum((1, 2)).clip(1))
     usable = (size > 0) & (measured.sum((1, 2)) > 2)
-    values = values[usable] / size[usable, None, None]
-    return Examples(layout, measured[usable], wavenumbers[usable], values, directs[usable])
+    values /= np.where(usable, size, 1)[:, None, None]
+    return Examples(layout, *(x[usable] for x in (measured, wavenumbers, values, directs, noise)))
 
 
-def _without_tail(
-    problem: Problem, settings: Settings, index: int, nodes: list[Node]
-) -> np.ndarray:
-    """The values at one bin without the frames that hold only noise, as the solve leaves them."""
+def _centred_on(index: int, nodes: list[Node], count: int) -> Node:
+    """A node as wide as the nearest of `nodes`, within `count` frequencies."""
     near = min(nodes, key=lambda node: abs(node.centre - index))
-    reach = min(near.frames // 2, index, len(problem.frequencies) - 1 - index)
-    node = Node(index - reach, index, index + reach + 1, 2 * reach + 1)
-    values = reverberant(problem, settings.direct, node.bins)
-    frames = to_frames(node, values)
-    kept = sounding(np.nansum(np.abs(frames) ** 2, (1, 2)))
+    reach = min(near.frames // 2, index, count - 1 - index)
+    return Node(index - reach, index, index + reach + 1, 2 * reach + 1)
+
+
+def _sound_at_centre(
+    node: Node, bins: np.ndarray, layout: Layout, wavenumber: float, framed: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The measured pairs, the central bin less the frames of noise, and the noise as a lambda."""
+    measured = ~np.isnan(bins).any(0)
+    frames = to_frames(node, np.where(measured, bins, 0))
+    sound, noise = frame_levels(frames, measured, layout, wavenumber, framed)
+    kept = np.flatnonzero(sound)
+    values = from_frames(node, frames[kept], kept)[node.centre - node.start]
     return (
-        values[reach] if len(kept) == node.frames else from_frames(node, frames[kept], kept)[reach]
-    )
+        measured,
+        values,
+        0.5 * noise * len(kept) / (sound.sum() + TINY),
+    )  # a kernel's power is 1/2

@@ -1,6 +1,6 @@
 """Learn the room once, and a kernel for each band. Each is a pure function of its arguments."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 from typing import NamedTuple
@@ -10,15 +10,17 @@ from scipy.spatial.transform import Rotation
 
 from krr_tf.acoustics.geometry import span
 from krr_tf.fitting.problem import Site
+from krr_tf.fitting.variances import estimate_variances, leave_one_out
 from krr_tf.kernels.base import Kernel, describe
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, specular_kernel, with_inner
 from krr_tf.kernels.reciprocity import gram_operator, tabulated
+from krr_tf.kernels.uniform import Uniform
 from krr_tf.model.record import Band, Variances
-from krr_tf.model.uncertainty.variances import estimate_variances, leave_one_out
 from krr_tf.runtime import choose_device, on_device
 from krr_tf.settings import Settings
-from krr_tf.solvers.choice import backend_for, prepare
-from krr_tf.solvers.systems import TINY, Solver
+from krr_tf.solvers.choice import solver_for
+from krr_tf.solvers.dense import backend_for
+from krr_tf.solvers.systems import TINY, Factorisation, Solver
 from krr_tf.training import directivity, fixed_point, gradient
 from krr_tf.training.axes import search_axes
 from krr_tf.training.gradient import Method, State
@@ -118,14 +120,13 @@ def learn_band(
     quadrupole, whole = 0.0, examples
     with on_device(device):
         if room and reg_is_noise and settings.direct == "fitted" and len(examples.values):
-            quadrupole, examples = directivity.remove(
-                whole, _factorised(kernel, reg, whole, backend)
-            )
+            factorised = _factorised(_solvers(kernel, whole, backend), reg, whole)
+            quadrupole, examples = directivity.remove(whole, factorised)
         learns = len(examples.values) and gradient.learned_size(kernel, method.learn_reg)
         if learns:
             state, losses, converged = _train(kernel, reg, examples, method, settings, watch)
             kernel, reg = state.kernel, float(state.reg)
-        factorised = list(_factorised(kernel, reg, whole, backend))
+        factorised = _factorised(_solvers(kernel, whole, backend), reg, whole)
         if quadrupole:  # again, now that the kernel no longer has to explain it
             quadrupole, examples = directivity.remove(whole, factorised)
         if len(examples.values):
@@ -158,10 +159,26 @@ def _train(
     return train(lambda state: step(state, examples, method), start, stopping, settings.steps, show)
 
 
-def _factorised(
-    kernel: Kernel, reg: float, examples: Examples, backend: ModuleType
-) -> Iterator[Solver]:
+def _solvers(kernel: Kernel, examples: Examples, backend: ModuleType) -> list[Solver]:
     table, grid = tabulated(kernel), examples.grid
-    for wavenumber, measured in zip(examples.wavenumbers, examples.measured, strict=True):
-        operator_on = partial(gram_operator, table, wavenumber)
-        yield prepare(operator_on, wavenumber, grid, measured, reg, backend, "direct")
+    return [
+        solver_for(partial(gram_operator, table, k), k, grid, measured, backend)
+        for k, measured in zip(examples.wavenumbers, examples.measured, strict=True)
+    ]
+
+
+def _factorised(solvers: list[Solver], reg: float, examples: Examples) -> list[Factorisation]:
+    return [x.factorise(reg + noise) for x, noise in zip(solvers, examples.noise, strict=True)]
+
+
+def uniform_band(learned: Band, examples: Examples, settings: Settings, device: str) -> Band:
+    """The uniform kernel in place of a `learned` one, with the lambda that its residuals show."""
+    backend, rng = backend_for(choose_device(device)), np.random.default_rng(settings.seed)
+    reg, variances = learned.reg, learned.variances
+    with on_device(device):
+        solvers = _solvers(Uniform(), examples, backend)
+        for _ in range(2 if solvers else 0):
+            reg = settings.reg or variances.noise / variances.signal
+            systems = _factorised(solvers, reg, examples)
+            variances = estimate_variances(systems, examples, reg, False, rng)
+    return learned._replace(kernel=Uniform(), reg=reg, variances=variances, directivity=0.0)

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from krr_tf.acoustics.free_field import direct_field, refuse_coincident, wavenumber_of
+from krr_tf.acoustics.free_field import monopole, refuse_coincident, wavenumber_of
 from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, offsets_of, shape_of
 from krr_tf.errors import KrrError
-from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
@@ -59,7 +58,10 @@ def open_problem(
     direct: str,
     calibration: Calibration,
 ) -> Iterator[Problem]:
-    """Take the flaws out, average repeated positions, and drop those with no measurement."""
+    """Average repeated positions, and drop those with no measurement.
+
+    `data` has been corrected already; `calibration` gives the true positions.
+    """
     if not alive.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
     if direct != "none":
@@ -80,9 +82,9 @@ def open_problem(
 
     live, shape = np.nonzero(alive), (len(sources), len(receivers))
     cells, pairs = np.ravel_multi_index((rows[live[0]], columns[live[1]]), shape), None
-    mended, taken = corrected(data, calibration), np.flatnonzero(alive)
+    listed, taken = data, np.flatnonzero(alive)
     if are_scattered(np.bincount(cells, minlength=shape[0] * shape[1]) > 0):
-        mended, taken = as_column(mended, *live), np.arange(len(cells))
+        listed, taken = as_column(data, *live), np.arange(len(cells))
         if len(distinct := np.unique(cells)) <= MOST_PAIRS:
             pairs = distinct // shape[1], distinct % shape[1]
             cells, shape = np.searchsorted(distinct, cells), (len(distinct), 1)
@@ -94,7 +96,7 @@ def open_problem(
     limit = resolvable_frequency(data, sound_speed)
     site = Site(Grid(*map(np.add, given, offsets)), sound_speed, latency, limit, pairs)
 
-    with spectra_of(mended, frequencies) as raw:
+    with spectra_of(listed, frequencies) as raw:
 
         def values(bins: slice) -> np.ndarray:
             each = raw(bins).reshape(len(frequencies[bins]), -1)
@@ -143,7 +145,7 @@ def _fingerprint(problem: Problem) -> str:
 
 
 def direct_path_on(layout: Layout, wavenumber: float) -> np.ndarray:
-    return direct_field(wavenumber, offsets_of(layout), 1, np.zeros((3, 3)))
+    return monopole(wavenumber, offsets_of(layout))
 
 
 def reverberant(problem: Problem, mode: str, bins: slice) -> np.ndarray:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from krr_tf.errors import KrrWarning
-from krr_tf.fitting.assembly import assemble, stalled_warnings, with_full_band
+from krr_tf.fitting import stages
+from krr_tf.fitting.assembly import Learned, assemble, stalled_warnings, with_full_band
 from krr_tf.fitting.budget import require_memory, size_of
 from krr_tf.fitting.examples import plan_of
 from krr_tf.fitting.journal import began_in_format_1, check_folder, open_journal
@@ -21,8 +22,9 @@ from krr_tf.fitting.problem import (
     open_problem,
 )
 from krr_tf.fitting.request import Request, check_machines, request_of
-from krr_tf.fitting.stages import Job, Progress, find_calibration, find_early, learn, solve
+from krr_tf.fitting.stages import Progress
 from krr_tf.fitting.workers import open_runner
+from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.record import changes_anything, uncalibrated
 from krr_tf.measurements.calibration.search import revised
 from krr_tf.measurements.checks.diagnosis import diagnose
@@ -31,7 +33,7 @@ from krr_tf.model.record import Model
 from krr_tf.settings import Settings, settle
 
 
-class Venue(NamedTuple):
+class Options(NamedTuple):
     """Where a fit is stored, and where it runs."""
 
     folder: Path | None
@@ -95,29 +97,29 @@ def fit(
     request = request_of(
         data, frequencies, max_frequency, sound_speed, temperature, latency, duration
     )
-    venue = Venue(folder, resume, overwrite, device, workers, scheduler)
-    return run_fit(request, settings, framed, venue, progress or (lambda *_: None))
+    options = Options(folder, resume, overwrite, device, workers, scheduler)
+    return run_fit(request, settings, framed, options, progress or (lambda *_: None))
 
 
 def run_fit(
-    request: Request, settings: Settings, framed: bool, venue: Venue, tell: Progress
+    request: Request, settings: Settings, framed: bool, options: Options, tell: Progress
 ) -> Model:
     """`fit`, once its options have been checked."""
-    folder, resume, overwrite, device, workers, scheduler = venue
+    folder, resume, overwrite, device, workers, scheduler = options
     worker_bytes = require_memory(request, size_of(request, framed), settings, workers, scheduler)
-
-    data, speed, direct = request.data, request.sound_speed, settings.direct
-    diagnosis, calibration = diagnose(data, speed), uncalibrated(data.sources, data.receivers)
+    data, speed = request.data, request.sound_speed
     with ExitStack() as stack, ExitStack() as spectra:
+        # Read and check.
+        diagnosis, calibration = diagnose(data, speed), uncalibrated(data.sources, data.receivers)
 
         @cache
         def opened() -> Problem:
             spectra.close()
-            delay = diagnosis.latency if request.latency is None else request.latency
-            problem = open_problem(
-                data, request.frequencies, diagnosis.measured, speed, delay, direct, calibration
+            latency = diagnosis.latency if request.latency is None else request.latency
+            alive, direct = diagnosis.measured, settings.direct
+            return spectra.enter_context(
+                open_problem(data, request.frequencies, alive, speed, latency, direct, calibration)
             )
-            return spectra.enter_context(problem)
 
         # A run is known by its data as given, since calibration's last bits may differ.
         journal = stack.enter_context(
@@ -126,35 +128,30 @@ def run_fit(
         if journal.model is not None:
             _warned(journal.model.warnings)
             return journal.model
+
+        # Calibrate.
         if settings.calibrate == "auto":
-            calibration = find_calibration(data, diagnosis, speed, journal, tell)
+            calibration = stages.find_calibration(data, diagnosis, speed, journal, tell)
             diagnosis = revised(diagnosis, data, calibration, speed)
             if changes_anything(calibration):
+                data = corrected(data, calibration)
                 opened.cache_clear()
-        problem = opened()
-        notes, doubts = [*data.notes, *diagnosis.notes, *request.notes], _warned(diagnosis.warnings)
+        problem, doubts = opened(), _warned(diagnosis.warnings)
         plan = plan_of(problem, settings, framed)
+
+        # Learn, keep what the judge finds better, and solve.
         with open_runner(workers, scheduler, worker_bytes) as run:
-            job = Job(problem, settings, plan, device, journal, run, tell)
-            axes_shown, learned = learn(job)
-            early = find_early(job, learned)
-            solutions = solve(job, learned, early)
-        doubts += _warned(
-            stalled_warnings(problem.frequencies[[x.centre for x in plan.nodes]], solutions)
-        )
-        model = assemble(
-            data,
-            problem,
-            settings,
-            calibration,
-            axes_shown,
-            learned,
-            plan.nodes,
-            early,
-            solutions,
-            notes,
-            doubts,
-        )
+            job = stages.Job(problem, settings, plan, device, journal, run, tell)
+            room = stages.find_room(job)
+            bands = stages.find_bands(job, room)
+            early, notes = stages.find_tables(job, bands)
+            solutions = stages.solve(job, bands, early)
+        learned = Learned(calibration, stages.axes_of(room), bands, early, plan.nodes, solutions)
+        notes = [*data.notes, *diagnosis.notes, *request.notes, *notes]
+        doubts += _warned(stalled_warnings(problem, learned))
+
+        # Give the error figures, add the rest of the audio band, and store.
+        model = assemble(data, problem, settings, learned, notes, doubts)
         model = with_full_band(model, data, diagnosis.measured)
         journal.finish(model)
     return model

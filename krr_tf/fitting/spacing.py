@@ -40,21 +40,13 @@ def choose_centres(
     return np.array(centres[::-1])
 
 
-def error_on(
-    positions: np.ndarray, frequencies: np.ndarray, sound_speed: float, noise: float
-) -> np.ndarray:
-    """The relative error [F] of the uniform kernel within an array, with this share of `noise`."""
-    _, columns, estimate = _estimator(positions, frequencies, sound_speed, max(noise, _REG))
-    return (1 - np.sum(columns * estimate, 1)).mean(1).clip(1e-12)
-
-
 def _estimator(
-    positions: np.ndarray, frequencies: np.ndarray, sound_speed: float, reg: float = _REG
+    positions: np.ndarray, frequencies: np.ndarray, sound_speed: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """K + lambda I [F, n, n], the kernel to some new positions [F, n, 16], and its solution."""
     known, k = positions[spread(positions, 64)], 2 * np.pi * frequencies / sound_speed
     new = sample_region(known, 16, np.random.default_rng(0))
-    gram = diffuse_correlation(k, cdist(known, known)) + reg * np.eye(len(known))
+    gram = diffuse_correlation(k, cdist(known, known)) + _REG * np.eye(len(known))
     columns = diffuse_correlation(k, cdist(known, new))
     return gram, columns, np.linalg.solve(gram, columns)
 

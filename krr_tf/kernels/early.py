@@ -6,8 +6,13 @@ frames' weights lie side by side, so these kernels act on one grid of weights fo
 
 from typing import NamedTuple
 
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.kernels.base import blocks, lags
+from krr_tf.kernels.reciprocity import OneWay
 from krr_tf.kernels.uniform import isotropic_correlation
 from krr_tf.runtime import Tensor, as_complex, tf
 from krr_tf.solvers.operators import Block, TravellingWaves
@@ -33,6 +38,20 @@ class Arrivals(NamedTuple):
     arrivals: Tensor  # [Q, 3]
     points: Tensor  # [P, 3], m
     sources: Tensor  # [D, 3], m
+
+
+def tables_of(kernel: OneWay) -> tuple[OneWay, ...]:
+    """Each frame's own kernel, from the one that holds them side by side."""
+    table = kernel.kernel
+    return tuple(kernel._replace(kernel=table._replace(powers=x)) for x in table.powers)
+
+
+def faded_share(table: OneWay, wavenumber: float, sources: np.ndarray) -> np.ndarray:
+    """The share [L] of an early frame's power at these `sources` of which `table` knows nothing."""
+    if not isinstance(table.kernel, Arrivals):
+        return np.zeros(len(sources))
+    own = diffuse_correlation(wavenumber, cdist(sources, table.kernel.sources))
+    return (1 - np.sum(own**2, 1)).clip(0)
 
 
 def _plane_waves(wavenumber: Tensor, positions: Tensor, directions: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from krr_tf.kernels.base import Kernel, Rule, blocks, densities, describe, rules
 from krr_tf.runtime import Tensor, as_complex, graph, tf
 from krr_tf.solvers.operators import Operator, apply, factors
 from krr_tf.solvers.paired import on_pairs
+from krr_tf.solvers.portable import matrix
 
 _STRIP = 384  # pairs
 
@@ -130,6 +131,48 @@ def field_by_columns(
     rows = tf.add_n([tf.matmul(x.first, x.second, transpose_b=True) for x in terms])
     flat = (tf.reshape(x, [tf.shape(x)[0], -1]) for x in (weights, as_complex(rows)))
     return tf.matmul(*flat, transpose_b=True)
+
+
+@graph
+def kernel_rows(
+    kernel: Kernel, wavenumber: Tensor, left: Grid, right: Layout
+) -> tuple[Tensor, Tensor]:
+    """A tabulated kernel between each pair of `left` and itself [L, M], and `right` [L, M, N']."""
+
+    def rows(grid: Grid) -> Tensor:
+        layout: Layout = grid
+        if isinstance(right, Pairs):
+            sources, receivers = (tf.shape(side)[0] for side in grid)
+            layout = Pairs(tf.repeat(grid[0], receivers, 0), tf.tile(grid[1], [sources, 1]))
+        values = matrix(factors(operator(kernel, wavenumber, layout, right)))
+        return tf.reshape(values, [tf.shape(grid.sources)[0], tf.shape(grid.receivers)[0], -1])
+
+    straight, *swapped = factors(operator(kernel, wavenumber, left, left))
+    sides = (tf.linalg.diag_part(tf.transpose(side, [2, 0, 1])) for side in straight[:2])
+    own = tf.matmul(*sides, transpose_a=True)
+    for first, second, _ in swapped:
+        own += tf.reduce_sum(tf.transpose(first, [1, 0, 2]) * second, -1)
+    result = rows(left)
+    if isinstance(kernel, OneWay):
+        forward = in_order(kernel, left.sources[:, None], left.receivers)[..., None]
+        result = tf.cond(
+            tf.reduce_all(forward),
+            lambda: result,
+            lambda: tf.where(forward, result, tf.transpose(rows(left.swapped()), [1, 0, 2])),
+        )
+    return tf.math.real(own), result
+
+
+def kernel_power(kernel: Kernel) -> float:
+    """A tabulated kernel between a pair and itself, but for its twin: 1/2, unless it was scaled."""
+    pair = Grid(np.zeros((1, 3)), np.zeros((1, 3)))
+    return _own_power(kernel.kernel if isinstance(kernel, OneWay) else kernel, pair).item()
+
+
+@graph
+def _own_power(kernel: Kernel, pair: Grid) -> Tensor:
+    one = Operator(blocks(kernel, tf.constant(1.0, tf.float64), pair, pair), ())
+    return tf.math.real(apply(one, tf.ones((1, 1, 1), tf.complex128)))
 
 
 def ordered(kernel: Kernel, pairs: Grid) -> Grid:

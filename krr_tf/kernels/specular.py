@@ -149,3 +149,7 @@ def _(kernel: Specular) -> dict[str, Any]:
         "oblique_share": shares[TURNS].sum(),
         "scattered_share": shares[SCATTERED],
     }
+
+
+# What `describe` would give if all sound were scattered, as it is under the uniform kernel.
+DIFFUSE = {"mirror_shares": np.zeros(8), "oblique_share": 0.0, "scattered_share": 1.0}

@@ -3,20 +3,32 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
 from krr_tf.measurements.calibration.findings import GROSS_DELAY
-from krr_tf.measurements.calibration.record import Flaws, factors, flawless, has_factors
+from krr_tf.measurements.calibration.record import KNOTS, Flaws, factors
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.model.record import Model
+from krr_tf.runtime import Tensor, as_complex, graph, tf
+
+_AT_ONCE = 1024  # positions, each against all that were measured
+
+
+class Side(NamedTuple):
+    """n loudspeakers, or n microphones."""
+
+    located: Tensor  # [n, 3], where they truly stand
+    flaws: Tensor  # [n, 2 + K], complex: the log of gain and polarity, the delay and the response
+
+    def take(self, some: Any) -> "Side":
+        return Side(self.located[some], self.flaws[some])
 
 
 class Devices(NamedTuple):
-    """What stands at the positions of a grid."""
+    """What stands at the positions of a grid, or of a list of pairs."""
 
-    sources: Flaws
-    receivers: Flaws
+    sources: Side
+    receivers: Side
 
     @property
     def grid(self) -> Grid:
@@ -25,36 +37,64 @@ class Devices(NamedTuple):
     def take(self, sources: Any, receivers: Any) -> "Devices":
         return Devices(self.sources.take(sources), self.receivers.take(receivers))
 
-    def of_pairs(self, frequencies: np.ndarray) -> np.ndarray:
-        """The factors [F, n] of n sources, each with its own receiver."""
-        return factors(self.sources, frequencies) * factors(self.receivers, frequencies)
+    def all_pairs(self) -> "Devices":
+        """Of a grid, in the order of its rows."""
+        return self.take(*np.indices([len(x) for x in self.grid]).reshape(2, -1))
 
     def apply(self, values: np.ndarray, frequencies: np.ndarray) -> None:
         """Give `values` [F, L, M] their own gain, delay and polarity; real ones only the gain."""
         for side, other in zip(self, (2, 1), strict=True):
-            if has_factors(side):
-                own = np.expand_dims(factors(side, frequencies), other)
+            if side.flaws.any():
+                own = np.expand_dims(device_factors(side.flaws, frequencies).T, other)
                 values *= own if np.iscomplexobj(values) else np.abs(own)
 
 
-def known_devices(flaws: Flaws) -> Flaws:
-    """Those that took part in the fit, and of any at one place the first."""
+@graph
+def device_factors(flaws: Tensor, frequencies: Tensor) -> Tensor:
+    """The factors [n, F] on a spectrum, as `calibration.record.factors` has them."""
+    octaves = tf.math.log(tf.maximum(frequencies, 1e-9) / KNOTS[:, None]) / np.log(2)
+    ones = tf.ones_like(frequencies)
+    shapes = tf.complex(
+        tf.concat([[ones, 0 * ones], tf.nn.relu(1 - tf.abs(octaves))], 0),
+        tf.concat([[0 * ones, -2 * np.pi * frequencies], 0 * octaves], 0),
+    )
+    return tf.exp(tf.matmul(flaws, shapes))
+
+
+def measured_devices(flaws: Flaws) -> tuple[np.ndarray, Side]:
+    """Those in the fit, and of any at one place the first: their given positions, and them."""
     kept = np.flatnonzero(~flaws.left_out)
-    return flaws.take(kept[np.unique(repeats(flaws.positions[kept]))])
+    own = flaws.take(kept[np.unique(repeats(flaws.positions[kept]))])
+    logarithms = np.c_[own.gain + 1j * np.pi * (own.polarity < 0), own.delay, own.response]
+    return own.positions, Side(own.located, logarithms)
 
 
-def devices_at(model: Model, grid: Grid, typical: bool = False) -> Devices:
-    """The measured device wherever there is one, unless all are to be `typical`."""
+@graph
+def devices_of(positions: Tensor, measured: Side, given: Tensor) -> Side:
+    """At each of `given` [n, 3], the `measured` device if one of `positions` is there."""
+    distances = tf.norm(given[:, None] - positions, axis=2)
+    own = tf.cast(tf.reduce_min(distances, 1, keepdims=True) < SAME_POSITION, tf.float64)
+    offsets, flaws = (
+        tf.gather(x, tf.argmin(distances, 1))
+        for x in (measured.located - positions, measured.flaws)
+    )
+    return Side(given + own * offsets, as_complex(own) * flaws)
 
-    def side(measured: Flaws, positions: np.ndarray) -> Flaws:
-        result = flawless(positions)
-        if not typical:
-            known = known_devices(measured)
-            distance, nearest = KDTree(known.positions).query(positions)
-            own = distance < SAME_POSITION
-            for values, table in zip(result[1:], known[1:], strict=True):
-                values[own] = table[nearest[own]]
-        return result
+
+def typical_devices(sources: np.ndarray, receivers: np.ndarray) -> Devices:
+    return Devices(
+        *(Side(x, np.zeros((len(x), 2 + len(KNOTS)), complex)) for x in (sources, receivers))
+    )
+
+
+def devices_at(model: Model, grid: Grid) -> Devices:
+    """The measured device wherever there is one, and a typical one elsewhere."""
+
+    def side(flaws: Flaws, given: np.ndarray) -> Side:
+        measured, parts = measured_devices(flaws), np.array_split(given, len(given) // _AT_ONCE + 1)
+        return Side(
+            *map(np.concatenate, zip(*(devices_of(*measured, x) for x in parts), strict=True))
+        )
 
     return Devices(*map(side, (model.calibration.sources, model.calibration.receivers), grid))
 

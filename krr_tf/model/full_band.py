@@ -3,16 +3,14 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from krr_tf.acoustics.geometry import Pairs, radius
+from krr_tf.acoustics.geometry import radius
 from krr_tf.errors import KrrError
 from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cosine_frequencies
-from krr_tf.fullband.synthesis import Sound, synthesize
+from krr_tf.fullband.synthesis import Sound
 from krr_tf.model.fields import band_window, timing_of
 from krr_tf.model.record import Model, Place
 from krr_tf.runtime import tf
 from krr_tf.solvers.systems import TINY
-
-_VALUES = 2**19  # samples at a time: more would leave the cache
 
 
 def sound_of(model: Model, seed: int) -> Sound:
@@ -64,7 +62,7 @@ def sound_of(model: Model, seed: int) -> Sound:
 
 def _errors(model: Model) -> np.ndarray:
     """[2, F]: relative errors of the reverberant sound, at a new source and at a new receiver."""
-    figures, signals = model.figures, np.array([[s.signal] for s in model.solutions])
+    figures, signals = model.figures, np.array([[s.powers.signal] for s in model.solutions])
     shares = np.maximum(10 ** (figures.expected_db / 10), 2 * figures.errors / (signals + TINY))
     errors = np.minimum(
         [model.between_nodes(shares[:, x]) for x in (Place.SOURCE, Place.RECEIVER)], 1
@@ -72,14 +70,3 @@ def _errors(model: Model) -> np.ndarray:
     errors = uniform_filter1d(errors, len(errors[0]) // 16 + 1, mode="nearest")
     # Noise at the lowest frequencies is no limit of the arrays.
     return np.minimum.accumulate(errors[:, ::-1], 1)[:, ::-1]
-
-
-def full_responses(model: Model, sound: Sound, pairs: Pairs, atf: np.ndarray) -> np.ndarray:
-    """Responses [n, T] of typical devices at n `pairs`, whose predictions are `atf` [F, n]."""
-    length = timing_of(model).length
-    result, step = np.empty((atf.shape[1], length)), max(_VALUES // length, 1)
-    for some in (slice(x, x + step) for x in range(0, len(result), step)):
-        spectra = np.zeros((len(result[some]), length // 2 + 1), complex)
-        spectra[:, model.bins] = atf[:, some].T
-        result[some] = synthesize(sound, pairs.take(some), spectra)
-    return result

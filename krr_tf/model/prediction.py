@@ -6,29 +6,29 @@ from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.fft import irfft, rfft
 
 from krr_tf import memory
 from krr_tf.acoustics.free_field import refuse_coincident
 from krr_tf.acoustics.geometry import (
     Grid,
     Pairs,
-    all_pairs,
     distance_outside,
     offsets_of,
     radius,
-    tiles,
 )
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.fullband.synthesis import Sound
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
-from krr_tf.model.devices import Devices, devices_at
-from krr_tf.model.fields import PAIRS_AT_ONCE, band_window, spectra_on, timing_of
-from krr_tf.model.full_band import full_responses, sound_of
+from krr_tf.model.deviation import standard_deviation
+from krr_tf.model.devices import Devices, devices_at, typical_devices
+from krr_tf.model.fields import PAIRS_AT_ONCE, passband_of, spectra_on, timing_of
+from krr_tf.model.full_band import sound_of
+from krr_tf.model.graph import impulse_responses
 from krr_tf.model.record import Model
-from krr_tf.model.uncertainty.pointwise import standard_deviation
 from krr_tf.runtime import on_device
+
+_SAMPLES = 2**19  # of responses at a time: more would leave the cache
 
 
 @overload
@@ -124,8 +124,8 @@ def predict(
         f"Predicting {len(grid.sources)} x {len(grid.receivers)} pairs",
         "Predict fewer positions, or fewer --frequencies, at a time.",
     )
-    devices = devices_at(model, grid, typical)
     with on_device(device):
+        devices = typical_devices(*grid) if typical else devices_at(model, grid)
         if rir:
             rate = timing_of(model).sample_rate
             return ImpulseResponses(
@@ -180,28 +180,26 @@ def spectra(model: Model, devices: Devices, indices: np.ndarray) -> np.ndarray:
 
 def to_responses(model: Model, atf: np.ndarray) -> np.ndarray:
     """Responses [..., T] from spectra [F, ...] at the model's frequencies."""
-    length = timing_of(model).length
-    padded = np.zeros((*atf.shape[1:], length // 2 + 1), complex)
-    padded[..., model.bins] = np.moveaxis(atf, 0, -1) * band_window(model)
-    return irfft(padded, length)
+    nowhere = np.zeros((atf[0].size, 3))
+    rir = responses_of(model, typical_devices(nowhere, nowhere), atf.reshape(len(atf), -1), None)
+    return rir.reshape(*atf.shape[1:], -1)
+
+
+def responses_of(model: Model, pairs: Devices, atf: np.ndarray, sound: Sound | None) -> np.ndarray:
+    """Responses [n, T] of n `pairs` of devices, in whose places typical ones have `atf` [F, n]."""
+    passband, length = passband_of(model), timing_of(model).length
+    result, step = np.empty((atf.shape[1], length)), max(_SAMPLES // length, 1)
+    for some in (slice(x, x + step) for x in range(0, len(result), step)):
+        spectra = atf[:, some].T.astype(complex)
+        result[some] = impulse_responses(passband, sound, pairs.take(some, some), spectra)
+    return result
 
 
 def responses(model: Model, devices: Devices, sound: Sound | None = None) -> np.ndarray:
-    """Impulse responses [L, M, T], over the full band if there is a `sound`."""
-    timing, indices = timing_of(model), np.arange(len(model.frequencies))
-    atf = spectra_on(model, devices.grid, indices)
-    result = np.empty((*atf.shape[1:], timing.length))
-    for tile in tiles(devices.grid, 16):
-        own, values = devices.take(*tile), atf[:, *tile]
-        if sound is None:
-            own.apply(values, model.frequencies)
-            result[tile] = to_responses(model, values)
-            continue
-        whole = full_responses(model, sound, all_pairs(own.grid), values.reshape(len(values), -1))
-        values = rfft(whole.reshape(result[tile].shape))
-        own.apply(np.moveaxis(values, 2, 0), np.fft.rfftfreq(timing.length, 1 / timing.sample_rate))
-        result[tile] = irfft(values, timing.length)
-    return result
+    """Impulse responses [L, M, T] on a grid, over the full band if there is a `sound`."""
+    atf = spectra_on(model, devices.grid, np.arange(len(model.frequencies)))
+    rir = responses_of(model, devices.all_pairs(), atf.reshape(len(atf), -1), sound)
+    return rir.reshape(*atf.shape[1:], -1)
 
 
 def responses_at_pairs(
@@ -217,7 +215,4 @@ def responses_at_pairs(
         atf = spectra_on(model, run, np.arange(len(model.frequencies)))[..., 0]
         # Whole responses are far longer than their fitted band, so fewer are held at a time.
         for some in (slice(x, x + 64) for x in range(0, atf.shape[1], 64)):
-            if sound is None:
-                yield from to_responses(model, atf[:, some])
-            else:
-                yield from full_responses(model, sound, run.take(some), atf[:, some])
+            yield from responses_of(model, typical_devices(*run.take(some)), atf[:, some], sound)

@@ -1,7 +1,6 @@
 """The fitted record. These fields are also the stored format: see `storage`."""
 
 from collections.abc import Iterable
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,82 +10,93 @@ from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.frames import Node, nodes_at
 from krr_tf.measurements.frequencies import describe_frequencies
+from krr_tf.posterior.folds import Place
 from krr_tf.settings import Settings
 
 
 class Variances(NamedTuple):
-    """Factors from a solve's own y* A y / N to the variances that its residuals show."""
+    """The measurements have the covariance `signal` K + `noise` I + `floor` R, times y* A y / N.
+
+    That is beside the steady noise of a response. R is a rough field: it is correlated in space but
+    is no wave field, as at the edge of a shadow, so no kernel predicts it.
+    """
 
     signal: float
     noise: float
-    floor: float  # the error that is left because the field is not quite a wave field
+    floor: float
+
+
+class Validation(NamedTuple):
+    """The mean squared error at left-out positions around one frequency: [3], for each `Place`."""
+
+    frequency: float  # Hz
+    power: float  # of the measurements there
+    seen: np.ndarray  # NaN where too few positions can be left out
+    field: np.ndarray  # what the model expects of the field alone
+    white: np.ndarray  # and of white noise alone
+    missed: np.ndarray  # the share of the field that it expects to miss
+    values: np.ndarray  # the number of values behind them
 
 
 class Band(NamedTuple):
     """What was learned for the neighbouring frequencies that share a kernel."""
 
-    kernel: Any
-    reg: float
+    kernel: Any  # the uniform one, if the judge found the learned one no better
+    reg: float  # lambda, to which each frame of a response adds its own noise
     variances: Variances
     directivity: float  # the prior variance of the direct path's quadrupole, 0 if it has none
-    losses: np.ndarray  # [steps + 1], natural logarithms; the kernel is the one with the lowest
+    losses: np.ndarray  # [steps + 1], natural logarithms; training kept the lowest
     converged: bool
+    validations: tuple[Validation, ...] | None = None  # None until the judge has seen it
 
 
 class Early(NamedTuple):
-    """The weights that the early frames of the higher nodes add to their band's kernel."""
+    """The tables of waves that the early frames of the higher nodes add to their band's kernel."""
 
     kernel: Any  # with one table of powers for each of `frames`
     frames: np.ndarray  # [E], their numbers, in the order of time
     noise: np.ndarray  # [E], that each adds to lambda, over lambda
     first: int  # the lowest node that has them; all above it have as many frames
+    validations: tuple[Validation, ...] = ()  # from there on, in place of the bands'
+
+
+class Powers(NamedTuple):
+    """Of one measurement of a whole response, as means over a node's bins."""
+
+    total: float
+    background: float  # all that is noise, in any frame
+    signal: float  # the scale of the kernel
+    white: float  # what no position shares with another, in the frames that hold sound
+    noise: float  # the part of `white` that is steady; NaN if there is only one frame
+    rough: float  # a part that is correlated in space, but is no wave field
+    profile: np.ndarray  # [n], the field's at each bin, over its mean
+    nearness: tuple[float, ...]  # `nearness.exponent` of the reverberant sound, and of all
 
 
 class Solution(NamedTuple):
-    """One node. In each frame, h = the direct field + the kernel's field of `weights`.
-
-    The variances and powers are those of a whole response, as means over the node's bins.
-    """
+    """One node. In each frame, h = the direct sound + the kernel's field of `weights`."""
 
     band: int
     frames: np.ndarray  # [T], the numbers of those that hold sound; any `Early` ones come first
-    gain: np.ndarray  # [T], complex, of a fitted direct path
-    quadrupole: np.ndarray  # [T, 3, 3], complex, as `free_field.direct_field` takes it
+    direct: np.ndarray  # [T, 10], complex, the coefficients of `posterior.direct.direct_terms`
     weights: np.ndarray  # [T, L', M'], complex
     support: tuple[np.ndarray, np.ndarray]  # indices [L'] of sources and [M'] of receivers
     missing: np.ndarray  # flat indices of the pairs that were not measured
-    signal: float  # the variance by which the kernel is scaled
-    profile: np.ndarray  # [n], that at each bin over `signal`
-    noise: float  # the variance of a measurement, less `silenced`
-    silenced: float  # the power of the noise in frames that hold little else
-    floor: float  # the variance of a part that is no wave field
-    power: float  # the mean square of the measurements
     solver: str
     converged: bool
-    steady: float = np.nan  # the part of `noise` that the quiet frames bear out, if there are any
-    probed: np.ndarray | None = None  # [3, 3], for each `Place`: its `ErrorParts` and its power
-    left_out: np.ndarray | None = None  # [3, 4], as `uncertainty.left_out` gives it
-    prior: float = 0.5  # the kernel between a pair and itself
-    relief: float = 1.0  # the factor by which each frame's own lambda lowers the error
-    nearness: tuple[float, float] = (0.0, 0.0)  # `nearness.exponent` of the residual, and of all
-    stated: np.ndarray | None = None  # before format 3: `Figures.errors`, and two `expected_db`
-
-
-class Place(IntEnum):
-    """Which of a pair's two positions are new."""
-
-    BOTH = 0
-    RECEIVER = 1
-    SOURCE = 2
+    reg: float  # the lambda of all its frames taken together
+    powers: Powers
+    variance: np.ndarray | None  # [2, 3], in the regions: of the field, and of white noise
 
 
 class Figures(NamedTuple):
     """How wrong the model is likely to be: [B, 3], for each node and each `Place`."""
 
-    factors: np.ndarray  # on the kernel's own variance
-    floors: np.ndarray  # added to it
+    factors: np.ndarray  # on the posterior's variance
+    floors: np.ndarray  # [B, 4], added to it; the last is for a measured pair
     errors: np.ndarray  # its mean in the regions, times `factors`
-    expected_db: np.ndarray  # with `floors`, over the power there, at the worst distance
+    means: np.ndarray  # to which a map of it is scaled; if NaN, as for both new, or not at all
+    expected_db: np.ndarray  # with `floors`, over the sound's power, at the worst distance
     left_out_db: np.ndarray  # at left-out positions, over the measurements' power; or NaN
     known: np.ndarray  # whether the measurements bear `expected_db` out
 
@@ -127,7 +137,7 @@ class Model(NamedTuple):
     sound_speed: float  # m/s
     sources_known: bool
     timing: Timing | None
-    axes_shown: bool  # whether the data determines the room's axes
+    axes: np.ndarray | None  # [3, 3], the room's, one a row, if the data shows them
     bands: tuple[Band, ...]
     solutions: tuple[Solution, ...]  # one a node
     kept: Kept

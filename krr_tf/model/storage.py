@@ -24,13 +24,25 @@ from krr_tf.kernels.catalog import RECORDS
 from krr_tf.measurements.calibration.record import Calibration, Errors, Flaws
 from krr_tf.model.folder import ARRAYS, MANIFEST, UNFINISHED, locked, refuse_foreign
 from krr_tf.model.migration import migrated
-from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution, Timing, Variances
+from krr_tf.model.record import (
+    Band,
+    Early,
+    Figures,
+    Kept,
+    Model,
+    Powers,
+    Solution,
+    Timing,
+    Validation,
+    Variances,
+)
 from krr_tf.model.summary import summarize
 from krr_tf.settings import Settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)
 _RECORDS += (Calibration, Flaws, Errors, Grid, Early, Figures, FullBand, Direct, Reflections, Pairs)
+_RECORDS += (Powers, Validation)
 
 
 def save(model: Model, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -136,8 +148,8 @@ def read_record(path: Path, others: tuple[type, ...] = ()) -> Any:
             return arrays[value["array"]][value["start"] : stop].reshape(value["shape"])
         if "complex" in value:
             return complex(*value["complex"])
-        name, fields = migrated(value["record"], {k: decode(x) for k, x in value["fields"].items()})
-        return known[name](**fields)
+        fields = {key: decode(x) for key, x in value["fields"].items()}
+        return migrated(known, value["record"], fields)
 
     try:
         with path.open("rb") as stream:

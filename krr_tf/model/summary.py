@@ -73,9 +73,10 @@ def _of_data(data: Data, sound_speed: float) -> dict[str, Any]:
 
 def _of_model(model: Model) -> dict[str, Any]:
     from krr_tf.kernels.base import describe  # TensorFlow, which inspecting data does without
-    from krr_tf.kernels.catalog import specular_of
+    from krr_tf.kernels.specular import DIFFUSE
 
     solutions, frequencies, numbers = model.solutions, model.frequencies, model.band_numbers()
+    specular = "specular" in model.settings.parts
     bands = [
         {
             "frequency_range": frequencies[numbers == number][[0, -1]].tolist(),
@@ -85,15 +86,14 @@ def _of_model(model: Model) -> dict[str, Any]:
             "directivity": band.directivity,
             "initial_loss": float(band.losses[0]) if len(band.losses) else None,
             "final_loss": float(band.losses.min()) if len(band.losses) else None,
-            **{name: np.asarray(x).tolist() for name, x in describe(band.kernel).items()},
+            **{
+                name: np.asarray(x).tolist()
+                for name, x in (describe(band.kernel) or (DIFFUSE if specular else {})).items()
+            },
         }
         for number, band in enumerate(model.bands)
     ]
-    noises = (np.fmin(s.noise, s.steady) + s.silenced for s in solutions)
-    noise = (
-        10 * np.log10(x / (s.power or 1) + 1e-20) for x, s in zip(noises, solutions, strict=True)
-    )
-    specular = specular_of(model.bands[0].kernel)
+    noise = (10 * np.log10(s.powers.background / (s.powers.total or 1) + 1e-20) for s in solutions)
     result = {
         "kind": "model",
         "kernel": model.settings.kernel,
@@ -101,7 +101,7 @@ def _of_model(model: Model) -> dict[str, Any]:
         "data": model.origin,
         **_regions(model),
         "sound_speed": model.sound_speed,
-        "room_axes": specular.axes.tolist() if specular and model.axes_shown else None,
+        "room_axes": None if model.axes is None else model.axes.tolist(),
         "frequencies": frequencies.tolist(),
         **_figures(model),
         "noise_db": model.between_nodes(noise).tolist(),

@@ -12,7 +12,7 @@ import numpy as np
 from krr_tf.errors import KrrError
 from krr_tf.fitting.journal import began_in_format_1, check_folder
 from krr_tf.fitting.request import check_machines, request_of
-from krr_tf.fitting.run import Venue, run_fit
+from krr_tf.fitting.run import Options, run_fit
 from krr_tf.fitting.stages import Progress
 from krr_tf.formats.files.atomic import SCRATCH_PREFIX, atomic_file, refuse_existing
 from krr_tf.formats.files.folders import contents
@@ -84,7 +84,7 @@ def reproduce(
             settings = settle(
                 kernel, steps=design.steps, direct="free-field", bands=len(design.frequencies)
             )
-            venue = Venue(folder / "models" / name, True, False, device)
+            venue = Options(folder / "models" / name, True, False, device)
             check_folder(venue.folder, venue.resume, venue.overwrite)
             settings = settings._replace(thorough=not began_in_format_1(folder / "models" / name))
             model = run_fit(request_of(train), settings, False, venue, partial(tell, name))

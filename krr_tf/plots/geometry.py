@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from krr_tf.kernels.catalog import specular_of
 from krr_tf.model.record import Model
 from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, figure_of, frame, legend_below
 
@@ -43,11 +42,10 @@ def _draw(model: Model, points: np.ndarray, title: str, view: list[int], axes: A
         across, up = positions[:, view].T
         axes.scatter(across, up, s=size, c=color, marker=marker, lw=0, label=name)
 
-    specular = specular_of(model.bands[0].kernel)
-    if specular and model.axes_shown:
+    if model.axes is not None:
         middle = (points.min(0) + points.max(0))[view] / 2
         reach = 0.3 * max(np.ptp(points, axis=0).max(), 0.1)
-        shown = [(n, x) for n, x in enumerate(specular.axes[:, view], 1) if np.hypot(*x) > _END_ON]
+        shown = [(n, x) for n, x in enumerate(model.axes[:, view], 1) if np.hypot(*x) > _END_ON]
         for number, direction in shown:
             ends = middle + reach * np.outer([-1, 1], direction)
             name = "room axes" if number == shown[0][0] else ""

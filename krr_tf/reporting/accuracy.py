@@ -11,11 +11,11 @@ from krr_tf.errors import KrrWarning
 from krr_tf.fitting.run import fit
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, TransferFunctions
+from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Model, Place
 from krr_tf.model.summary import usable_range
-from krr_tf.model.uncertainty.figures import assessed
 from krr_tf.plots.field import interpolates_sources
-from krr_tf.uses.evaluation import Evaluation, evaluate, place_of
+from krr_tf.uses.evaluation import Evaluation, device_spread, evaluate, place_of
 
 _BASELINE_FREQUENCIES = 24
 
@@ -27,7 +27,7 @@ class Curves(NamedTuple):
     expected: np.ndarray  # [F], NaN where it is unknown
     measured: np.ndarray  # [F], NaN where nothing was tested
     left_out: np.ndarray  # [F], NaN if nothing could be left out
-    on_test: np.ndarray  # [F], `expected`, but where tested for the test's distances and devices
+    on_test: np.ndarray  # [F], `expected`, but where tested for the test's positions and devices
 
 
 class Case(NamedTuple):
@@ -36,6 +36,7 @@ class Case(NamedTuple):
     where: str  # completes "The error ..."
     own: Curves
     uniform: Curves | None
+    unlike: bool  # whether it was tested with new devices from a rig whose devices differ
 
     @property
     def usable(self) -> list[float] | None:
@@ -73,6 +74,7 @@ def assess(model: Model, test: Data | None) -> Accuracy:
             where,
             _curves(model, place, result if place == tested else None),
             baseline and _curves(baseline, place, baseline_result if place == tested else None),
+            test is not None and place == tested and bool(device_spread(model, test).any()),
         )
         for place, where in _places(model, tested).items()
     ]
@@ -143,7 +145,9 @@ def _baseline(
             data, kernel="uniform", direct=direct, reg=model.settings.reg, calibrate="off"
         )
         # So that test responses are cut alike, and its devices are the model's.
-        baseline = assessed(baseline._replace(timing=model.timing, calibration=model.calibration))
+        baseline = with_figures(
+            baseline._replace(timing=model.timing, calibration=model.calibration)
+        )
         if test is None or not tested.any():
             return baseline, None
         return baseline, evaluate(baseline, test, frequencies=baseline.frequencies)

@@ -94,10 +94,9 @@ def _test(case: Case) -> str:
     text = f"The test data, {case.where}, shows it {verdict}."
     typical, own = case.own.expected, case.own.on_test
     if not case.unknown and _median(case, own) > _median(case, typical) + _UNLIKE:
-        text += (
-            " No model can know the gain and delay of a new device, so with its own devices and "
-            f"distances {decibels(_median(case, own))} is the error to expect."
-        )
+        text += f" At its own positions {decibels(_median(case, own))} is the error to expect."
+        if case.unlike:
+            text += " That includes the gains and delays of its devices. No model can know those."
     return text
 
 

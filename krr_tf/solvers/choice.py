@@ -1,93 +1,107 @@
-"""Choose a solver by size."""
+"""Choose a solver by size. docs/method.md says what each is for."""
 
 from collections.abc import Callable
+from functools import cache
 from types import ModuleType
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Layout, Pairs
-from krr_tf.runtime import graph
-from krr_tf.solvers import iterative, lapack, portable, separable, wave_space
-from krr_tf.solvers.operators import Operator, factors, is_separable
-from krr_tf.solvers.skeleton import skeleton
-from krr_tf.solvers.systems import Solved, Solver, System
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs
+from krr_tf.solvers import dense, iterative, modes, separable
+from krr_tf.solvers.operators import Operator, is_separable
+from krr_tf.solvers.skeleton import reduce, skeleton, weights_on
+from krr_tf.solvers.systems import Factorisation, Solved, Solver
 
-DENSE_PAIRS = 3000
-DENSE_SIDES = 20_000  # L^2 + M^2, the rows of the Kronecker factors
+_SMALL = 600  # pairs, which are factorised in less time than it takes to find a better way
 
-_factors = graph(factors)
+OperatorOn = Callable[[Layout], Operator]  # a kernel, from any part of a layout to itself
 
 
-def backend_for(device: str) -> ModuleType:
-    """The dense algebra that suits a TensorFlow device."""
-    return lapack if "CPU" in device else portable
-
-
-def fits_densely(sources: int, receivers: int) -> bool:
-    return sources * receivers <= DENSE_PAIRS and sources**2 + receivers**2 <= DENSE_SIDES
-
-
-def prepare(
-    operator_on: Callable[[Layout], Operator],
+def solver_for(
+    operator_on: OperatorOn,
     wavenumber: float,
-    grid: Layout,
+    layout: Layout,
     measured: np.ndarray,
-    reg: float,
     backend: ModuleType,
-    method: str = "auto",
+    on_all: bool = False,
 ) -> Solver:
-    """A solver for a kernel, given as its operator from any part of `grid` to itself.
+    """The quickest solver for a kernel on the pairs `measured` [L, M] of `layout`.
 
-    `method` is `auto`, `dense`, `wave-space`, `iterative`, or `direct` for one with a diagonal.
+    With `on_all` a grid's is the dense one, whose weights stand on all positions.
     """
-
-    def dense() -> Solver:
-        factorised = backend.factorised(System(_factors(operator_on(grid)), reg, measured))
-
-        def solve(values: np.ndarray, tolerance: float) -> Solved:
-            dual = factorised.solve(values)
-            return Solved(dual, dual)
-
+    if isinstance(layout, Pairs):
+        return _on_pairs(operator_on, wavenumber, layout, measured, backend)
+    plain = measured.size <= _SMALL or not measured.all()
+    if on_all or (plain and dense.fits_densely(*measured.shape)):
+        gram = dense.gram_matrix(operator_on(layout), backend)
+        support = np.arange(len(layout.sources)), np.arange(len(layout.receivers))
         return Solver(
-            "dense",
-            (np.arange(len(measured)), np.arange(measured.shape[1])),
-            solve,
-            lambda: factorised.inverse().diagonal().real,
-            factorised,
+            lambda: support, lambda reg: dense.factorise(gram, reg, measured, backend), gram
         )
+    return _on_skeletons(operator_on, wavenumber, layout, measured, backend)
 
-    if isinstance(grid, Pairs):
-        return _on_skeletons(dense(), grid, wavenumber) if method == "auto" else dense()
-    small = fits_densely(*measured.shape)
-    if method == "dense" or (method in ("auto", "direct") and small and measured.size <= 600):
-        return dense()
+
+def _on_skeletons(
+    operator_on: OperatorOn,
+    wavenumber: float,
+    grid: Grid,
+    measured: np.ndarray,
+    backend: ModuleType,
+) -> Solver:
+    """A solver whose weights stand on the few positions from which any wave field follows."""
     sides = skeleton(grid.sources, wavenumber), skeleton(grid.receivers, wavenumber)
     support = sides[0].indices, sides[1].indices
-    ranks = len(support[0]), len(support[1])
     operator = operator_on(grid.take(*support))
-    may_be_separable = method in ("auto", "direct") and measured.all() and is_separable(operator)
-    if may_be_separable and (solver := separable.prepare(operator, sides, reg)):
-        return solver
-    if method == "direct" or (method == "auto" and small and np.prod(ranks) > measured.size / 2):
-        return dense()
-    large = method == "auto" and not fits_densely(*ranks)
-    by_modes = large and measured.all() and not is_separable(operator)
-    if by_modes and (solver := wave_space.prepare_strong(operator, sides, reg)):
-        return solver
-    if method == "iterative" or large:
-        return Solver("iterative", support, iterative.prepare(operator, sides, reg, measured))
-    return Solver(
-        "wave-space", support, wave_space.prepare(operator, sides, reg, measured, backend)
-    )
+    in_modes = cache(lambda: modes.modes_of(operator, sides))
+    gram = cache(lambda: dense.gram_matrix(operator_on(grid), backend))
+
+    def factorise(reg: float) -> Factorisation:
+        whole = measured.all()
+        if (
+            whole
+            and is_separable(operator)
+            and (found := separable.factorise(operator, sides, reg))
+        ):
+            return found
+        if dense.fits_densely(*measured.shape) and (
+            is_separable(operator) or modes.share_strong(in_modes(), reg) > 1 / 3
+        ):
+            plain = dense.factorise(gram(), reg, measured, backend)
+            return _reweighted(plain, lambda dual: weights_on(sides, reduce(sides, dual)))
+        if whole and not is_separable(operator) and (found := modes.factorise(in_modes(), reg)):
+            return found
+        return iterative.factorise(in_modes(), reg, measured)
+
+    return Solver(lambda: support, factorise)
 
 
-def _on_skeletons(solver: Solver, pairs: Pairs, wavenumber: float) -> Solver:
-    """A solver on `pairs` whose weights stand on a grid of a few of their sources and receivers."""
-    sides = [skeleton(positions, wavenumber) for positions in pairs]
-    sources, receivers = (side.basis @ side.lift for side in sides)
+def _on_pairs(
+    operator_on: OperatorOn,
+    wavenumber: float,
+    pairs: Pairs,
+    measured: np.ndarray,
+    backend: ModuleType,
+) -> Solver:
+    """Dense, with weights on a grid of a few of the pairs' sources and receivers."""
+    gram = dense.gram_matrix(operator_on(pairs), backend)
+    sides = cache(lambda: [skeleton(positions, wavenumber) for positions in pairs])
 
-    def solve(values: np.ndarray, tolerance: float) -> Solved:
-        dual = solver.solve(values, tolerance).dual
-        return Solved(dual, np.array([sources.T @ (x * receivers) for x in dual]))
+    def weights_of(duals: np.ndarray) -> np.ndarray:
+        sources, receivers = (side.basis @ side.lift for side in sides())
+        return np.array([sources.T @ (x * receivers) for x in duals])
 
-    return Solver("pairs", (sides[0].indices, sides[1].indices), solve)
+    def factorise(reg: float) -> Factorisation:
+        plain = dense.factorise(gram, reg, measured, backend)._replace(method="pairs")
+        return _reweighted(plain, weights_of)
+
+    return Solver(lambda: (sides()[0].indices, sides()[1].indices), factorise)
+
+
+def _reweighted(
+    plain: Factorisation, weights_of: Callable[[np.ndarray], np.ndarray]
+) -> Factorisation:
+    def solve(values: np.ndarray) -> Solved:
+        dual = plain.solve(values).dual
+        return Solved(dual, lambda: weights_of(dual))
+
+    return plain._replace(solve=solve)

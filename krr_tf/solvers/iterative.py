@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients on the Kronecker factors, in pure TensorFlow."""
+"""Large grids that no factorisation takes: conjugate gradients, with each product a graph."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.runtime import Tensor, graph, tf
-from krr_tf.solvers.modes import diagonalised
+from krr_tf.solvers.conjugate_gradients import conjugate_gradients
+from krr_tf.solvers.modes import Modes
 from krr_tf.solvers.operators import Operator, apply, is_real
 from krr_tf.solvers.preconditioner import Preconditioner, precondition, preconditioner
-from krr_tf.solvers.skeleton import Skeleton, expand, reduce, solution
-from krr_tf.solvers.systems import Solved
+from krr_tf.solvers.skeleton import expand, reduce, weights_on
+from krr_tf.solvers.systems import Factorisation, Solved
 
-MAX_ITERATIONS = 5000
+_TOLERANCE = 1e-5  # predictions then match those of a dense solve to -60 dB
+_AT_ONCE = 16  # right-hand sides, with which the memory grows
 
 
 class _Gaps(NamedTuple):
@@ -23,96 +25,56 @@ class _Gaps(NamedTuple):
     measured: Tensor  # [L, M], 1 or 0
 
 
-def prepare(
-    operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float, measured: np.ndarray
-) -> Callable[[np.ndarray, float], Solved]:
-    """`operator` is the kernel on the skeletons; `measured` [L, M] is the whole grid's."""
-    operator, modes, power = diagonalised(operator, (sides[0].lift, sides[1].lift))
-    sides = sides[0].turned(modes[0]), sides[1].turned(modes[1])
-    system = operator, preconditioner(operator, power, reg, sides, measured), reg
-    complete = measured.all()
-    gaps = None if complete else _Gaps((sides[0].basis, sides[1].basis), measured.astype(float))
+def factorise(modes: Modes, reg: float, measured: np.ndarray) -> Factorisation:
+    """For a kernel on a grid of which the pairs `measured` [L, M] are known."""
+    operator, sides, power = modes
+    inverse, whole = preconditioner(operator, power, reg, sides, measured), measured.all()
+    gaps = None if whole else _Gaps((sides[0].basis, sides[1].basis), measured.astype(float))
 
-    def solve(values: np.ndarray, tolerance: float) -> Solved:
-        seen = reduce(sides, values) if complete else values * measured
-        x, converged = _solve(
-            *system, gaps, seen.astype(complex), tolerance, np.int32(MAX_ITERATIONS)
-        )
-        if complete:
-            return solution(sides, values / reg + expand(sides, x - seen / reg), x, bool(converged))
-        return solution(sides, x, reduce(sides, x), bool(converged))
+    def solve(values: np.ndarray) -> Solved:
+        seen = reduce(sides, values) if whole else values * measured
+        parts = [
+            conjugate_gradients(
+                lambda x, _: _times(operator, reg, gaps, x),
+                partial(_precondition, inverse, reg, gaps, is_real(operator)),
+                seen[start : start + _AT_ONCE],
+                _TOLERANCE,
+            )
+            for start in range(0, len(seen), _AT_ONCE)
+        ]
+        x, converged = np.concatenate([p.solution for p in parts]), all(p.converged for p in parts)
+        if whole:
+            dual = values / reg + expand(sides, x - seen / reg)
+            return Solved(dual, lambda: weights_on(sides, x), converged)
+        return Solved(x, lambda: weights_on(sides, reduce(sides, x)), converged)
 
-    return solve
+    return Factorisation("iterative", solve)
+
+
+def _on_grid(gaps: _Gaps | None, linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A map between modes, as one between the unknowns."""
+    if gaps is None:
+        return linear(x)
+    s, r, measured = (tf.cast(part, x.dtype) for part in (*gaps.bases, gaps.measured))
+    image = linear(tf.matmul(s, x, adjoint_a=True) @ tf.math.conj(r))
+    return measured * (s @ tf.matmul(image, r, transpose_b=True))
 
 
 @graph
-def _solve(
-    operator: Operator,
-    inverse: Preconditioner,
-    reg: Tensor,
-    gaps: _Gaps | None,
-    values: Tensor,
-    tolerance: Tensor,
-    limit: Tensor,
-) -> tuple[Tensor, Tensor]:
-    real = is_real(operator)
-    values = tf.concat([tf.math.real(values), tf.math.imag(values)], 0) if real else values
-    reg = tf.cast(reg, values.dtype)
-
-    def on_grid(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        """A map between modes, as one between the unknowns."""
-        if gaps is None:
-            return linear(x)
-        s, r, measured = (tf.cast(part, x.dtype) for part in (*gaps.bases, gaps.measured))
-        image = linear(tf.matmul(s, x, adjoint_a=True) @ tf.math.conj(r))
-        return measured * (s @ tf.matmul(image, r, transpose_b=True))
-
-    def times(x: Tensor) -> Tensor:
-        return on_grid(partial(apply, operator), x) + reg * x
-
-    def steepest(x: Tensor) -> Tensor:
-        if gaps is None:
-            return precondition(inverse, x)
-        if inverse.around_gaps:
-            return (x - on_grid(partial(precondition, inverse), x)) / reg
-        return x / reg + on_grid(lambda y: precondition(inverse, y) - y / reg, x)
-
-    x, converged = _conjugate_gradients(times, steepest, values, tolerance, limit)
-    return tf.complex(*tf.split(x, 2)) if real else x, converged
+def _times(operator: Operator, reg: Tensor, gaps: _Gaps | None, x: Tensor) -> Tensor:
+    return _on_grid(gaps, partial(apply, operator), x) + tf.cast(reg, x.dtype) * x
 
 
-def _conjugate_gradients(
-    times: Callable[[Tensor], Tensor],
-    precondition: Callable[[Tensor], Tensor],
-    values: Tensor,
-    tolerance: Tensor,
-    limit: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Solutions [B, ., .], and whether each preconditioned residual fell by `tolerance`."""
-
-    def inner(u: Tensor, v: Tensor) -> Tensor:
-        return tf.math.real(tf.reduce_sum(tf.math.conj(u) * v, [1, 2], keepdims=True))
-
-    def ratio(a: Tensor, b: Tensor) -> Tensor:
-        return tf.cast(tf.math.divide_no_nan(a, b), values.dtype)
-
-    def step(x: Tensor, residual: Tensor, direction: Tensor, size: Tensor) -> tuple[Tensor, ...]:
-        image = times(direction)
-        length = ratio(size, inner(direction, image))
-        residual -= length * image
-        steepest = precondition(residual)
-        new_size = inner(residual, steepest)
-        return (
-            x + length * direction,
-            residual,
-            steepest + ratio(new_size, size) * direction,
-            new_size,
-        )
-
-    first = precondition(values)
-    start = tf.zeros_like(values), values, first, inner(values, first)
-    goal = tolerance**2 * start[-1]
-    x, _, _, size = tf.while_loop(
-        lambda *state: tf.reduce_any(state[-1] > goal), step, start, maximum_iterations=limit
-    )
-    return x, tf.reduce_all(size <= goal)
+@graph
+def _precondition(
+    inverse: Preconditioner, reg: Tensor, gaps: _Gaps | None, real: bool, x: Tensor
+) -> Tensor:
+    x = tf.concat([tf.math.real(x), tf.math.imag(x)], 0) if real else x
+    reg = tf.cast(reg, x.dtype)
+    if gaps is None:
+        result = precondition(inverse, x)
+    elif inverse.around_gaps:
+        result = (x - _on_grid(gaps, partial(precondition, inverse), x)) / reg
+    else:
+        result = x / reg + _on_grid(gaps, lambda y: precondition(inverse, y) - y / reg, x)
+    return tf.complex(*tf.split(result, 2)) if real else result

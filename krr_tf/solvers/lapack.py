@@ -17,7 +17,7 @@ from scipy.linalg import get_blas_funcs
 from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.fortran import cholesky, cholesky_invert, cholesky_solve, product
 from krr_tf.solvers.operators import Factors
-from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, Factorised, System
+from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, System
 
 _STRIP = 5  # sources, at least: a thinner product only moves memory
 _MOST_STRIPS = 8
@@ -46,7 +46,8 @@ def _strips(factors: tuple[Factors, ...]) -> Iterator[tuple[Any, ...]]:
             yield 1, strip, np.s_[:, :stop], np.s_[start:stop], (2, 0, 1, 3)
 
 
-def _lower_gram(factors: tuple[Factors, ...]) -> np.ndarray:
+def lower_gram(factors: tuple[Factors, ...]) -> np.ndarray:
+    """The lower triangle of K [N, N]."""
     shape = len(factors[0].first), len(factors[0].second)
     matrix = np.zeros(shape * 2, factors[0].first.dtype)
     for term, strip, in_first, in_second, order in _strips(factors):
@@ -89,14 +90,14 @@ def _fill_upper(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _cholesky(system: System) -> np.ndarray:
-    """The lower factor. A pair that was not measured has a row and column of the identity."""
-    matrix, missing = _lower_gram(system.factors), np.flatnonzero(~system.measured)
-    np.einsum("ii->i", matrix)[:] += system.reg
+def _cholesky(matrix: np.ndarray, reg: float, measured: np.ndarray) -> np.ndarray:
+    """In place. A pair that was not measured has a row and column of the identity."""
+    missing = np.flatnonzero(~measured)
+    np.einsum("ii->i", matrix)[:] += reg
     matrix[missing], matrix[:, missing] = 0, 0
     matrix[missing, missing] = 1
     if not cholesky(matrix):
-        raise FactorisationError(float(system.reg))
+        raise FactorisationError(float(reg))
     return matrix
 
 
@@ -116,9 +117,9 @@ def _by_parts(linear: Callable[[np.ndarray], np.ndarray], x: np.ndarray, real: b
     return both[: len(x)] + 1j * both[len(x) :]
 
 
-def gram(factors: tuple[Factors, ...]) -> np.ndarray:
-    """K [N, N]."""
-    return _fill_upper(_lower_gram(factors))
+def factor_of(gram: np.ndarray, reg: float, measured: np.ndarray) -> np.ndarray:
+    """The Cholesky factor [N, N] of K + lambda I on the `measured` pairs, from a `lower_gram`."""
+    return _cholesky(gram.copy(), reg, measured)
 
 
 def solve_rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -126,21 +127,15 @@ def solve_rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return _by_parts(partial(cholesky_solve, factor), rows, np.isrealobj(factor))
 
 
-def factorised(system: System) -> Factorised:
-    factor = _cholesky(system)
-
-    def solve(values: np.ndarray) -> np.ndarray:
-        rows = (values * system.measured).reshape(len(values), -1)
-        return solve_rows(factor, rows).reshape(values.shape)
-
-    return Factorised(
-        solve, lambda: _fill_upper(_lower_inverse(factor.copy(), system.measured)), lambda: factor
-    )
+def inverse_of(factor: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """inv(K + lambda I) [N, N], with zeros for the pairs that were not measured."""
+    return _fill_upper(_lower_inverse(factor.copy(), measured))
 
 
 def _evaluate(objective: str, system: System, y: np.ndarray, g: np.ndarray) -> list[np.ndarray]:
     """The loss, A y, and the gradients for lambda and each factor; see `systems.Evaluation`."""
-    factor, measured = _cholesky(system), system.measured.ravel()
+    measured = system.measured.ravel()
+    factor = _cholesky(lower_gram(system.factors), system.reg, measured)
     log_det, real = 2 * np.log(factor.diagonal().real, dtype=float).sum(), np.isrealobj(factor)
     lower = _lower_inverse(factor, measured)
     names = ("symv", "syrk", "syr2k") if real else ("hemv", "herk", "her2k")

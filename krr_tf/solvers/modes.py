@@ -1,26 +1,32 @@
 """The eigenvectors of a kernel's two marginals, whose products are its modes on a grid.
 
 A lone Kronecker product is diagonal in them. Any other kernel is not, but has most of its power in
-a few thousand of them.
+a few thousand of them, on which it can be factorised however many pairs there are.
 """
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.solvers.fortran import cholesky, product
+from krr_tf.solvers.lapack import solve_rows
 from krr_tf.solvers.operators import (
     Factors,
     Operator,
+    is_real,
     is_separable,
     marginals,
     projected,
     projected_factors,
 )
-from krr_tf.solvers.systems import FactorisationError
+from krr_tf.solvers.skeleton import Skeleton, expand, reduce, weights_on
+from krr_tf.solvers.systems import Factorisation, FactorisationError, Solved
 
+MOST_MODES = 8000
+_FAINT = 0.02  # of lambda: the power of a mode whose measurement is as good as all noise
 _FACTOR_VALUES = 6e7  # at most, in a Kronecker factor
 _STRIP = 24  # modes of the longer side at a time
 
@@ -28,8 +34,50 @@ Indices = tuple[np.ndarray, ...]  # [n] of source modes and [n] of receiver mode
 Between = Callable[[list[slice], list[slice]], tuple[Factors, ...]]  # from left and right ranges
 
 
+class Modes(NamedTuple):
+    """A kernel on a grid, in its modes."""
+
+    operator: Operator  # on coordinates [n_s, n_r]
+    sides: tuple[Skeleton, Skeleton]  # whose bases are each side's modes
+    power: np.ndarray  # [n_s, n_r], of each mode, falling along both axes
+
+
+def modes_of(operator: Operator, sides: tuple[Skeleton, Skeleton]) -> Modes:
+    """For the `operator` on the skeletons `sides`."""
+    operator, vectors, power = _diagonalised(operator, (sides[0].lift, sides[1].lift))
+    return Modes(operator, (sides[0].turned(vectors[0]), sides[1].turned(vectors[1])), power)
+
+
+def share_strong(modes: Modes, reg: float) -> float:
+    """The modes that are not faint, over the pairs of the grid."""
+    pairs = len(modes.sides[0].basis) * len(modes.sides[1].basis)
+    return np.sum(modes.power > _FAINT * reg) / pairs
+
+
+def factorise(modes: Modes, reg: float) -> Factorisation | None:
+    """For a whole grid: the estimate from all but the faint modes. None if they are too many."""
+    operator, sides, power = modes
+    (rows, columns), left_out = strongest(operator, power, _FAINT * reg, MOST_MODES)
+    if left_out > 5 * _FAINT * reg:
+        return None
+    factor = kernel_on(operator, power.shape, (rows, columns))
+    add_and_factorise(factor, reg, reg)
+
+    def solve(values: np.ndarray) -> Solved:
+        strong = reduce(sides, values)[:, rows, columns]
+        solved = solve_rows(factor, strong)
+        seen, x = np.zeros((2, len(values), *power.shape), solved.dtype)
+        seen[:, rows, columns], x[:, rows, columns] = strong, solved
+        used = expand(sides, x)
+        return Solved(
+            used + (values - expand(sides, seen)) / reg, lambda: weights_on(sides, x), used=used
+        )
+
+    return Factorisation("wave-space", solve)
+
+
 @graph
-def diagonalised(
+def _diagonalised(
     operator: Operator, lifts: tuple[Tensor, Tensor]
 ) -> tuple[Operator, Tensor, Tensor]:
     """The lifted operator in its modes, each side's modes [n, n], and their powers [n_s, n_r]."""
@@ -54,7 +102,7 @@ def strongest(
 
     They are at most `most` of a real kernel, and two thirds of that of a complex one.
     """
-    real = all(np.isrealobj(block.sources) for block in operator.straight)
+    real = is_real(operator)
     columns = max(block.sources.size for block in operator.straight) / len(power)
     side = int(np.sqrt(_FACTOR_VALUES / columns / (2 - real) / (1 + bool(operator.swapped))))
     turned = power.shape[0] < power.shape[1]
@@ -92,7 +140,7 @@ def lower_matrix(between: Between, chosen: Indices) -> np.ndarray:
     return matrix
 
 
-def factorise(matrix: np.ndarray, shift: float, reg: float) -> None:
+def add_and_factorise(matrix: np.ndarray, shift: float, reg: float) -> None:
     np.einsum("ii->i", matrix)[:] += shift
     if not cholesky(matrix):
         raise FactorisationError(reg)

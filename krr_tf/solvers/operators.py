@@ -63,7 +63,7 @@ class Factors(NamedTuple):
 
 
 def is_real(operator: Operator) -> bool:
-    return not any(block.sources.dtype.is_complex for block in operator.straight)
+    return not any(tf.as_dtype(block.sources.dtype).is_complex for block in operator.straight)
 
 
 def is_separable(operator: Operator) -> bool:

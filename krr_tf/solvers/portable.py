@@ -6,7 +6,7 @@ import numpy as np
 
 from krr_tf.runtime import Tensor, as_complex, graph, squared_magnitude, tf
 from krr_tf.solvers.operators import Factors
-from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, Factorised, System
+from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, System
 
 
 def matrix(factors: tuple[Factors, ...]) -> Tensor:
@@ -20,17 +20,20 @@ def matrix(factors: tuple[Factors, ...]) -> Tensor:
     return tf.reshape(total, [tf.shape(total)[0] * tf.shape(total)[1], -1])
 
 
-gram = graph(matrix)
+@graph
+def lower_gram(factors: tuple[Factors, ...]) -> Tensor:
+    """The lower triangle of K [N, N]."""
+    return tf.linalg.band_part(matrix(factors), -1, 0)
 
 
-def _mask(system: System, dtype: tf.DType) -> Tensor:
-    return tf.cast(tf.cast(tf.reshape(system.measured, [-1]), tf.float64), dtype)
+def _mask(measured: Tensor, dtype: tf.DType) -> Tensor:
+    return tf.cast(tf.cast(tf.reshape(measured, [-1]), tf.float64), dtype)
 
 
-def _factor(gram: Tensor, system: System) -> tuple[Tensor, Tensor]:
+def _factor(gram: Tensor, reg: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor, and whether it is one: a complex failure can give finite numbers."""
-    mask = _mask(system, gram.dtype)
-    diagonal = (tf.linalg.diag_part(gram) + tf.cast(system.reg, gram.dtype)) * mask + 1 - mask
+    mask = _mask(measured, gram.dtype)
+    diagonal = (tf.linalg.diag_part(gram) + tf.cast(reg, gram.dtype)) * mask + 1 - mask
     whole = tf.linalg.set_diag(gram * mask * mask[:, None], diagonal)
     factor = tf.linalg.cholesky(whole)
     rebuilt = tf.reduce_sum(squared_magnitude(factor), 1) / tf.math.real(diagonal)
@@ -38,21 +41,21 @@ def _factor(gram: Tensor, system: System) -> tuple[Tensor, Tensor]:
     return factor, tf.reduce_all((tf.abs(rebuilt - 1) < 1e-8) & (pivots > 0))
 
 
-def _invert(factor: Tensor, system: System) -> Tensor:
-    half = tf.linalg.triangular_solve(factor, tf.linalg.diag(_mask(system, factor.dtype)))
-    return tf.matmul(half, half, adjoint_a=True)
+_factor_graph = graph(_factor)
 
 
-@graph
-def _factorise(system: System) -> tuple[Tensor, Tensor]:
-    return _factor(matrix(system.factors), system)
-
-
-def _checked_factor(system: System) -> Tensor:
-    factor, succeeded = _factorise(system)
+def factor_of(gram: np.ndarray, reg: float, measured: np.ndarray) -> Tensor:
+    """The Cholesky factor [N, N] of K + lambda I on the `measured` pairs, kept on the device."""
+    factor, succeeded = _factor_graph(gram, float(reg), measured)
     if not succeeded:
-        raise FactorisationError(float(system.reg))
+        raise FactorisationError(float(reg))
     return tf.constant(factor)
+
+
+def inverse_of(factor: Tensor, measured: Tensor) -> Tensor:
+    """inv(K + lambda I) [N, N], with zeros for the pairs that were not measured."""
+    half = tf.linalg.triangular_solve(factor, tf.linalg.diag(_mask(measured, factor.dtype)))
+    return tf.matmul(half, half, adjoint_a=True)
 
 
 def _by_parts(linear: Callable[[Tensor], Tensor], columns: Tensor, dtype: tf.DType) -> Tensor:
@@ -62,15 +65,12 @@ def _by_parts(linear: Callable[[Tensor], Tensor], columns: Tensor, dtype: tf.DTy
     return tf.complex(linear(tf.math.real(columns)), linear(tf.math.imag(columns)))
 
 
-def factorised(system: System) -> Factorised:
-    factor = _checked_factor(system)
-
-    def solve(values: np.ndarray) -> np.ndarray:
-        columns = tf.constant((values * system.measured).reshape(len(values), -1).T, tf.complex128)
-        solved = _by_parts(lambda b: tf.linalg.cholesky_solve(factor, b), columns, factor.dtype)
-        return solved.numpy().T.reshape(values.shape)
-
-    return Factorised(solve, lambda: _invert(factor, system).numpy(), factor.numpy)
+@graph
+def solve_rows(factor: Tensor, rows: Tensor) -> Tensor:
+    """The solutions [B, N] for right-hand sides [B, N], from a lower Cholesky `factor`."""
+    columns = as_complex(tf.transpose(rows))
+    solved = _by_parts(lambda b: tf.linalg.cholesky_solve(factor, b), columns, factor.dtype)
+    return tf.transpose(solved)
 
 
 def evaluate(
@@ -81,8 +81,8 @@ def evaluate(
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(sides)
         gram = matrix(system.factors)
-    factor, succeeded = _factor(gram, system)
-    whole, mask = _invert(factor, system), _mask(system, tf.float64)[:, None]
+    factor, succeeded = _factor(gram, system.reg, system.measured)
+    whole, mask = inverse_of(factor, system.measured), _mask(system.measured, tf.float64)[:, None]
     y, g = tf.reshape(values, [-1, 1]), tf.reshape(direct, [-1, 1])
 
     def times_inverse(x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from krr_tf.runtime import Tensor, tf
-from krr_tf.solvers.modes import factorise, kernel_on, lower_matrix, strongest
+from krr_tf.solvers.modes import add_and_factorise, kernel_on, lower_matrix, strongest
 from krr_tf.solvers.operators import (
     Factors,
     Operator,
@@ -50,7 +50,7 @@ def preconditioner(
 
     matrix = kernel_on(operator, power.shape, chosen)
     if around_gaps:
-        factorise(matrix, 0.05 * reg, reg)
+        add_and_factorise(matrix, 0.05 * reg, reg)
         matrix = get_lapack_funcs("potri", (matrix,))(matrix.T, overwrite_c=True)[0].T
         matrix *= reg
         bases = (side.basis[:, : x.max() + 1] for side, x in zip(sides, chosen, strict=True))
@@ -58,7 +58,7 @@ def preconditioner(
         matrix += lower_matrix(
             lambda a, b: (Factors(first[a[0], b[0]], second[a[1], b[1]], moving),), chosen
         )
-    factorise(matrix, 0 if around_gaps else reg, reg)
+    add_and_factorise(matrix, 0 if around_gaps else reg, reg)
     indices = np.ravel_multi_index(chosen, power.shape)
     return Preconditioner(power + reg, Strong(indices, tf.constant(matrix)), around_gaps)
 

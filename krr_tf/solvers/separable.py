@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from krr_tf.solvers.operators import Operator
-from krr_tf.solvers.skeleton import Skeleton, sandwich
-from krr_tf.solvers.systems import Solved, Solver
+from krr_tf.solvers.skeleton import Skeleton, sandwich, weights_on
+from krr_tf.solvers.systems import Factorisation, Solved
 
 _NEGLIGIBLE = 1e-3  # of the rest of K + lambda I, along one of the twin's fields
 _MOST_FIELDS = 700  # of the twin; with more, another solver is quicker
@@ -29,7 +29,9 @@ class _Inverse(NamedTuple):
     factor: tuple[np.ndarray, np.ndarray]  # of C [J, J]
 
 
-def prepare(operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float) -> Solver | None:
+def factorise(
+    operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float
+) -> Factorisation | None:
     """`operator` is the kernel on the skeletons of a whole grid. None if its twin is too strong."""
     powers, turned = [], []
     for side, block in zip(sides, operator.straight[0], strict=True):
@@ -40,27 +42,21 @@ def prepare(operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float) ->
     if inverse is None:
         return None
     bases = [side.basis for side in turned]
-    into, lifts = ([x.conj().T.copy() for x in pair] for pair in (bases, [x.lift for x in turned]))
-    whole = all(np.array_equal(side.indices, range(len(side.basis))) for side in sides)
+    into = [x.conj().T.copy() for x in bases]
 
     def linear(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seen = sandwich(into[0], values, into[1])
         x = _times(inverse, seen)
-        if whole:
-            dual = sandwich(bases[0], x, bases[1])
-            return dual, dual
-        dual = values / reg + sandwich(bases[0], x - seen / reg, bases[1])
-        return dual, sandwich(lifts[0], x, lifts[1])
+        return values / reg + sandwich(bases[0], x - seen / reg, bases[1]), x
 
-    def solve(values: np.ndarray, tolerance: float) -> Solved:
+    def solve(values: np.ndarray) -> Solved:
         if np.isrealobj(values) or np.iscomplexobj(bases[0]):
-            return Solved(*linear(values))
-        parts = linear(np.concatenate([values.real, values.imag]))
-        dual, *weights = (_joined(x) for x in parts[: 2 - whole])
-        return Solved(dual, weights[0] if weights else dual)
+            dual, x = linear(values)
+        else:
+            dual, x = map(_joined, linear(np.concatenate([values.real, values.imag])))
+        return Solved(dual, lambda: weights_on((turned[0], turned[1]), x))
 
-    support = sides[0].indices, sides[1].indices
-    return Solver("separable", support, solve, lambda: _diagonal(inverse, bases, reg))
+    return Factorisation("separable", solve)
 
 
 def _joined(parts: np.ndarray) -> np.ndarray:
@@ -99,12 +95,3 @@ def _times(inverse: _Inverse, x: np.ndarray) -> np.ndarray:
     amounts = np.zeros_like(shown)
     amounts[:, a, b] = lu_solve(factor, shown[:, a, b].T, check_finite=False).T
     return diagonal * (x - sandwich(u, amounts, v))
-
-
-def _diagonal(inverse: _Inverse, bases: list[np.ndarray], reg: float) -> np.ndarray:
-    """[N], on the whole grid. Outside the `bases` the inverse is 1 / lambda."""
-    diagonal, u, v, (a, b), factor = inverse
-    fields = sandwich(bases[0], diagonal * u.T[a, :, None] * v.T[b, None], bases[1])
-    fields = fields.reshape(len(a), len(bases[0]) * len(bases[1]))
-    own = np.abs(bases[0]) ** 2 @ (diagonal - 1 / reg) @ np.abs(bases[1].T) ** 2
-    return own.ravel() + 1 / reg - np.sum(fields * lu_solve(factor, fields.conj()), 0).real

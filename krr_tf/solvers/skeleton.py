@@ -12,7 +12,6 @@ from scipy.linalg import qr, solve_triangular
 from scipy.spatial.distance import cdist
 
 from krr_tf.solvers.operators import Factors
-from krr_tf.solvers.systems import Solved
 
 _TOLERANCE = 1e-10  # the share of a diffuse field's power that a skeleton may miss at a position
 
@@ -84,10 +83,6 @@ def expand(sides: tuple[Skeleton, Skeleton], coordinates: np.ndarray) -> np.ndar
     return sandwich(sides[0].basis, coordinates, sides[1].basis)
 
 
-def solution(
-    sides: tuple[Skeleton, Skeleton], dual: np.ndarray, coordinates: np.ndarray, converged: bool
-) -> Solved:
-    """A solution whose weights are those on the skeletons for the dual's `coordinates`."""
-    return Solved(
-        dual, sandwich(sides[0].lift.conj().T, coordinates, sides[1].lift.conj().T), converged
-    )
+def weights_on(sides: tuple[Skeleton, Skeleton], coordinates: np.ndarray) -> np.ndarray:
+    """Weights [B, n_s, n_r] on the skeletons, with the field of a dual that has `coordinates`."""
+    return sandwich(sides[0].lift.conj().T, coordinates, sides[1].lift.conj().T)

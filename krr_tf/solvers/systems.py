@@ -52,29 +52,29 @@ class Evaluation(NamedTuple):
     for_factors: tuple[Tensor, ...]  # likewise for each first and second factor, in turn
 
 
-class Factorised(NamedTuple):
-    """What one factorisation of a `System` gives."""
-
-    solve: Callable[[np.ndarray], np.ndarray]  # right-hand sides [B, L, M] to solutions
-    inverse: Callable[[], np.ndarray]  # [N, N], with zeros for the pairs that were not measured
-    root: Callable[[], np.ndarray]  # [N, N], the lower Cholesky factor
-
-
 class Solved(NamedTuple):
-    """Solutions for a batch of right-hand sides."""
+    """Solutions for a batch of right-hand sides y."""
 
     dual: np.ndarray  # [B, L, M], inv(K + lambda I) y
-    weights: np.ndarray  # [B, L', M'] on the solver's support, with the same field as `dual`
+    weights: Callable[[], np.ndarray]  # [B, L', M'] on the support, with the same field as `dual`
     converged: bool = True
+    # If modes were left out: the part of `dual` that the estimate uses. The rest is y / lambda.
+    used: np.ndarray | None = None
+
+
+class Factorisation(NamedTuple):
+    """K + lambda I, ready to solve with."""
+
+    method: str  # the name of the solver that made it
+    solve: Callable[[np.ndarray], Solved]  # for right-hand sides [B, L, M]
+
+
+Support = tuple[np.ndarray, np.ndarray]  # indices of the sources and receivers that have weights
 
 
 class Solver(NamedTuple):
-    """A prepared system."""
+    """A Gram matrix K, with all the work done that does not depend on lambda."""
 
-    name: str
-    support: tuple[np.ndarray, np.ndarray]  # indices of the sources and receivers with weights
-    solve: Callable[[np.ndarray, float], Solved]  # of right-hand sides [B, L, M] and a tolerance
-    diagonal: Callable[[], np.ndarray] | None = None  # [N], of the inverse, if that is cheap
-    factorised: Factorised | None = None  # of a dense solver
-    # If modes are left out: the part of the dual that the estimate uses. The rest is y / lambda.
-    used: Callable[[np.ndarray], np.ndarray] | None = None
+    support: Callable[[], Support]
+    factorise: Callable[[float], Factorisation]  # for a lambda
+    gram: np.ndarray | None = None  # [N, N], the lower triangle of K, if it is dense on all pairs

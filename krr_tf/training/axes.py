@@ -50,7 +50,7 @@ def search_axes(examples: Examples, rng: np.random.Generator) -> np.ndarray:
 
 def _beam_power(examples: Examples, index: int) -> np.ndarray:
     """Whitened power [arrival, departure], with a mean of 1 along each row."""
-    wavenumber, values, direct = (x[index] for x in examples[2:])
+    wavenumber, values, direct = (x[index] for x in examples[2:5])
     if direct.any():
         values = values - direct * np.vdot(direct, values) / np.vdot(direct, direct)
 

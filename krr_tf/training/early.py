@@ -1,9 +1,10 @@
-"""Learn and apply the weights of early frames.
+"""Learn the tables of early frames: a power for each wave, shared by the frame's frequencies.
 
-In an early frame the measurements have the covariance S + P, up to a scale. S = K + lambda I is
-the stationary one, whose factorisation all frames share. P = sum of w phi phi* is that of a table
-of waves phi, with powers w that the frame's frequencies share, and of some more noise. A product
-with P is a few small matrix products, so `solvers.shifted` solves the frames quickly.
+An early frame has the covariance S + P, up to a scale. S = K + lambda I is the stationary one.
+P = sum of w phi phi* is that of the table's waves phi, with some more white noise. With
+a = inv(S + P) y, the likelihood is greatest where each |phi* a|^2 is as large as the model expects,
+so each update multiplies w by their ratio. What the model expects comes from fields that are drawn
+from it, and a product with P is a few small matrix products, so no update needs a factorisation.
 """
 
 import itertools
@@ -12,18 +13,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf.solvers.operators import Operator
-from krr_tf.solvers.shifted import Addition, Inverse, inner, solve_shifted
+from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.reciprocity import gram_operator
+from krr_tf.posterior.direct import direct_basis
+from krr_tf.posterior.node import Prior
+from krr_tf.solvers import dense, lapack
+from krr_tf.solvers.conjugate_gradients import conjugate_gradients, inner
 from krr_tf.solvers.systems import TINY
 
 Map = Callable[..., Iterable[Any]]
 
-_ROUGH = 0.3  # the tolerance of a solve that is only learned from
+_TOLERANCE = 0.5  # of a solve: the drawn fields are solved as roughly as the measured ones
 _START = 0.3  # the table's first power, over the stationary kernel's
 _STEP = 1.5  # the exponent of an update; 1 is safe and slow
+_MOST_GROWTH = 30.0  # of a power in one update
 _DRAWN_VALUES, _MOST_DRAWS = 1024, 8  # for each frame of each frequency
-_SMALL = 600  # pairs, up to which updates cost little
-_GAIN = 0.3  # dB, that a frame's weight must bring
+_STRIP = 16  # rows: with a few columns BLAS is three times as quick on strips
+
+
+class UnfinishedError(Exception):
+    """A solve did not reach its tolerance."""
 
 
 class Waves(NamedTuple):
@@ -35,11 +44,6 @@ class Waves(NamedTuple):
     def beams(self, fields: np.ndarray) -> np.ndarray:
         """phi* x [B, Q, D] for `fields` x [B, L, M]."""
         rows = fields.astype(np.complex64).swapaxes(1, 2)
-        if (
-            len(self.sources) * self.receivers.shape[1]
-            < len(self.receivers) * self.sources.shape[1]
-        ):
-            return self.receivers.conj().T @ rows @ self.sources.conj()
         return self.receivers.conj().T @ (rows @ self.sources.conj())
 
     def fields(self, amounts: np.ndarray) -> np.ndarray:
@@ -47,128 +51,112 @@ class Waves(NamedTuple):
         return self.sources @ (self.receivers @ amounts).swapaxes(1, 2)
 
 
-def waves_of(paths: Operator) -> tuple[Waves, np.ndarray]:
-    """Those of an operator from a grid to itself, and their powers [E, Q, D] in it."""
-    (block,) = paths.straight
-    waves = Waves(*(x.astype(np.complex64) for x in (block.sources, block.receivers)))
-    return waves, (0.5 * block[0]).astype(np.float32)
+class EarlyExample(NamedTuple):
+    """The early frames of one node, with what an update needs of S."""
 
-
-def addition(waves: Waves, powers: np.ndarray, noise: np.ndarray) -> Addition:
-    """P, for `powers` [B, Q, D] and a `noise` [B, 1, 1] beyond lambda."""
-    return lambda x, own: waves.fields(powers[own] * waves.beams(x)) + noise[own] * x
-
-
-class Lesson(NamedTuple):
-    """One node to learn from."""
-
-    inverse: Inverse
-    draw: Callable[
-        [int, np.random.Generator], np.ndarray
-    ]  # so many fields [B, L, M] with the covariance S
-    waves: Waves
     frames: np.ndarray  # [E, L, M]
     measured: np.ndarray  # [L, M]
     reg: float
+    waves: Waves
+    inverse: Callable[[np.ndarray], np.ndarray]  # inv(S), less the direct path, times [B, L, M]
+    root: np.ndarray  # [N, N], the Cholesky factor of S
 
 
-class Weights(NamedTuple):
+def early_example(prior: Prior, reg: float, table: Kernel, frames: np.ndarray) -> EarlyExample:
+    """For a `prior` whose kernel is real, and the `frames` [E, L, M] that are to get a `table`."""
+    kernel, _, k, grid, measured, directivity = prior
+    gram = dense.gram_matrix(gram_operator(kernel, k, grid), lapack)
+    root = lapack.factor_of(gram, reg, measured)
+    matrix = lapack.inverse_of(root, measured)
+    basis = direct_basis(k, grid, measured, directivity)
+    directs = basis.fields.reshape(-1, measured.size)
+    duals = lapack.solve_rows(root, directs)
+    amounts = np.linalg.solve(directs.conj() @ duals.T + np.diag(basis.precisions), duals.conj())
+    strips = np.pad(matrix.astype(np.float32), [(0, -len(matrix) % _STRIP), (0, 0)])
+    strips = strips.reshape(-1, _STRIP, measured.size)
+
+    def inverse(fields: np.ndarray) -> np.ndarray:
+        columns = np.ascontiguousarray(fields.reshape(len(fields), -1).T, np.complex64)
+        solved = (strips @ columns.view(np.float32)).view(np.complex64).reshape(-1, len(fields))
+        return (solved[: len(columns)] - duals.T @ (amounts @ columns)).T.reshape(fields.shape)
+
+    (block,) = gram_operator(table, k, grid).straight
+    waves = Waves(*(x.astype(np.complex64) for x in (block.sources, block.receivers)))
+    return EarlyExample(frames, measured, reg, waves, inverse, root.astype(np.float32))
+
+
+class Tables(NamedTuple):
     powers: np.ndarray  # [E, Q, D]
     noise: np.ndarray  # [E], that each frame adds to lambda, over lambda
 
 
-class Evidence(NamedTuple):
-    """What the data shows and what fields drawn from the model show: [2, E, ...]."""
+class _Energies(NamedTuple):
+    """Along each part of the covariance: [2, E, ...], of the data and of the drawn fields."""
 
-    beams: np.ndarray  # |phi* a|^2
+    waves: np.ndarray  # |phi* a|^2
     stationary: np.ndarray  # a* S a
     noise: np.ndarray  # lambda a* a
-    errors: np.ndarray  # [E], at a left-out pair, by generalised cross-validation
 
 
-def _evidence(lesson: Lesson, weights: Weights | None, seed: int) -> Evidence:
-    """Under these `weights`, or else under the stationary kernel alone."""
-    rng, count, frames = np.random.default_rng(seed), lesson.measured.sum(), len(lesson.frames)
-    draws = min(-(-_DRAWN_VALUES // count), _MOST_DRAWS)
-    drawn = lesson.draw(draws * frames, rng)
-    if weights is None:
-        left = fields = np.concatenate([lesson.frames, drawn])
-        duals = lesson.inverse(fields)
-    else:
-        powers = np.tile(weights.powers, (1 + draws, 1, 1))
-        noise = lesson.reg * np.tile(weights.noise, 1 + draws)[:, None, None]
-        drawn = drawn + lesson.waves.fields(
-            np.sqrt(powers[frames:]) * white(rng, powers[frames:].shape)
-        )
-        drawn += np.sqrt(noise[frames:]) * white(rng, drawn.shape) * lesson.measured
-        fields = np.concatenate([lesson.frames, drawn])
-        duals, left = solve_shifted(
-            lesson.inverse, addition(lesson.waves, powers, noise), fields, _ROUGH
-        )
+def _energies(example: EarlyExample, tables: Tables, seed: int) -> _Energies:
+    frames, measured, reg, waves, inverse, root = example
+    rng, count = np.random.default_rng(seed), len(frames)
+    draws = min(-(-_DRAWN_VALUES // measured.sum()), _MOST_DRAWS)
+    powers = np.tile(tables.powers, (1 + draws, 1, 1))
+    noise = reg * np.tile(tables.noise, 1 + draws)[:, None, None]
+
+    drawn = (root @ _white(rng, (len(root), draws * count)).view(np.float32)).view(np.complex64)
+    drawn = drawn.T.reshape(-1, *measured.shape)
+    drawn = drawn + waves.fields(np.sqrt(powers[count:]) * _white(rng, powers[count:].shape))
+    drawn = drawn + np.sqrt(noise[count:]) * _white(rng, drawn.shape)
+    fields = np.concatenate([frames, drawn * measured])
+
+    def times_table(x: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return waves.fields(powers[own] * waves.beams(x)) + noise[own] * x
+
+    duals, converged = conjugate_gradients(times_table, inverse, fields, _TOLERANCE, shifted=True)
+    if not converged:
+        raise UnfinishedError
+    # Each field is taken at the scale that makes it likeliest, where a* (S + P) a is 1.
+    duals /= np.sqrt(inner(fields, duals).clip(0) + TINY)
+    beams, size = np.abs(waves.beams(duals)) ** 2, inner(duals, duals)
+    stationary = 1 - np.sum(powers * beams, (1, 2), keepdims=True) - noise * size
 
     def both(values: np.ndarray) -> np.ndarray:
-        expected = values[frames:].reshape(draws, frames, *values.shape[1:]).mean(0)
-        # Without weights all frames have one model.
-        return np.stack([values[:frames], expected if weights else expected * 0 + expected.mean(0)])
+        expected = values[count:].reshape(draws, count, *values.shape[1:]).mean(0)
+        return np.stack([values[:count], expected])
 
-    # Each field is taken at the scale that makes it likeliest.
-    scale, sizes = count / (inner(fields, duals).clip(0) + TINY), inner(duals, duals)
-    energy, trace = both(sizes).reshape(2, -1) + TINY
-    return Evidence(
-        both(np.abs(lesson.waves.beams(duals * np.sqrt(scale))) ** 2),
-        both(scale * inner(left, duals)),
-        both(scale * sizes * lesson.reg),
-        energy / trace**2,
-    )
+    return _Energies(both(beams), both(stationary.clip(1e-6)), both(reg * size))
 
 
-def white(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+def _white(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Circular Gaussian noise of unit power."""
     parts = rng.standard_normal((*shape, 2), np.float32) / np.float32(np.sqrt(2))
     return parts.view(np.complex64)[..., 0]
 
 
-def _ratio(pairs: Iterable[np.ndarray]) -> np.ndarray:
-    shown, expected = np.sum(list(pairs), 0) + 1e-30
-    return shown / expected
+def learn_tables(
+    examples: Sequence[EarlyExample], start: np.ndarray, updates: int, seed: int, each: Map = map
+) -> Tables:
+    """From the even powers `start` [Q, D]. `each` maps a function over the examples."""
+    seeds, count = itertools.count(1000 * seed), len(examples[0].frames)
 
+    def energies(tables: Tables) -> _Energies:
+        found = each(_energies, examples, itertools.repeat(tables), [next(seeds) for _ in examples])
+        return _Energies(*(np.sum(x, 0) + 1e-30 for x in zip(*found, strict=True)))
 
-def _updated(weights: Weights, found: Sequence[Evidence], step: float) -> Weights:
-    """The likelihood's gradient for a power is what the data shows less what the model expects.
-
-    Each is multiplied by a power of their ratio, over that of the stationary part.
-    """
-    beams, stationary, noise, _ = zip(*found, strict=True)
-    rest = _ratio(stationary)
-    powers = weights.powers * (_ratio(beams) / rest).clip(0.03, 30) ** step
-    growth = (_ratio(noise) / rest).clip(0.03, 30).ravel() ** step
-    return Weights(powers.astype(np.float32), weights.noise * growth)
-
-
-def learn_weights(
-    lessons: Sequence[Lesson], start: np.ndarray, seed: int, each: Map = map
-) -> tuple[Weights, np.ndarray, int]:
-    """From the powers `start` [Q, D]: the weights of the frames that gain, and which [E'] they are.
-
-    Every other frequency is held back at first, to judge what the rest have learned. The last
-    result is the lowest lesson from which on they gain.
-    """
-    seeds = itertools.count(1000 * seed)
-
-    def evidence(some: Sequence[Lesson], weights: Weights | None) -> list[Evidence]:
-        return list(each(_evidence, some, [weights] * len(some), [next(seeds) for _ in some]))
-
-    plain, small = evidence(lessons, None), bool(lessons[0].measured.sum() <= _SMALL)
-    powers = _START * start * _ratio(x.beams for x in plain[::2]).clip(0, 30) ** 2
-    weights = Weights(powers.astype(np.float32), np.full(len(powers), 0.5))
-    for _ in range(2 + small):
-        weights = _updated(weights, evidence(lessons[::2], weights), _STEP)
-    judged = evidence(lessons[1::2], weights)
-    gains = 10 * np.log10([a.errors / b.errors for a, b in zip(plain[1::2], judged, strict=True)])
-    kept = np.flatnonzero(gains.mean(0) > np.maximum(_GAIN, 2 * gains.std(0) / np.sqrt(len(gains))))
-    weights = Weights(*(x[kept] for x in _updated(weights, judged, 1.0)))
-    lowest = 2 * int(np.argmin(np.cumsum([0, *(gains[:-1, kept].sum(1) - _GAIN * len(kept))])))
-    lessons = [lesson._replace(frames=lesson.frames[kept]) for lesson in lessons[lowest:]]
-    for _ in range(1 + small if len(kept) else 0):
-        weights = _updated(weights, evidence(lessons, weights), _STEP)
-    return weights, kept, lowest
+    # Without tables all frames have one model, so their drawn fields are pooled.
+    seen, expected = energies(
+        Tables(np.zeros((count, *start.shape), np.float32), np.zeros(count))
+    ).waves
+    powers = _START * start * (seen / expected.mean(0)).clip(0, _MOST_GROWTH) ** 2
+    tables = Tables(powers.astype(np.float32), np.full(count, 0.5))
+    for _ in range(updates):
+        waves, stationary, noise = (np.divide(*x) for x in energies(tables))
+        growths = (
+            (x / stationary).clip(1 / _MOST_GROWTH, _MOST_GROWTH) ** _STEP for x in (waves, noise)
+        )
+        tables = Tables(
+            (tables.powers * next(growths)).astype(np.float32), tables.noise * next(growths).ravel()
+        )
+    return tables

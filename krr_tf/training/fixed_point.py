@@ -63,7 +63,7 @@ def _step(
             loss, dual = loss_at(method.objective, table, reg, examples, index)
             gram = operator(table, examples.wavenumbers[index], examples.grid, examples.grid)
             energy = tf.math.real(tf.reduce_sum(tf.math.conj(dual) * apply(gram, dual[None])[0]))
-            energy += reg * tf.reduce_sum(squared_magnitude(dual))
+            energy += (reg + examples.noise[index]) * tf.reduce_sum(squared_magnitude(dual))
             log_energy = tf.math.log(energy + TINY)
         return loss, *(gradient_of(tape, target, (waves, reg)) for target in (loss, log_energy))
 

@@ -20,6 +20,7 @@ class Examples(NamedTuple):
     wavenumbers: Tensor  # [P]
     values: Tensor  # [P, L, M], 0 where not measured
     directs: Tensor  # [P, L, M], the direct path if its gain is to be fitted, or else 0
+    noise: Tensor  # [P], what the known noise of each adds to lambda
 
 
 class Objective(NamedTuple):
@@ -42,7 +43,7 @@ def loss_at(
         joined = tuple(Factors(first, second, term.moving) for first, second, term in parts)
         result = objective.backend.evaluate(
             objective.name,
-            System(joined, reg, examples.measured[index]),
+            System(joined, reg + examples.noise[index], examples.measured[index]),
             examples.values[index],
             examples.directs[index],
             objective.rough,

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from krr_tf.acoustics.geometry import Pairs
 from krr_tf.errors import KrrError
-from krr_tf.model.devices import devices_at
+from krr_tf.model.devices import typical_devices
 from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.prediction import checked_grid, responses, responses_at_pairs
@@ -74,7 +74,7 @@ def auralize(
 
     def responses_at(times: np.ndarray) -> Iterable[np.ndarray]:
         if not speed:
-            return responses(model, devices_at(model, grid.take([0], [0]), typical=True), sound)
+            return responses(model, typical_devices(*grid.take([0], [0])), sound)
         places = (
             np.stack([np.interp(times, clock, x) for x in path.T], 1)
             for path, clock in zip(grid, clocks, strict=True)

@@ -17,10 +17,10 @@ from krr_tf.measurements.frequencies import (
 )
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
+from krr_tf.model.deviation import expected_on_grid
 from krr_tf.model.devices import devices_at, unlikeness
 from krr_tf.model.prediction import checked_grid, spectra
 from krr_tf.model.record import Model, Place
-from krr_tf.model.uncertainty.nearness import mean_growth, worst_db
 from krr_tf.runtime import on_device
 from krr_tf.uses.nearest import nearest_spectra
 from krr_tf.uses.octaves import judge
@@ -65,12 +65,14 @@ def place_of(model: Model, data: Data) -> Place:
     return Place.RECEIVER if sources else Place.BOTH
 
 
-def expected_on(model: Model, data: Data) -> np.ndarray:
-    """The NMSE [F] to expect of `data`, at its distances and with its devices, but for noise."""
+def expected_on(model: Model, data: Data, device: str = "auto") -> np.ndarray:
+    """The NMSE [F] to expect of `data`, at its positions and with its devices, but for noise."""
     place = place_of(model, data)
-    there = 10 * np.log10(np.divide(*mean_growth(model, Grid(data.sources, data.receivers))))
-    expected = model.expected_nmse_db(place) + model.between_nodes(
-        there - worst_db(model)[:, place]
+    with on_device(device):
+        grid = Grid(data.sources, data.receivers)
+        by_node = 10 * np.log10(expected_on_grid(model, grid, place, device))
+    expected = np.where(
+        np.isnan(model.expected_nmse_db(place)), np.nan, model.between_nodes(by_node)
     )
     spread = device_spread(model, data)
     return 10 * np.log10(10 ** (expected / 10) + spread) if spread.any() else expected
@@ -148,7 +150,7 @@ def evaluate(
     result = Evaluation(
         frequencies=model.frequencies[indices],
         nmse_db=nmse,
-        expected_nmse_db=expected_on(model, data)[indices],
+        expected_nmse_db=expected_on(model, data, device)[indices],
         mean_nmse_db=float(np.nanmean(nmse)),
         pooled_nmse_db=float(10 * np.log10(errors.sum() / powers.sum() + 1e-30)),
     )

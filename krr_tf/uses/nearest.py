@@ -5,15 +5,16 @@ from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, Pairs, all_pairs, layout_of
 from krr_tf.fullband.synthesis import Sound
-from krr_tf.model.devices import Devices, known_devices
-from krr_tf.model.fields import timing_of
-from krr_tf.model.full_band import full_responses
+from krr_tf.model.devices import Devices, device_factors, measured_devices
+from krr_tf.model.prediction import responses_of
 from krr_tf.model.record import Model
 
 
 def _devices_at(model: Model, located: Pairs) -> Devices:
     """The measured devices, n of each, that calibration puts at these places."""
-    sides = map(known_devices, (model.calibration.sources, model.calibration.receivers))
+    sides = (
+        measured_devices(x)[1] for x in (model.calibration.sources, model.calibration.receivers)
+    )
     return Devices(
         *(
             side.take(KDTree(side.located).query(places)[1])
@@ -39,7 +40,8 @@ def nearest_spectra(model: Model, grid: Grid, indices: np.ndarray) -> np.ndarray
     places = np.searchsorted(kept.indices, indices).clip(max=len(values) - 1)
     result = values[np.ix_(places, alive[chosen])].astype(complex)
     result[kept.indices[places] != indices] = np.nan
-    result *= _devices_at(model, known.take(chosen)).of_pairs(model.frequencies[indices])
+    sources, receivers = _devices_at(model, known.take(chosen))
+    result *= device_factors(sources.flaws + receivers.flaws, model.frequencies[indices]).T
     return result.reshape(len(indices), *map(len, grid))
 
 
@@ -47,11 +49,7 @@ def nearest_responses(model: Model, sound: Sound, pairs: Pairs) -> np.ndarray:
     """[n, T], from the pairs whose full band is stored."""
     assert model.full_band
     known = sound.pairs.swapped() if model.full_band.swapped else sound.pairs
-    chosen, timing = known.take(_nearest(known, pairs)), timing_of(model)
+    chosen = _devices_at(model, known.take(_nearest(known, pairs)))
     # At a measured pair, and with no prediction, the paths and the rest add up to the measurement.
     nothing = np.zeros((len(model.frequencies), len(pairs.sources)))
-    typical = full_responses(model, sound._replace(window=0 * sound.window), chosen, nothing)
-    own = _devices_at(model, chosen).of_pairs(
-        np.fft.rfftfreq(timing.length, 1 / timing.sample_rate)
-    )
-    return np.fft.irfft(np.fft.rfft(typical) * own.T, timing.length)
+    return responses_of(model, chosen, nothing, sound._replace(window=0 * sound.window))

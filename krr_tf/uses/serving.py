@@ -1,9 +1,10 @@
 """Export as a SavedModel of plain TensorFlow ops, for TensorFlow Serving."""
 
 import json
+from itertools import groupby
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,15 @@ from krr_tf.acoustics.geometry import Pairs
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_folder, writing
 from krr_tf.formats.files.folders import contents
-from krr_tf.fullband.synthesis import synthesize
+from krr_tf.fullband.synthesis import Sound
 from krr_tf.kernels.reciprocity import tabulated
-from krr_tf.model.fields import band_window
+from krr_tf.model.devices import Devices, device_factors, devices_of, measured_devices
+from krr_tf.model.fields import passband_of, setting_of, solved_node, timing_of
 from krr_tf.model.full_band import sound_of
+from krr_tf.model.graph import Setting, SolvedNode, impulse_responses, in_steps, node_spectra
 from krr_tf.model.record import Model
 from krr_tf.model.summary import summarize
 from krr_tf.runtime import Tensor, tf
-from krr_tf.uses.served_field import own_devices, pools_of, transfer_graph
 
 
 def export(model: Model, path: str | PathLike[str]) -> Path:
@@ -78,47 +80,93 @@ def _next_version(folder: Path) -> Path:
 def _module(model: Model) -> tuple[Any, dict[str, Any]]:
     """Solved weights are tf.Variables: the server cannot restore Keras ones, and a graph's
     constants are limited to 2 GB."""
-    module, (pools, edges) = tf.Module(), pools_of(model)
-    module.pools = {name: tf.Variable(pool, trainable=False) for name, pool in pools.items()}
+    module, runs = tf.Module(), _runs(model)
+    sound = sound_of(model, 0) if model.full_band else None
+    stored = [run.pools for run in runs], sound or ()
+    module.stored = [tf.Variable(np.asarray(x), trainable=False) for x in tf.nest.flatten(stored)]
+    bins = np.concatenate([np.arange(node.start, node.stop) for node in model.nodes])
+    inputs = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]
+
+    def held() -> Any:
+        return tf.nest.pack_sequence_as(stored, list(map(tf.convert_to_tensor, module.stored)))
 
     def typical(source: Tensor, receiver: Tensor) -> Tensor:
-        held = {name: tf.convert_to_tensor(pool) for name, pool in module.pools.items()}
-        return transfer_graph(model, tables, held, edges, source, receiver)
+        """Transfer functions [n, F]."""
+        pairs = Pairs(source, receiver)
+        shares = [_shares(run, x, pairs) for run, x in zip(runs, held()[0], strict=True)]
+        total = tf.math.unsorted_segment_sum(tf.concat(shares, 0), bins, len(model.frequencies))
+        return tf.transpose(total)
 
-    tables = [tabulated(band.kernel) for band in model.bands]
-    inputs = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]
     module.typical = tf.function(typical, input_signature=inputs, autograph=False)
 
-    def transfer(source: Tensor, receiver: Tensor) -> Tensor:
-        pairs, factors = own_devices(model, model.frequencies, Pairs(source, receiver))
-        return module.typical(*pairs) * factors
+    def devices_at(*given: Tensor) -> Devices:
+        sides = map(measured_devices, (model.calibration.sources, model.calibration.receivers))
+        return Devices(*(devices_of(*x, y) for x, y in zip(sides, given, strict=True)))
 
     def serving_default(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        values = transfer(source, receiver)
+        devices = devices_at(source, receiver)
+        own = device_factors(devices.sources.flaws + devices.receivers.flaws, model.frequencies)
+        values = tf.ensure_shape(
+            module.typical(*devices.grid) * own, [None, len(model.frequencies)]
+        )
         return {"real": tf.math.real(values), "imag": tf.math.imag(values)}
 
+    def responses(devices: Devices, sound: Sound | None) -> dict[str, Tensor]:
+        rir = impulse_responses(passband_of(model), sound, devices, module.typical(*devices.grid))
+        return {"rir": tf.ensure_shape(rir, [None, timing_of(model).length])}
+
+    def impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
+        return responses(devices_at(source, receiver), None)
+
+    def full_band_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
+        return responses(devices_at(source, receiver), held()[1])
+
     signatures = [serving_default]
-    if (timing := model.timing) and (bins := model.bins):
-        length = timing.length
-        hertz = np.fft.rfftfreq(length, 1 / timing.sample_rate)
-        padding = [[0, 0], [bins.start, len(hertz) - bins.stop]]
-
-        def impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-            values = transfer(source, receiver) * band_window(model).astype(complex)
-            return {"rir": tf.signal.irfft(tf.pad(values, padding), [length])}
-
-        def full_band_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-            pairs, factors = own_devices(model, hertz, Pairs(source, receiver))
-            held = tf.nest.pack_sequence_as(sound, list(map(tf.convert_to_tensor, module.sound)))
-            whole = synthesize(held, pairs, tf.pad(module.typical(*pairs), padding))
-            return {"rir": tf.signal.irfft(tf.signal.rfft(whole, [length]) * factors, [length])}
-
-        signatures.append(impulse_response)
-        if model.full_band:
-            sound = sound_of(model, 0)
-            parts = (np.asarray(x) for x in tf.nest.flatten(sound))
-            module.sound = [tf.Variable(x, trainable=False) for x in parts]
-            signatures.append(full_band_impulse_response)
+    signatures += [impulse_response] * bool(model.bins) + [full_band_impulse_response] * bool(sound)
     return module, {
         f.__name__: tf.function(f, input_signature=inputs, autograph=False) for f in signatures
     }
+
+
+class _Run(NamedTuple):
+    """Neighbouring nodes with one `Setting`. Their arrays differ in size, and so lie end to end."""
+
+    setting: Setting
+    like: SolvedNode  # the first
+    pools: list[np.ndarray]  # one for each array of a node
+    shapes: list[np.ndarray]  # [nodes, rank], likewise
+
+
+def _runs(model: Model) -> list[_Run]:
+    runs, nodes = [], model.nodes
+    first_early = model.early.first if model.early else len(nodes)
+    for (band, _), group in groupby(
+        range(len(nodes)), lambda i: (model.solutions[i].band, i >= first_early)
+    ):
+        numbers = list(group)
+        solved = [
+            solved_node(model, i, nodes[i], np.arange(nodes[i].start, nodes[i].stop))
+            for i in numbers
+        ]
+        columns = list(zip(*map(tf.nest.flatten, solved), strict=True))
+        pools = [np.concatenate([np.ravel(x) for x in column]) for column in columns]
+        shapes = [np.array([np.shape(x) for x in column], np.int64) for column in columns]
+        setting = setting_of(model, numbers[0], tabulated(model.bands[band].kernel))
+        runs.append(_Run(setting, solved[0], pools, shapes))
+    return runs
+
+
+def _shares(run: _Run, pools: list[Tensor], pairs: Pairs) -> Tensor:
+    """[bins, n]: each node's share of the transfer functions, one node after another."""
+
+    def array(pool: Tensor, shapes: np.ndarray, number: Tensor) -> Tensor:
+        edges = tf.constant(np.r_[0, np.cumsum(shapes.prod(1))], tf.int64)
+        return tf.reshape(pool[edges[number] : edges[number + 1]], tf.gather(shapes, number))
+
+    def at(some: slice) -> Tensor:
+        arrays = [array(*x, some.start) for x in zip(pools, run.shapes, strict=True)]
+        return node_spectra(run.setting, tf.nest.pack_sequence_as(run.like, arrays), pairs, None)[
+            ..., 0
+        ]
+
+    return tf.ensure_shape(in_steps(at, len(run.shapes[0]), 1), [None, None])

@@ -5,16 +5,17 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from krr_tf import memory
-from krr_tf.acoustics.geometry import Grid, Layout, sample_region, shape_of, span
+from krr_tf.acoustics.geometry import Grid, Layout, sample_region, span
 from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.errors import KrrError
 from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.reciprocity import kernel_rows
+from krr_tf.model.deviation import stationary_posterior
 from krr_tf.model.fields import nodes_over
 from krr_tf.model.record import Model, Place
-from krr_tf.model.uncertainty.pointwise import kernel_rows, posterior
+from krr_tf.posterior.node import explained_covariance
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_choice
-from krr_tf.solvers.systems import TINY
 
 _FREQUENCIES = 5  # spread over the band
 _CANDIDATES, _PARTNERS, _TARGETS = 96, 20, (8, 64)
@@ -75,11 +76,12 @@ def suggest(
         ]
     # A sample of the other array stands for all of it, with the noise averaged down to match.
     share = len(candidates.sources) / len(other)
-    noises = [share * model.bands[model.solutions[index].band].reg for index in nodes]
+    noises = [share * model.solutions[index].reg for index in nodes]
     # More positions do nothing for the part of the error that the kernel does not explain.
     place, figures = Place.BOTH if model.sources_known else Place.RECEIVER, model.figures
-    scales = [figures.factors[x, place] * model.solutions[x].signal + TINY for x in nodes]
-    floors = len(targets.sources) * _TARGETS[1] * figures.floors[nodes, place] / scales
+    scales = np.array([figures.factors[x, place] * model.solutions[x].powers.signal for x in nodes])
+    floors = len(targets.sources) * _TARGETS[1] * figures.floors[nodes, place]
+    floors /= np.where(scales > 0, scales, np.inf)  # with no field at all, geometry alone decides
     sizes = _CANDIDATES, len(candidates.sources), int(count)
     return candidates.receivers[choose_greedily(covariances, noises, *sizes, floors)]
 
@@ -88,7 +90,8 @@ def _covariance(
     model: Model, index: int, table: Kernel, grids: list[Grid], role: str, device: str
 ) -> np.ndarray:
     """The posterior covariance of the pairs of `grids`, in turn, each by its second side."""
-    _, wavenumber, known, _, solver, _ = posterior(model, index, table, device)
+    posterior = stationary_posterior(model, index, table, device)
+    wavenumber, known = posterior.prior.wavenumber, posterior.prior.layout
     as_measured = grids if role == "receivers" else [grid.swapped() for grid in grids]
 
     def reordered(rows: np.ndarray) -> np.ndarray:
@@ -101,9 +104,8 @@ def _covariance(
         return reordered(between(left, right).T.reshape(*map(len, right), -1)).T
 
     rows = np.concatenate([between(grid, known) for grid in as_measured])
-    solved = solver.solve(rows.conj().reshape(len(rows), *shape_of(known)), 0).dual
     whole = np.block([[prior(left, right) for right in as_measured] for left in as_measured])
-    return whole - rows @ solved.reshape(rows.shape).T
+    return whole - explained_covariance(posterior, rows)
 
 
 def choose_greedily(

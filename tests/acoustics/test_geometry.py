@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.spatial import Delaunay, cKDTree
 
-from krr_tf.acoustics.free_field import direct_field
 from krr_tf.acoustics.geometry import (
     distance_outside,
     lebedev,
@@ -12,6 +11,7 @@ from krr_tf.acoustics.geometry import (
     sample_region,
 )
 from krr_tf.acoustics.subsets import patch, spread
+from tests.rooms import direct_field
 
 CUBE = np.array([[x, y, z] for x in (0, 1) for y in (0, 1) for z in (0, 1.0)])
 

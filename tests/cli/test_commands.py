@@ -84,7 +84,10 @@ def test_from_simulation_to_export(command, tmp_path):
     result = json.loads(command("evaluate m d/test.npz --json"))
     assert result["frequencies"] == [300, 500] and max(result["nmse_db"]) < -8
     held_out = json.loads(command("evaluate m d/train.npz --receivers 0,5 --json"))
-    assert held_out["expected_nmse_db"] == summary["expected_receiver_nmse_db"]
+    data = krr_tf.read_data("d/train.npz")
+    there = krr_tf.predict(krr_tf.load("m"), data.sources, data.receivers[[0, 5]], std=True)
+    stated = 10 * np.log10(np.sum(there.std**2, (1, 2)) / np.sum(abs(there.atf) ** 2, (1, 2)))
+    np.testing.assert_allclose(held_out["expected_nmse_db"], stated, atol=2)
     assert len(command("suggest m --count 3 --band 200:400").splitlines()) == 4
     command("suggest m --count 2 --role sources --out next.csv")
     command("predict m --sources next.csv --receivers r.csv --out p.npz --std")

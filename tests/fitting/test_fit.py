@@ -6,13 +6,21 @@ from scipy.spatial.transform import Rotation
 
 import krr_tf
 from krr_tf import KrrError, KrrWarning, TransferFunctions
-from krr_tf.acoustics.free_field import direct_field, direct_path
+from krr_tf.acoustics.free_field import direct_path
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.kernels import reciprocity
-from krr_tf.solvers import iterative
+from krr_tf.model import graph
+from krr_tf.solvers import conjugate_gradients
 from krr_tf.training import fixed_point, gradient
 from tests.formats.samples import write_every_format
-from tests.rooms import SOURCE, box_data, box_responses, difference_db, small_grid, with_noise
+from tests.rooms import (
+    SOURCE,
+    box_data,
+    box_responses,
+    difference_db,
+    direct_field,
+    small_grid,
+    with_noise,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Positions lie far outside")
 NEW = small_grid(4, 5, seed=9, radius=0.08)
@@ -59,11 +67,11 @@ def test_a_seed_repeats_a_run_and_graphs_are_traced_once():
         return predicted(krr_tf.fit(data, kernel="residual", steps=3, seed=seed))
 
     first = run(1, box_data())
-    traces = [len(f.traces) for f in (gradient.step, reciprocity.field)]
+    traces = [len(f.traces) for f in (gradient.step, graph.node_spectra)]
     assert np.array_equal(first, run(1, box_data()))
     assert not np.array_equal(first, run(2, box_data()))
     run(1, box_data([300.0, 900.0, 2500.0], 4, 7))
-    assert traces == [len(f.traces) for f in (gradient.step, reciprocity.field)]
+    assert traces == [len(f.traces) for f in (gradient.step, graph.node_spectra)]
 
 
 def test_training_stops_by_itself_and_a_given_reg_is_kept():
@@ -135,7 +143,12 @@ def test_the_axes_turn_towards_the_truth(room):
     train, _, model = room
     grid, k = model.grid, 2 * np.pi * 1100 / 343
     examples = Examples(
-        grid, np.ones((1, 24, 24), bool), np.array([k]), train.atf[2:], direct_path(k, *grid)[None]
+        grid,
+        np.ones((1, 24, 24), bool),
+        np.array([k]),
+        train.atf[2:],
+        direct_path(k, *grid)[None],
+        np.zeros(1),
     )
     kernel = model.bands[-1].kernel
     askew = Rotation.from_rotvec([2, -2, 2], degrees=True).as_matrix()
@@ -171,11 +184,10 @@ def test_the_direct_paths_gain_and_directivity_are_recovered():
         values = direct_field(k, grid.receivers - grid.sources[:, None], 3 - 2j, shape)
         return TransferFunctions(*grid, [300.0], with_noise(values[None], 50))
 
-    assert krr_tf.fit(measured(0 * quadrupole), kernel="uniform").solutions[
-        0
-    ].gain == pytest.approx(3 - 2j, abs=0.05)
+    (solution,) = krr_tf.fit(measured(0 * quadrupole), kernel="uniform").solutions
+    assert solution.direct[0, 0] == pytest.approx(3 - 2j, abs=0.05)
     (solution,) = krr_tf.fit(measured(quadrupole)).solutions
-    np.testing.assert_allclose(solution.quadrupole[0], quadrupole, atol=0.003)
+    np.testing.assert_allclose(solution.direct[0, 1:], quadrupole.ravel(), atol=0.003)
 
 
 def test_gaps_dead_channels_and_repeats_are_fitted_around_and_reported():
@@ -223,15 +235,14 @@ def test_a_large_set_is_learned_on_a_part_and_solved_whole():
 def test_expected_errors_between_probed_frequencies(monkeypatch):
     data = box_data(np.linspace(400, 600, 30))
     exact = krr_tf.summarize(krr_tf.fit(data, kernel="uniform", bands=1))["expected_nmse_db"]
-    monkeypatch.setattr("krr_tf.fitting.stages._MOST_PROBED", 10)
-    monkeypatch.setattr("krr_tf.fitting.stages._tested", lambda *_: set(range(0, 30, 3)))
+    monkeypatch.setattr("krr_tf.fitting.stages._MOST_PROBED", (10, 10))
     filled = krr_tf.summarize(krr_tf.fit(data, kernel="uniform", bands=1))["expected_nmse_db"]
     assert filled != exact
     np.testing.assert_allclose(filled, exact, atol=1.5)
 
 
 def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
-    monkeypatch.setattr(iterative, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
     data = box_data([1500.0], 60, 60)
     data.atf[0, 0, 0] = np.nan  # a whole grid is solved in closed form
     with pytest.warns(KrrWarning, match="did not converge at 1500 Hz"):

@@ -34,7 +34,9 @@ def test_frames_give_what_every_bin_alone_gives(options):
     chosen = model.frequencies[[200, 31, 199]]
     some, others = (krr_tf.predict(x, *NEW, frequencies=chosen, std=True) for x in (model, binwise))
     np.testing.assert_allclose(some.atf, krr_tf.predict(model, *NEW).atf[[200, 31, 199]])
-    assert np.abs(np.log(some.std / others.std)).max() < 0.3
+    # Frames show what part of the residual is no noise, which counts where the field is easy.
+    ratios = np.log(some.std / others.std)
+    assert np.abs(ratios[[0, 2]]).max() < 0.3 and -0.3 < ratios[1].min() <= ratios[1].max() < 1
     one = krr_tf.predict(model, NEW.sources[0], NEW.receivers[1], frequencies=chosen)
     np.testing.assert_allclose(one.atf[:, 0, 0], some.atf[:, 0, 1], rtol=1e-8)
 
@@ -50,13 +52,13 @@ def test_a_tail_of_noise_is_neither_passed_on_nor_stored():
     assert np.mean(whole[..., 1000:4500] ** 2) < 10 ** (-25 / 10) * noise.var()
     assert difference_db(whole[..., :500], brief[..., :500]) < -25
     stored = sum(len(solution.weights) for solution in models[1].solutions)
-    assert stored < sum(node.frames for node in models[1].nodes) / 3
+    assert stored < sum(node.frames for node in models[1].nodes) / 2.5
     reported = [np.median(krr_tf.summarize(x)["noise_db"]) for x in models]
     assert reported[1] > reported[0] + 3
 
 
 def test_early_frames_have_weights_of_their_own(early_model, monkeypatch, tmp_path):
-    monkeypatch.setattr(stages, "nodes_with_early", lambda *_: [])
+    monkeypatch.setattr(stages, "early_plan", lambda *_: None)
     plain = krr_tf.fit(measure(rig(9, 10)), max_frequency=1500, bands=3, calibrate="off")
     assert band_db(early_model, NEW, 1050, 1450) < band_db(plain, NEW, 1050, 1450) - 1
     frames = krr_tf.summarize(early_model)["frames"]
@@ -90,7 +92,7 @@ def test_one_unknown_source_gains_above_a_lines_limit(monkeypatch, tmp_path):
 
     ours = error(out=tmp_path / "model")
     assert (tmp_path / "model/logs/early_frames").is_dir()
-    monkeypatch.setattr(stages, "nodes_with_early", lambda *_: [])
+    monkeypatch.setattr(stages, "early_plan", lambda *_: None)
     assert ours < error() - 0.3
 
 

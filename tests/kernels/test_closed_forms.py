@@ -13,8 +13,7 @@ from krr_tf.kernels.catalog import initial_kernel, inner, resampled, with_inner
 from krr_tf.kernels.lobes import lobe_correlation
 from krr_tf.kernels.reciprocity import tabulated, weight_views
 from krr_tf.runtime import tf
-from krr_tf.solvers import lapack
-from tests.rooms import gram_factors, random_kernel, small_grid
+from tests.rooms import gram_of, random_kernel, small_grid
 
 K = 6.0
 GRID = small_grid(3, 4)
@@ -22,7 +21,7 @@ SPHERE, AREAS = lebedev_rule(131)
 
 
 def gram(kernel, grid=GRID):
-    return lapack.gram(gram_factors(tabulated(kernel), K, grid, grid))
+    return gram_of(tabulated(kernel), K, grid)
 
 
 def pairs(grid):

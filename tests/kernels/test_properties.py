@@ -11,11 +11,10 @@ from krr_tf.kernels.reciprocity import (
     field_at_pairs,
     field_by_columns,
     gram_operator,
+    kernel_rows,
     tabulated,
 )
-from krr_tf.model.uncertainty.pointwise import kernel_rows
-from krr_tf.solvers import lapack
-from tests.rooms import KERNEL_CASES, gram_factors, random_kernel, small_grid
+from tests.rooms import KERNEL_CASES, gram_of, random_kernel, small_grid
 
 K = 17.0
 
@@ -74,7 +73,7 @@ def test_gram_matrix_is_hermitian_and_positive(case):
     np.testing.assert_allclose(matrix, matrix.conj().T, atol=1e-12)
     eigenvalues = np.linalg.eigvalsh(matrix)
     assert eigenvalues[0] > -1e-12 and eigenvalues[-1] > 0.1
-    np.testing.assert_allclose(lapack.gram(gram_factors(table, K, grid, grid)), matrix, atol=1e-12)
+    np.testing.assert_allclose(gram_of(table, K, grid), matrix, atol=1e-12)
 
 
 def test_rows_and_pairs_agree_with_the_field(case):

@@ -1,21 +1,14 @@
 """The error figures answer to what is left out."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
 
 import krr_tf
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.fitting.noise import relief
-from krr_tf.kernels.reciprocity import gram_operator
-from krr_tf.kernels.uniform import Uniform
-from krr_tf.model.uncertainty.left_out import left_out
-from krr_tf.model.uncertainty.nearness import exponent
-from krr_tf.solvers import lapack
-from krr_tf.solvers.choice import prepare
-from tests.rooms import RECEIVER, SOURCE, box_data, box_field, gram_factors, small_grid, with_noise
+from krr_tf.model.nearness import exponent
+from tests.rooms import RECEIVER, SOURCE, box_data, box_field, with_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")
 FIT = {"kernel": "uniform", "calibrate": "off"}
@@ -25,39 +18,6 @@ def measured_on(grid, frequencies, snr=30):
     return krr_tf.TransferFunctions(
         *grid, frequencies, with_noise(box_field(frequencies, grid), snr)
     )
-
-
-@pytest.mark.parametrize("fitted", [False, True])
-def test_the_left_out_errors_are_those_of_fitting_again(fitted):
-    grid, k, reg, measured = small_grid(4, 5), 6.0, 1e-2, np.ones((4, 5), bool)
-    gram = lapack.gram(gram_factors(Uniform(), k, grid, grid)) + reg * np.eye(20)
-    y, direct = np.random.default_rng(0).normal(size=(2, 20, 2)) @ [1, 1j]
-    gram = gram + 1e7 * fitted * np.outer(direct, direct.conj())  # a gain with no prior
-    solver = prepare(partial(gram_operator, Uniform(), k), k, grid, measured, reg, lapack)
-    b = solver.solve(direct.reshape(1, 4, 5), 0).dual
-    b = (b / np.sqrt(np.vdot(direct, b)))[: int(fitted)]
-    dual = np.linalg.solve(gram, y).reshape(1, 4, 5)
-    found = left_out(solver, grid, measured, dual, b, reg, reg)
-
-    rows, columns = np.indices((4, 5)).reshape(2, -1)
-    both = [
-        ((rows == i) | (columns == j), (rows == i) & (columns == j)) for i, j in np.ndindex(4, 5)
-    ]
-    kinds = both, [(columns == j,) * 2 for j in range(5)], [(rows == i,) * 2 for i in range(4)]
-    for (seen, field, noise, count), groups in zip(found, kinds, strict=True):
-        errors, variances = [], []
-        for out, own in groups:
-            weights = np.linalg.solve(gram[np.ix_(~out, ~out)], gram[np.ix_(~out, own)]).conj().T
-            errors.append(np.mean(np.abs(y[own] - weights @ y[~out]) ** 2))
-            variances.append(
-                np.mean(gram[own, own] - (weights @ gram[np.ix_(~out, own)]).diagonal()).real
-            )
-        weights = 1 / np.array(variances)
-        assert seen == pytest.approx(np.average(errors, weights=weights), rel=1e-3)
-        assert field + reg * noise == pytest.approx(
-            np.average(variances, weights=weights), rel=1e-3
-        )
-        assert count == 20
 
 
 def test_unlike_loudspeakers_make_a_new_source_uncertain_but_not_a_new_receiver():
@@ -135,18 +95,3 @@ def test_microphones_that_differ_do_not_hide_the_field_from_the_figure():
     model = krr_tf.fit(krr_tf.select(data, [0, 1, 2, 3, 5, 6, 7, 8]), **FIT)
     result = krr_tf.evaluate(model, krr_tf.select(data, [4]))
     assert result.pooled_nmse_db > -5 and result.expected_nmse_db.min() > -8
-
-
-def test_the_relief_of_own_lambdas_is_that_of_the_least_errors():
-    eigenvalues, reg = np.logspace(0, -8, 200), 1e-3
-    ratios, sound = np.array([0.3, 1, 5, 30]), 1 / np.array([0.3, 1, 5, 30])
-
-    def parts(reg):
-        passes = eigenvalues / (eigenvalues + reg)
-        return np.sum(eigenvalues * (1 - passes) ** 2), reg * np.sum(passes**2)
-
-    missed, passed = parts(reg)
-    least = sound @ [sum(parts(reg * ratio)) for ratio in ratios]
-    truth = least / (sound @ (missed + ratios * passed))
-    assert truth < 0.87
-    assert relief(missed, passed, ratios, np.ones(4), sound) == pytest.approx(truth, abs=0.04)

@@ -56,10 +56,10 @@ def test_one_receiver_gives_a_map_of_the_sources_or_one_value(rooms):
 
 def test_the_room_axes_are_drawn_only_if_the_data_shows_them(model):
     specular = with_kernel(model, ["specular"])
-    above = plot_geometry(specular._replace(axes_shown=True)).axes[0]
+    above = plot_geometry(specular._replace(axes=np.eye(3))).axes[0]
     assert np.allclose(above.collections[0].get_offsets(), model.sources[:, :2])
     assert [text.get_text() for text in above.texts] == ["1", "2"]
-    assert not plot_geometry(specular._replace(axes_shown=False)).axes[0].lines
+    assert not plot_geometry(specular._replace(axes=None)).axes[0].lines
 
 
 def test_each_part_of_a_kernel_has_a_map_on_its_own_scale(model):

@@ -51,7 +51,8 @@ def test_the_page_opens_with_the_answer(visit, written, model, rooms):
         "Usable at 100 Hz at a new source and a new receiver"
     )
     result = krr_tf.evaluate(model, rooms[1])
-    assert f"{result.expected_nmse_db[0]:.1f} dB expected error" in text(page, ".tiles")
+    expected = krr_tf.summarize(model)["expected_nmse_db"]
+    assert f"{expected[0]:.1f} dB expected error" in text(page, ".tiles")
     assert f"{result.nmse_db[0]:.1f} dB error on the test data" in text(page, ".tiles")
     assert "fitted on transfer functions" in text(page, "#response")
     assert shown(page, "response") == ["Magnitude, a new pair", "Phase, a new pair"]

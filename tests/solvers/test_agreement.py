@@ -3,18 +3,26 @@ from functools import partial
 import numpy as np
 import pytest
 
-from krr_tf.fitting.stationary import TOLERANCE
 from krr_tf.kernels.reciprocity import field, gram_operator, tabulated
-from krr_tf.model.uncertainty import regional
-from krr_tf.solvers import iterative, lapack, portable, preconditioner, separable, wave_space
-from krr_tf.solvers.choice import prepare
+from krr_tf.posterior.node import Prior, posterior_of, variance_in_regions
+from krr_tf.posterior.probes import draw_probes
+from krr_tf.solvers import (
+    conjugate_gradients,
+    iterative,
+    lapack,
+    modes,
+    portable,
+    preconditioner,
+    separable,
+)
+from krr_tf.solvers.choice import solver_for
 from krr_tf.solvers.skeleton import Skeleton, skeleton
-from krr_tf.solvers.systems import System
 from tests.rooms import (
     KERNEL_CASES,
     box_field,
     difference_db,
     gram_factors,
+    gram_of,
     random_kernel,
     small_grid,
     with_noise,
@@ -23,8 +31,18 @@ from tests.rooms import (
 K, REG = 4.0, 1e-3
 
 
-def solver_for(table, grid, measured, method, backend=lapack, k=K, reg=REG):
-    return prepare(partial(gram_operator, table, k), k, grid, measured, reg, backend, method)
+def factorised(table, grid, measured, method, backend=lapack, k=K, reg=REG):
+    """The factorisation by one solver, or by the one that is chosen, and its support."""
+    if method in ("auto", "dense"):
+        operator_on = partial(gram_operator, table, k)
+        solver = solver_for(operator_on, k, grid, measured, backend, method == "dense")
+        return solver.factorise(reg), grid.take(*solver.support())
+    sides = [skeleton(side, k) for side in grid]
+    support = grid.take(*(side.indices for side in sides))
+    found = modes.modes_of(gram_operator(table, k, support), sides)
+    if method == "iterative":
+        return iterative.factorise(found, reg, measured), support
+    return modes.factorise(found, reg), support
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -35,25 +53,15 @@ def test_every_solver_predicts_what_numpy_does(case, gaps):
     table = tabulated(random_kernel(case, grid, K))
     measured = np.random.default_rng(0).random((60, 9)) > 0.1 * gaps
     values, seen = with_noise(box_field([K * 343 / 2 / np.pi], grid), 20), measured.ravel()
-    matrix = lapack.gram(gram_factors(table, K, grid, grid))[np.ix_(seen, seen)]
+    matrix = gram_of(table, K, grid)[np.ix_(seen, seen)]
     dual = np.zeros_like(values)
     dual[0, measured] = np.linalg.solve(matrix + REG * np.eye(len(matrix)), values[0, measured])
     expected = field(table, K, new, grid, dual)
-    for method, backend in [
-        ("dense", lapack),
-        ("dense", portable),
-        ("wave-space", lapack),
-        ("iterative", lapack),
-    ]:
-        solver = solver_for(table, grid, measured, method, backend)
-        solved = solver.solve(values, TOLERANCE)
-        assert solved.converged and (len(solver.support[0]) < 60) == (method != "dense")
-        assert (
-            difference_db(
-                field(table, K, new, grid.take(*solver.support), solved.weights), expected
-            )
-            < -60
-        )
+    for method, backend in [("dense", lapack), ("dense", portable), ("iterative", lapack)]:
+        system, support = factorised(table, grid, measured, method, backend)
+        solved = system.solve(values)
+        assert solved.converged and (len(support.sources) < 60) == (method != "dense")
+        assert difference_db(field(table, K, new, support, solved.weights()), expected) < -60
         assert difference_db(solved.dual, dual) < -50
 
 
@@ -66,7 +74,7 @@ def test_iteration_when_most_modes_are_left_to_the_diagonal(case, missing, monke
     measured.flat[np.random.default_rng(0).permutation(360)[:missing]] = False
     values = with_noise(box_field([800.0], grid), 20)
     dense, iterated = (
-        solver_for(table, grid, measured, method, k=k).solve(values, TOLERANCE)
+        factorised(table, grid, measured, method, k=k)[0].solve(values)
         for method in ("dense", "iterative")
     )
     assert iterated.converged and difference_db(iterated.dual, dense.dual) < -60
@@ -78,26 +86,25 @@ def test_a_lone_product_is_solved_in_closed_form(case, k):
     grid, new, measured = small_grid(30, 24), small_grid(6, 6, seed=1), np.ones((30, 24), bool)
     table = tabulated(random_kernel(case, grid, k))
     values = with_noise(box_field([k * 343 / 2 / np.pi], grid), 20)
-    inverse = np.linalg.inv(lapack.gram(gram_factors(table, k, grid, grid)) + REG * np.eye(720))
+    inverse = np.linalg.inv(gram_of(table, k, grid) + REG * np.eye(720))
     dual = (inverse @ values.ravel()).reshape(values.shape)
-    solver = solver_for(table, grid, measured, "auto", k=k)
-    solved = solver.solve(values, TOLERANCE)
-    assert solver.name == "separable" and (len(solver.support[0]) < 30) == (k < 10)
-    ours = field(table, k, new, grid.take(*solver.support), solved.weights)
+    system, support = factorised(table, grid, measured, "auto", k=k)
+    solved = system.solve(values)
+    assert system.method == "separable" and (len(support.sources) < 30) == (k < 10)
+    ours = field(table, k, new, support, solved.weights())
     assert difference_db(ours, field(table, k, new, grid, dual)) < -60
     assert difference_db(solved.dual, dual) < -50
-    assert difference_db(solver.diagonal(), inverse.diagonal()) < -50
+    columns = system.solve(np.eye(720).reshape(-1, 30, 24)).dual.reshape(720, 720)
+    assert difference_db(columns.T, inverse) < -50
 
 
 def test_a_skeleton_may_hold_every_position_in_another_order():
     grid, order = small_grid(5, 4), [np.array([3, 0, 4, 1, 2]), np.arange(4)]
     table, values = tabulated(random_kernel("uniform", grid, K)), box_field([200.0], grid)
     sides = [Skeleton(x, np.eye(len(x))[:, x], np.eye(len(x))) for x in order]
-    solved = separable.prepare(gram_operator(table, K, grid.take(*order)), sides, REG).solve(
-        values, 0
-    )
-    exact = solver_for(table, grid, np.ones((5, 4), bool), "dense").solve(values, 0).dual
-    assert difference_db(solved.weights, exact[:, order[0]]) < -50
+    system = separable.factorise(gram_operator(table, K, grid.take(*order)), sides, REG)
+    exact = factorised(table, grid, np.ones((5, 4), bool), "dense")[0].solve(values).dual
+    assert difference_db(system.solve(values).weights(), exact[:, order[0]]) < -50
 
 
 @pytest.mark.parametrize("case", ["specular", "specular-overlapping", "adaptive"])
@@ -107,43 +114,48 @@ def test_leaving_out_faint_modes_changes_the_estimate_far_less_than_noise_does(c
     grid, new = small_grid(*shape, overlap=overlap), small_grid(6, 6, seed=1, overlap=overlap)
     table = tabulated(random_kernel(case, grid, k))
     clean = field(table, k, grid, new, np.ones((1, 6, 6), complex))
-    values, sides = with_noise(clean, 30), [skeleton(side, k) for side in grid]
-    support = grid.take(*(side.indices for side in sides))
-    solve = wave_space.prepare_strong(gram_operator(table, k, support), sides, REG).solve
-    exact = solver_for(table, grid, np.ones(shape, bool), "dense", k=k).solve(values, 0)
-    ours = field(table, k, new, support, solve(values, 0).weights)
+    values, measured = with_noise(clean, 30), np.ones(shape, bool)
+    system, support = factorised(table, grid, measured, "modes", k=k)
+    solved, exact = (
+        system.solve(values),
+        factorised(table, grid, measured, "dense", k=k)[0].solve(values),
+    )
+    ours = field(table, k, new, support, solved.weights())
     assert difference_db(ours, field(table, k, new, grid, exact.dual)) < -45
-    assert difference_db(solve(values, 0).dual, exact.dual) < -25
+    assert difference_db(solved.dual, exact.dual) < -25
 
 
 @pytest.mark.parametrize("case", ["specular", "adaptive"])
 def test_leaving_out_faint_modes_keeps_the_expected_error(case):
-    grid, k, reg = small_grid(70, 12), 12.0, 0.05
-    table = tabulated(random_kernel(case, grid, k))
-    sides, probes = [skeleton(side, k) for side in grid], regional.draw_probes(grid, 0)
-    operator = gram_operator(table, k, grid.take(*(side.indices for side in sides)))
-    dense = solver_for(table, grid, np.ones((70, 12), bool), "dense", k=k, reg=reg)
-    ours, exact = (
-        regional.probe(table, k, grid, reg, solver, probes)
-        for solver in (wave_space.prepare_strong(operator, sides, reg), dense)
+    grid, k, reg = small_grid(120, 12), 12.0, 0.05
+    prior = Prior(
+        tabulated(random_kernel(case, grid, k)), 0.5, k, grid, np.ones((120, 12), bool), None
     )
-    assert np.allclose(ours.noise, exact.noise, rtol=0.1)
+    both = [posterior_of(prior, np.array([reg]), lapack, exact=x) for x in (False, True)]
+    assert [x.groups[0].factorisation().method for x in both] == ["wave-space", "dense"]
+    ours, exact = (variance_in_regions(x, draw_probes(grid, 0)) for x in both)
+    assert np.allclose(ours.passed, exact.passed, rtol=0.1)
     assert np.allclose(ours.total(1, reg), exact.total(1, reg), rtol=0.1)
 
 
 def test_too_many_modes_are_left_to_the_iteration(monkeypatch):
-    monkeypatch.setattr(wave_space, "MOST_MODES", 30)
+    monkeypatch.setattr(modes, "MOST_MODES", 30)
     monkeypatch.setattr(preconditioner, "STRONG_MODES", 30)
     grid = small_grid(300, 60)
     table = tabulated(random_kernel("specular", grid, 20.0))
-    assert solver_for(table, grid, np.ones((300, 60), bool), "auto", k=20.0).name == "iterative"
+    assert (
+        factorised(table, grid, np.ones((300, 60), bool), "auto", k=20.0)[0].method == "iterative"
+    )
 
 
 def test_the_two_inverses_agree():
-    grid = small_grid(4, 5)
-    table = tabulated(random_kernel("adaptive", grid, K))
-    system = System(gram_factors(table, K, grid, grid), REG, np.arange(20).reshape(4, 5) % 7 > 0)
-    assert difference_db(*(x.factorised(system).inverse() for x in (portable, lapack))) < -200
+    grid, measured = small_grid(4, 5), np.arange(20).reshape(4, 5) % 7 > 0
+    factors = gram_factors(tabulated(random_kernel("adaptive", grid, K)), K, grid, grid)
+    inverses = (
+        x.inverse_of(x.factor_of(x.lower_gram(factors), REG, measured), measured)
+        for x in (portable, lapack)
+    )
+    assert difference_db(*inverses) < -200
 
 
 def test_a_skeleton_carries_any_plane_wave_to_the_whole_array():
@@ -161,13 +173,12 @@ def test_a_skeleton_carries_any_plane_wave_to_the_whole_array():
 def test_the_size_chooses_the_solver(shape, k, name):
     grid = small_grid(*shape)
     table = tabulated(random_kernel("specular", grid, k))
-    assert solver_for(table, grid, np.ones(shape, bool), "auto", k=k).name == name
+    assert factorised(table, grid, np.ones(shape, bool), "auto", k=k)[0].method == name
 
 
 def test_an_unfinished_iteration_says_so(monkeypatch):
-    monkeypatch.setattr(iterative, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
     grid = small_grid(20, 9)
-    solver = solver_for(
-        tabulated(random_kernel("specular", grid, K)), grid, np.ones((20, 9), bool), "iterative"
-    )
-    assert not solver.solve(box_field([200.0], grid), TOLERANCE).converged
+    table = tabulated(random_kernel("specular", grid, K))
+    system, _ = factorised(table, grid, np.ones((20, 9), bool), "iterative")
+    assert not system.solve(box_field([200.0], grid)).converged

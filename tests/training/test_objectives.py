@@ -30,7 +30,7 @@ def examples_on(grid, fitted=True, gaps=True):
     measured = np.ones(values.shape, bool)
     measured.flat[[1, 4]] = not gaps
     direct = direct_path(K, *grid) * measured * fitted
-    return Examples(grid, measured, np.array([K]), values * measured, direct)
+    return Examples(grid, measured, np.array([K]), values * measured, direct, np.zeros(1))
 
 
 def evaluate(name, kernel, examples, reg=REG, backend=lapack):
@@ -143,7 +143,7 @@ def test_an_indefinite_matrix_is_noticed(case, backend):
     assert np.isnan(evaluate("loo", kernel, examples, -0.2, backend)[0])
     system = System(gram_factors(tabulated(kernel), K, grid, grid), -0.2, examples.measured[0])
     with pytest.raises(FactorisationError, match="larger --reg"):
-        backend.factorised(system)
+        backend.factor_of(backend.lower_gram(system.factors), system.reg, system.measured)
 
 
 def test_a_rough_evaluation_is_good_to_a_hundredth():

@@ -75,7 +75,9 @@ def test_the_traced_steps_have_gpu_kernels_for_their_numerical_ops():
 
     data = box_data([500.0], 3, 4)
     grid = Grid(data.sources, data.receivers)
-    examples = Examples(grid, np.ones((1, 3, 4), bool), np.array([9.0]), data.atf, 0 * data.atf)
+    examples = Examples(
+        grid, np.ones((1, 3, 4), bool), np.array([9.0]), data.atf, 0 * data.atf, np.zeros(1)
+    )
     for case in ("adaptive", "sunken-sphere"):
         method = gradient.Method(
             Objective("loo", portable),

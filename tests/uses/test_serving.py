@@ -47,7 +47,8 @@ def serve(version, signature, names):
 @pytest.mark.parametrize("kernel", ["uniform+sunken-sphere+adaptive", "specular"])
 def test_the_cpp_loader_agrees_with_predict(kernel, tmp_path):
     model = krr_tf.fit(box_data(), kernel=kernel, steps=1)
-    lobed = model.solutions[0]._replace(quadrupole=np.diag([0.01j, -0.01j, 0])[None])
+    quadrupole = np.r_[0, np.diag([0.01j, -0.01j, 0]).ravel()]
+    lobed = model.solutions[0]._replace(direct=model.solutions[0].direct + quadrupole)
     model = model._replace(solutions=(lobed, model.solutions[1]))
     real, imag = serve(
         krr_tf.export(model, tmp_path / "export"), "serving_default", ["real", "imag"]

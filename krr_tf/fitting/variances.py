@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.geometry import Layout, Pairs, radius
 from krr_tf.model.record import Variances
-from krr_tf.solvers.systems import TINY, Solver
+from krr_tf.solvers.systems import TINY, Factorisation
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.objectives import Examples
 
@@ -16,20 +16,16 @@ _SIGNIFICANT = 3.0  # standard errors, for a rough part of the field
 
 
 def estimate_variances(
-    solvers: Iterable[Solver],
+    systems: Iterable[Factorisation],
     examples: Examples,
     reg: float,
     reg_is_noise: bool,
     rng: np.random.Generator,
 ) -> Variances:
-    """The measurements are taken to have covariance s K + n I + f R, which three moments give.
-
-    R is a field that is correlated in space but is no wave field, as at the edge of a shadow. No
-    kernel predicts it.
-    """
+    """By the method of moments. With `reg_is_noise`, lambda is the likeliest noise already."""
     sums = (
-        _moments(solver, examples.grid, rng, *example)
-        for solver, *example in zip(solvers, *examples[1:], strict=True)
+        _moments(system, examples.grid, rng, *example)
+        for system, *example in zip(systems, *examples[1:5], strict=True)
     )
     expected, observed = (np.sum(x, axis=0) for x in zip(*sums, strict=True))
 
@@ -49,21 +45,21 @@ def estimate_variances(
     return Variances(*map(float, (signal, signal * ratio, floor)))
 
 
-def _dual(solver: Solver, values: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, ...]:
+def _dual(system: Factorisation, values: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, ...]:
     """The `values` [L, M] less the fitted `direct` path, their dual, and b of `Evaluation`."""
-    dual, b = solver.solve(np.array([values, direct]), 0).dual
+    dual, b = system.solve(np.array([values, direct])).dual
     precision = np.vdot(direct, b).real + TINY
     gain = np.vdot(b, values) / precision
     return values - gain * direct, dual - gain * b, b / np.sqrt(precision)
 
 
-def leave_one_out(solvers: Iterable[Solver], examples: Examples) -> float:
+def leave_one_out(systems: Iterable[Factorisation], examples: Examples) -> float:
     """The mean squared error at a pair, as the `loo` objective has it."""
     errors = []
-    for solver, measured, _, values, direct in zip(solvers, *examples[1:], strict=True):
-        assert solver.diagonal
-        _, dual, b = _dual(solver, values, direct)
-        diagonal = solver.diagonal().reshape(b.shape) - np.abs(b) ** 2
+    for system, measured, _, values, direct in zip(systems, *examples[1:5], strict=True):
+        _, dual, b = _dual(system, values, direct)
+        inverse = system.solve(np.eye(b.size).reshape(-1, *b.shape)).dual.reshape(b.size, -1)
+        diagonal = inverse.diagonal().real.reshape(b.shape) - np.abs(b) ** 2
         errors.append(np.mean(np.abs(dual / diagonal.clip(1e-100))[measured] ** 2))
     return float(np.mean(errors))
 
@@ -81,7 +77,7 @@ def _times_rough(rows: np.ndarray, rough: list[np.ndarray]) -> np.ndarray:
 
 
 def _moments(
-    solver: Solver,
+    system: Factorisation,
     grid: Layout,
     rng: np.random.Generator,
     measured: np.ndarray,
@@ -92,14 +88,14 @@ def _moments(
     """tr(A V_i A V_j) [3, 3] and a* V_i a [3], for V = K + lambda I, I and R."""
     rough = [_rough_correlation(side, wavenumber) for side in grid]
     rough = [rough[0] * rough[1], np.ones((1, 1))] if isinstance(grid, Pairs) else rough
-    (rest, dual, _), count = _dual(solver, values, direct), measured.sum()
+    (rest, dual, _), count = _dual(system, values, direct), measured.sum()
     a = dual.reshape(1, -1) / np.sqrt(max(np.vdot(rest, dual).real / count, 1e-30))
     if measured.size > _EXACT:
         draws = rng.choice([-1, 1], (_DRAWS, measured.size)) / np.sqrt(_DRAWS)
     else:
         draws = np.eye(measured.size)
     both = np.r_[draws, _times_rough(draws, rough)]
-    solved = solver.solve(both.reshape(-1, *measured.shape), 0).dual
+    solved = system.solve(both.reshape(-1, *measured.shape)).dual
     plain, turned = np.split(solved.reshape(both.shape), 2)
     product = _times_rough(plain, rough)
     traces, mixed = (np.vdot(draws, plain), np.vdot(draws, product)), np.vdot(plain, turned)

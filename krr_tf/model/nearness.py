@@ -35,7 +35,7 @@ def exponent(layout: Layout, measured: np.ndarray, frames: np.ndarray) -> float:
 
 def exponents_of(model: Model) -> np.ndarray:
     """[B, 2], of the error and of the whole sound."""
-    found = np.array([s.nearness for s in model.solutions])
+    found = np.array([s.powers.nearness for s in model.solutions])
     if not (found.any() and model.sources_known):
         return 0 * found
     octaves = np.log2(model.frequencies[model.centres] + TINY)

@@ -1,0 +1,50 @@
+"""Which of a band's candidates is delivered. Each must beat the best of the simpler ones."""
+
+from collections.abc import Sequence
+
+from krr_tf.acoustics.free_field import wavenumber_of
+from krr_tf.fitting import judge
+from krr_tf.fitting.estimator import estimator_of
+from krr_tf.fitting.learning import uniform_band
+from krr_tf.fitting.trials import Trials
+from krr_tf.kernels.catalog import resampled
+from krr_tf.model.record import Band
+from krr_tf.runtime import on_device
+from krr_tf.settings import Settings
+from krr_tf.training.objectives import Examples
+
+
+def judged(
+    trials: Trials, settings: Settings, device: str, learned: Band, examples: Examples | None
+) -> Band:
+    """The best candidate, with its validations. Without `examples`, `learned` is the only one.
+
+    The default kernel must beat the uniform one, and a quadrupole the direct path without it.
+    """
+    site, plain = trials.site, learned._replace(directivity=0.0)
+    candidates = [learned]
+    if examples is not None:
+        candidates = [plain, learned] if learned.directivity else [learned]
+        if settings.kernel == "specular":
+            candidates.insert(0, uniform_band(learned, examples, settings, device))
+
+    def tried(band: Band, prepared_trials: Sequence[judge.Prepared]) -> list[judge.TrialResiduals]:
+        # A trial beside the band may need a finer quadrature than the band does.
+        top = max(bins.frequency for x in prepared_trials for bins in x.trial.nodes)
+        kernel = resampled(band.kernel, site.layout, wavenumber_of(top, site.sound_speed))
+        estimator = estimator_of(site, settings.direct, band._replace(kernel=kernel), device)
+        return [judge.residuals(estimator, prepared) for prepared in prepared_trials]
+
+    beside = trials.unseen if len(candidates) > 1 else None
+    with on_device(device):
+        prepared_trials = [judge.prepare(site, x) for x in beside or trials.within]
+        best, found = candidates[0], tried(candidates[0], prepared_trials)
+        for candidate in candidates[1:]:
+            challenge = tried(candidate, prepared_trials)
+            before, after = (judge.scores(prepared_trials, x) for x in (found, challenge))
+            if judge.improves(before, after):
+                best, found = candidate, challenge
+        if beside:
+            prepared_trials = [judge.prepare(site, x) for x in trials.within]
+            found = tried(best, prepared_trials)
+    return best._replace(validations=tuple(map(judge.validation, prepared_trials, found)))

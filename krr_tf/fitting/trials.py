@@ -1,0 +1,71 @@
+"""At which frequencies the judge tries an estimator: those that its learning did not see."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.acoustics.geometry import Grid, shape_of
+from krr_tf.acoustics.subsets import evenly
+from krr_tf.fitting.estimator import Bins
+from krr_tf.fitting.examples import Plan, Selection, patch_of
+from krr_tf.fitting.judge import Trial
+from krr_tf.fitting.problem import Problem, Site, reverberant
+from krr_tf.measurements.frames import Node
+from krr_tf.solvers.dense import fits_densely
+
+_VALUES = 4000  # in a band's trials together, which give a mean square to 2%
+_MOST = 8  # trials of a band
+
+
+class Trials(NamedTuple):
+    site: Site  # a large set gives way to its central patch
+    within: tuple[Trial, ...]  # in the band, for its error figures
+    unseen: tuple[Trial, ...] | None  # beside it, if learning saw all that is within
+
+
+def band_trials(problem: Problem, plan: Plan, direct: str, band: int, seen: np.ndarray) -> Trials:
+    """For a band whose kernel was learned at the frequencies numbered `seen`."""
+    site, chosen = _patch(problem.site, problem.frequencies[plan.bands[band][-1]])
+    everywhere, own = intervals(plan), [plan.band_of(x) == band for x in plan.nodes]
+    within = [bins for bins, inside in zip(everywhere, own, strict=True) if inside]
+    size = np.prod(shape_of(site.layout)) * np.mean([len(x) for x in within])
+    count = int(np.clip(np.ceil(_VALUES / size), 1, _MOST))
+
+    def trials(some: list[np.ndarray]) -> tuple[Trial, ...]:
+        return tuple(trial_at(problem, plan, direct, bins, chosen) for bins in some)
+
+    def spread(some: list[np.ndarray]) -> list[np.ndarray]:
+        return [some[i] for i in evenly(np.arange(len(some)), count)]
+
+    if fresh := [x for x in (np.setdiff1d(bins, seen) for bins in within) if len(x)]:
+        return Trials(site, trials(spread(fresh)), None)
+    outside = [bins for bins, inside in zip(everywhere, own, strict=True) if not inside]
+    middle = problem.frequencies[plan.bands[band]].mean()
+    outside.sort(key=lambda bins: abs(problem.frequencies[bins].mean() - middle))
+    return Trials(site, trials(spread(within)), trials(outside[:count]) or None)
+
+
+def intervals(plan: Plan) -> list[np.ndarray]:
+    """For each node, the indices of the frequencies from its own up to before the next."""
+    return [np.arange(node.centre, node.stop) for node in plan.nodes]
+
+
+def trial_at(
+    problem: Problem, plan: Plan, direct: str, bins: np.ndarray, chosen: Selection = ()
+) -> Trial:
+    """At the frequencies numbered `bins`, which lie in one interval, on the pairs `chosen`."""
+    nodes = (x for x in plan.nodes if x.start <= bins[-1] and x.stop > bins[0])
+    parts = tuple(bins_of(problem, plan, direct, x, chosen) for x in nodes)
+    return Trial(float(problem.frequencies[bins].mean()), bins, parts)
+
+
+def bins_of(problem: Problem, plan: Plan, direct: str, node: Node, chosen: Selection = ()) -> Bins:
+    values = reverberant(problem, direct, node.bins)[:, *chosen]
+    return Bins(node, float(problem.frequencies[node.centre]), values, plan.framed)
+
+
+def _patch(site: Site, top: float) -> tuple[Site, Selection]:
+    if site.pairs is not None or fits_densely(*map(len, site.grid)):
+        return site, ()
+    layout, chosen = patch_of(site, [], top)
+    return site._replace(grid=Grid(*layout)), chosen

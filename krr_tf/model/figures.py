@@ -1,0 +1,118 @@
+"""The error figures. At each node, and for each `Place`:
+
+    error = c variance + max(c (white + rough) - noise, 0) + untypical sound
+    expected NMSE = error / sound
+
+`variance` is the posterior's, as a mean over the regions and a sum over the frames. c is the error
+that the judge saw at left-out positions over the error that the same posterior gave them. The
+second term is what no position shares with another, yet is no steady noise: an error of the model,
+which the truth at a new position has too. docs/method.md gives the reasons.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from krr_tf.measurements.calibration.record import ROLES
+from krr_tf.model.devices import unlikeness
+from krr_tf.model.nearness import worst_db
+from krr_tf.model.record import Figures, Model, Validation
+from krr_tf.posterior.folds import Place
+from krr_tf.solvers.systems import TINY
+
+_POOLED = 0.25  # octaves: the standard deviation of the window over which c is pooled
+_PRIOR = 16  # values' worth of trust that c is 1
+_BLIND = 0.95  # of the field: where left-out positions miss more, it looks like noise
+# Of n devices, the median misses the typical one by pi / 2n of their variance. The slopes across
+# the array, which calibration leaves in, add 3 / n at its edge, and half of that within.
+_UNTYPICAL = np.pi / 2 + 3 / 2
+
+
+def with_figures(model: Model) -> Model:
+    """With the figures that its solutions, its validations and its calibration give."""
+    hertz, trials = model.frequencies[model.centres], _validations(model)
+    total, background, signal, white, noise, rough = (
+        np.array([[getattr(s.powers, name)] for s in model.solutions])
+        for name in ("total", "background", "signal", "white", "noise", "rough")
+    )
+    sound = (total - background).clip(0)
+    variance = _variance(model, hertz, np.c_[signal, white])
+
+    c = _seen_over_expected(hertz, trials)
+    steady = np.where(np.isnan(noise), c * white, noise)  # one frame cannot tell them apart
+    floors = (c * (white + rough) - steady).clip(0) + _untypical(model) * sound
+    # Each loudspeaker errs in its own way, and n of them have only n - 1 degrees of freedom.
+    c[:, [Place.BOTH, Place.SOURCE]] *= 1 + 1 / max(len(model.sources) - 1, 1)
+    errors = c * np.nan_to_num(variance)
+    expected = np.where(sound > 0, (errors + floors) / (sound + TINY), 1).clip(1e-20, 100)
+
+    # Where nothing was heard, there may be as much sound as the arrays can miss in the noise.
+    unheard = (sound == 0) * background / (len(model.sources) * len(model.receivers))
+
+    left_out = _between(hertz, trials.frequency, _over(trials.seen, trials.power[:, None]))
+    blind = np.fmin.reduce(_between(hertz, trials.frequency, trials.missed), 1, keepdims=True)
+    known = np.isfinite(left_out + variance) & (np.isfinite(noise) | (blind < _BLIND))
+    known[:, [Place.BOTH, Place.SOURCE]] &= model.sources_known
+    figures = Figures(
+        factors=c,
+        floors=np.c_[floors, rough] + unheard,
+        errors=errors,
+        means=np.nan_to_num(variance),
+        expected_db=10 * np.log10(expected) + worst_db(model),
+        left_out_db=10 * np.log10(left_out),
+        known=known,
+    )
+    return model._replace(figures=figures)
+
+
+def _variance(model: Model, hertz: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """[B, 3]. Over their `scales` [B, 2], its two parts change slowly from node to node."""
+    probed = np.array([s.variance is not None for s in model.solutions])
+    parts = np.array([s.variance for s in model.solutions if s.variance is not None])
+    ratios = _over(parts, scales[probed, :, None])
+    each = [_between(hertz, hertz[probed], x) for x in ratios.swapaxes(0, 1)]
+    return np.einsum("bp,pbx->bx", scales, each)
+
+
+def _validations(model: Model) -> Any:
+    """Those of the delivered estimator as one `Validation` of [V] and [V, 3], by frequency."""
+    found = [x for band in model.bands for x in band.validations or ()]
+    if model.early and model.early.validations:
+        lowest = model.frequencies[model.centres[model.early.first]]
+        found = [*(x for x in found if x.frequency < lowest), *model.early.validations]
+    found.sort(key=lambda x: x.frequency)
+    return Validation._make(map(np.array, zip(*found, strict=True)))
+
+
+def _seen_over_expected(hertz: np.ndarray, trials: Any) -> np.ndarray:
+    """c [B, 3] at these frequencies: a mean over the trials nearby, by their numbers of values."""
+    lowest = hertz[-1] / 64 + TINY  # keeps 0 Hz finitely many octaves away
+    octaves = np.log2((hertz[:, None] + lowest) / (trials.frequency + lowest))
+    window = np.exp(-0.5 * (octaves / _POOLED) ** 2) + 1e-9
+    window /= window.max(1, keepdims=True)
+    counts, ratios = np.nan_to_num(
+        [trials.values, trials.seen / (trials.field + trials.white + TINY)]
+    )
+    return (window @ (counts * ratios) + _PRIOR) / (window @ counts + _PRIOR)
+
+
+def _over(values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Their ratio, or NaN where there was only silence."""
+    return values / np.where(scales > 0, scales, np.nan)
+
+
+def _between(hertz: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """[B, 3], from those `values` [b, 3] at the frequencies `known` [b] that are not NaN."""
+    result = np.full((len(hertz), len(Place)), np.nan)
+    for column, own in zip(result.T, values.T, strict=True):
+        if (has := np.isfinite(own)).any():
+            column[:] = np.exp(np.interp(hertz, known[has], np.log(own[has].clip(1e-12))))
+    return result
+
+
+def _untypical(model: Model) -> np.ndarray:
+    """[B, 3]: what is typical comes from n devices, and no left-out one shows how far it is off."""
+    hertz, sides = model.frequencies[model.centres], map(model.calibration.of, ROLES[::-1])
+    unlike = np.transpose([unlikeness(side, hertz, model.sound_speed) for side in sides])
+    shares = _UNTYPICAL * unlike / [len(side) for side in model.grid.swapped()]
+    return np.c_[shares.sum(1), shares]

@@ -1,0 +1,1 @@
+"""The posterior of one node: its field, its variance and its errors at left-out positions."""

@@ -1,0 +1,70 @@
+"""Which pairs are left out together, to see how well the rest predict them.
+
+Leaving out one pair would flatter by several dB, since its source and its receiver stay in the
+data. So a fold is a whole receiver, a whole source, or one of each.
+"""
+
+from enum import IntEnum
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.acoustics.geometry import Layout, Pairs
+from krr_tf.acoustics.subsets import spread
+
+_FEWEST = 3  # positions of a side, from which one can be left out
+_SMALL = 600  # pairs, up to which it costs little to leave every position out
+_VALUES = 1600  # of each kind, which give a mean square to 2.5%
+_CROSSINGS = 32  # folds of a source with a receiver, which give only one value each
+
+
+class Place(IntEnum):
+    """Which of a pair's two positions are new."""
+
+    BOTH = 0
+    RECEIVER = 1
+    SOURCE = 2
+
+
+class Folds(NamedTuple):
+    """G folds of one `Place`."""
+
+    pairs: np.ndarray  # [G, b], the flat indices of the pairs that each leaves out
+    scored: int  # so many of them, the first, are predicted
+
+
+def folds_of(layout: Layout, measured: np.ndarray, frames: int) -> tuple[Folds, ...]:
+    """For each `Place`, enough folds of the pairs `measured` [L, M] in so many `frames`."""
+    index, rng = np.arange(measured.size).reshape(measured.shape), np.random.default_rng(0)
+    if isinstance(layout, Pairs):  # each has positions of its own
+        some = rng.permutation(np.flatnonzero(measured))[: max(_VALUES // frames, _CROSSINGS)]
+        return (Folds(some[:, None], 1),) * len(Place)
+    wanted = measured.size if measured.size <= _SMALL else -(-_VALUES // frames)
+    rows, columns = (
+        _inner(positions, seen, -(-wanted // seen.shape[1]))
+        for positions, seen in zip(layout, (measured, measured.T), strict=True)
+    )
+    crossings = [(i, j) for i, j in product(rows, columns) if measured[i, j]]
+    both = [
+        np.r_[index[i, j], np.delete(index[i], j), np.delete(index[:, j], i)]
+        for i, j in rng.permutation(np.array(crossings))[:_CROSSINGS]
+    ]
+    return (
+        Folds(np.array(both, int).reshape(len(both), sum(index.shape) - 1), 1),
+        Folds(index.T[columns], len(index)),
+        Folds(index[rows], len(index.T)),
+    )
+
+
+def _inner(positions: np.ndarray, measured: np.ndarray, count: int) -> np.ndarray:
+    """About `count` of the `positions` [P, 3] that have a pair `measured` [P, P'].
+
+    Inner ones come first: an outer one is extrapolated, which says little of the region.
+    """
+    live, count = np.flatnonzero(measured.any(1)), max(count, _FEWEST)
+    if len(live) < _FEWEST:
+        return live[:0]
+    off_centre = np.linalg.norm(positions[live] - positions.mean(0), axis=1).round(9)
+    inner = live[off_centre.argsort(kind="stable")[: max(3 * len(live) // 4, count)]]
+    return inner[spread(positions[inner], count)]

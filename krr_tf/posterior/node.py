@@ -1,0 +1,281 @@
+"""The posterior of one node.
+
+In frame t the measurements y are a direct path plus a field whose covariance is proportional to
+
+    C_t = K + P_t + lambda_t I,
+
+where K is the band's kernel, P_t an early frame's table of waves, or nothing, and lambda_t the
+frame's noise over its sound. With A = inv(C_t), less the direct path, and a = A y:
+
+    the field at new positions    k* a
+    its variance                  kappa - k* A k
+    the error at left-out pairs   inv(A[B, B]) a[B]
+
+Frames with the same lambda and no table share one factorisation.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs
+from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.early import faded_share
+from krr_tf.kernels.reciprocity import (
+    field,
+    field_at_pairs,
+    gram_operator,
+    kernel_rows,
+)
+from krr_tf.posterior.direct import Basis, direct_basis, inner_products
+from krr_tf.posterior.folds import Folds, Place
+from krr_tf.posterior.probes import Probes
+from krr_tf.solvers import dense
+from krr_tf.solvers.choice import solver_for
+from krr_tf.solvers.systems import Factorisation, Solved, Support
+
+
+class Prior(NamedTuple):
+    """What is assumed at one frequency."""
+
+    kernel: Kernel  # tabulated
+    power: float  # of the kernel at a measured pair
+    wavenumber: float
+    layout: Layout
+    measured: np.ndarray  # [L, M], bool
+    directivity: float | None  # as `direct_basis` takes it
+
+
+class _Group(NamedTuple):
+    """Frames with one covariance."""
+
+    frames: np.ndarray
+    table: Kernel | None  # that is added to the kernel
+    reg: float
+    factorisation: Callable[[], Factorisation]
+
+
+class Posterior(NamedTuple):
+    """Made by `posterior_of`, and asked by the functions below it."""
+
+    prior: Prior
+    basis: Basis
+    support: Callable[[], Support]
+    groups: tuple[_Group, ...]
+    powers: np.ndarray  # [T], of each frame's kernel at a measured pair
+
+
+def posterior_of(
+    prior: Prior,
+    regs: np.ndarray,
+    backend: ModuleType,
+    tables: tuple[Kernel, ...] = (),
+    exact: bool = False,
+) -> Posterior:
+    """For frames with the lambdas `regs` [T], of which the first have `tables`.
+
+    With tables, or if it is to be `exact` even far outside the regions, it is solved densely.
+    """
+    kernel, power, k, layout, measured, directivity = prior
+    operator_on = partial(gram_operator, kernel, k)
+    solver = solver_for(operator_on, k, layout, measured, backend, on_all=exact or bool(tables))
+    powers, groups = np.full(len(regs), power), []
+    # The factors of a large set would not fit in memory side by side.
+    held = cache if measured.size <= dense.DENSE_PAIRS else lambda function: function
+    for frame, table in enumerate(tables):
+        assert solver.gram is not None
+        gram = solver.gram + dense.gram_matrix(gram_operator(table, k, layout), backend)
+        powers[frame] = gram.diagonal().real.mean()
+        factorised = dense.factorise(gram, regs[frame], measured, backend)
+        groups.append(_Group(np.array([frame]), table, regs[frame], partial(_same, factorised)))
+    for reg in np.unique(regs[len(tables) :]):
+        frames = len(tables) + np.flatnonzero(regs[len(tables) :] == reg)
+        groups.append(_Group(frames, None, reg, held(partial(solver.factorise, float(reg)))))
+    basis = direct_basis(k, layout, measured, directivity)
+    return Posterior(prior, basis, solver.support, tuple(groups), powers)
+
+
+def _same(factorisation: Factorisation) -> Factorisation:
+    return factorisation
+
+
+class Estimate(NamedTuple):
+    """In each frame, the field is the direct terms plus the kernel's field of `weights`."""
+
+    direct: np.ndarray  # [T, 10], the coefficients of `direct.direct_terms`
+    weights: Callable[[], np.ndarray]  # [T, L', M'], on the posterior's support
+    reverberant: np.ndarray  # [T, L, M], the measurements less the direct path
+    dual: np.ndarray  # [T, L, M], a
+    method: str  # the solver of the frames with the least lambda, which are the hardest
+    converged: bool
+
+
+def estimate(posterior: Posterior, values: np.ndarray) -> Estimate:
+    """From the frames' `values` [T, L, M]; the direct path by generalised least squares."""
+    basis, count = posterior.basis, len(posterior.basis.fields)
+    amounts, solutions, methods = np.zeros((len(values), count), complex), [], {}
+    for frames, _, reg, factorisation in posterior.groups:
+        methods[reg], solve = factorisation()
+        solutions.append(solved := solve(np.concatenate([basis.fields, values[frames]])))
+        products = inner_products(basis.fields, solved.dual)
+        precision = products[:, :count] + np.diag(basis.precisions)
+        amounts[frames] = np.linalg.solve(precision, products[:, count:]).T
+
+    def less_direct(parts: list[np.ndarray]) -> np.ndarray:
+        """[T, ...], from each group's results for the basis and then for its frames."""
+        result = np.zeros((len(values), *parts[0].shape[1:]), complex)
+        for (frames, *_), x in zip(posterior.groups, parts, strict=True):
+            result[frames] = x[count:] - np.tensordot(amounts[frames], x[:count], 1)
+        return result
+
+    return Estimate(
+        direct=amounts @ basis.coefficients,
+        weights=lambda: less_direct([x.weights() for x in solutions]),
+        reverberant=values - np.tensordot(amounts, basis.fields, 1),
+        dual=less_direct([x.dual for x in solutions]),
+        method=methods[min(methods)],
+        converged=all(x.converged for x in solutions),
+    )
+
+
+class Variance(NamedTuple):
+    """A field of covariance s K, measured with white noise n, is estimated with the squared error
+
+        s `missed` + n `passed`,
+
+    whether or not lambda is n / s. For the estimate x* y, with x = inv(C) k, `passed` is |x|^2 and
+    `missed` is kappa - x* k - lambda |x|^2. Both are NaN if a solve did not converge.
+    """
+
+    missed: np.ndarray  # [T, ...]
+    passed: np.ndarray  # [T, ...]
+
+    def total(self, signal: np.ndarray | float, noise: np.ndarray | float) -> np.ndarray:
+        return signal * self.missed.clip(0) + noise * self.passed
+
+
+def _variance(
+    posterior: Posterior,
+    columns_of: Callable[[Kernel], tuple[np.ndarray, np.ndarray]],
+    sources: np.ndarray,
+    shares: np.ndarray,
+) -> Variance:
+    """[T, n], for n values whose kappa [n] and k [n, L, M] under a kernel `columns_of` gives.
+
+    Each has these `shares` [n, L'] of its power from the `sources` [L', 3].
+    """
+    prior = posterior.prior
+    stationary = columns_of(prior.kernel)
+    parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    for frames, table, reg, factorisation in posterior.groups:
+        own, columns = stationary
+        if table is not None:
+            own, columns = map(np.add, stationary, columns_of(table))
+            # A table fades away from the measured sources, but the sound there does not.
+            faded = shares @ faded_share(table, prior.wavenumber, sources)
+            own = own + faded * (posterior.powers[frames] - prior.power)
+        solved = factorisation().solve(columns)
+        x = _used(solved) if solved.converged else np.nan * solved.dual
+        passed = np.sum(np.abs(x) ** 2, (1, 2))
+        missed = own - np.sum(x.conj() * columns, (1, 2)).real - reg * passed
+        parts |= dict.fromkeys(frames, (missed, passed))
+    return Variance(*np.swapaxes([parts[x] for x in sorted(parts)], 0, 1))
+
+
+def _used(solved: Solved) -> np.ndarray:
+    return solved.dual if solved.used is None else solved.used
+
+
+def variance_at(posterior: Posterior, grid: Grid) -> Variance:
+    """[T, L', M'], at each pair of a `grid` of new positions."""
+    _, _, k, layout, measured, _ = posterior.prior
+
+    def columns_of(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        own, rows = kernel_rows(kernel, k, grid, layout)
+        return own.ravel(), rows.conj().reshape(own.size, *measured.shape)
+
+    shares = np.repeat(np.eye(len(grid.sources)), len(grid.receivers), 0)
+    found = _variance(posterior, columns_of, grid.sources, shares)
+    return Variance(*(x.reshape(-1, *map(len, grid)) for x in found))
+
+
+def variance_in_regions(posterior: Posterior, probes: Probes) -> Variance:
+    """[T, 3], the mean for each `Place`."""
+    _, _, k, layout, _, _ = posterior.prior
+
+    def columns_of(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        own = field(kernel, k, probes.grid, probes.grid, probes.draws)
+        if isinstance(layout, Pairs):
+            columns = field_at_pairs(kernel, k, Grid(*layout), probes.grid, probes.draws)[..., None]
+        else:
+            columns = field(kernel, k, layout, probes.grid, probes.draws)
+        return np.sum(probes.draws.conj() * own, (1, 2)).real, columns
+
+    members = probes.kinds[:, None] == np.arange(len(Place))
+    means = members / members.sum(0).clip(1)
+    shares = np.sum(np.abs(probes.draws) ** 2, 2)
+    found = _variance(posterior, columns_of, probes.grid.sources, shares)
+    return Variance(*(x @ means for x in found))
+
+
+def explained_covariance(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
+    """k* inv(C) k [n, n] in the first frame, for the kernel's `rows` k* [n, N] of n new pairs."""
+    columns = rows.conj().reshape(len(rows), *posterior.prior.measured.shape)
+    return rows @ _used(posterior.groups[0].factorisation().solve(columns)).reshape(rows.shape).T
+
+
+class LeftOut(NamedTuple):
+    """At the scored pairs of some `Folds`: [T, G, n]. All is 0 at a pair that was not measured."""
+
+    errors: np.ndarray  # measured less predicted
+    variance: Variance  # that the model gives them; `passed` includes their own noise
+
+
+def left_out(
+    posterior: Posterior, values: np.ndarray, folds: tuple[Folds, ...]
+) -> tuple[LeftOut, ...]:
+    """What the frames' `values` [T, L, M] would be missed by, had the fit not seen each fold."""
+    shapes = [(len(values), len(x.pairs), x.scored) for x in folds]
+    results = [LeftOut(np.zeros(x, complex), Variance(*np.zeros((2, *x)))) for x in shapes]
+    for group in posterior.groups if any(len(x.pairs) for x in folds) else ():
+        found = _left_out(posterior, group, values[group.frames], folds)
+        for (errors, variance), own in zip(results, found, strict=True):
+            for whole, part in zip((errors, *variance), own, strict=True):
+                whole[group.frames] = part
+    return tuple(results)
+
+
+def _left_out(
+    posterior: Posterior, group: _Group, values: np.ndarray, folds: tuple[Folds, ...]
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """The errors [T', G, n], `missed` [G, n] and `passed` [G, n] for each of `folds`."""
+    measured, basis, solve = posterior.prior.measured, posterior.basis, group.factorisation().solve
+    taken = np.unique(np.concatenate([x.pairs.ravel() for x in folds]))
+    units = (taken[:, None] == np.arange(measured.size)) * measured.ravel().astype(float)
+    rows = solve(units.reshape(-1, *measured.shape)).dual.reshape(units.shape).conj()  # of inv(C)
+    # The direct path is fitted anew for each fold: A = inv(C) - D D*.
+    directs = np.zeros((measured.size, 0))
+    if len(basis.fields):
+        duals = solve(basis.fields).dual
+        root = np.linalg.cholesky(inner_products(basis.fields, duals) + np.diag(basis.precisions))
+        directs = np.linalg.solve(root.conj(), duals.reshape(len(duals), -1)).T
+    columns = values.reshape(len(values), -1).T
+    dual = rows @ columns.real + 1j * (rows @ columns.imag)
+    dual -= directs[taken] @ (directs.conj().T @ columns)
+
+    for pairs, scored in folds:
+        places, absent = np.searchsorted(taken, pairs), ~measured.ravel()[pairs]
+        blocks = rows[places[:, :, None], pairs[:, None]] + absent[:, None] * np.eye(pairs.shape[1])
+        plain, inverse = (
+            np.linalg.inv(x)[:, :scored] * ~absent[:, :scored, None]
+            for x in (blocks, blocks - directs[pairs] @ directs[pairs].conj().swapaxes(1, 2))
+        )
+        passed = np.reshape(
+            [np.sum(np.abs(x @ rows[own]) ** 2, 1) for x, own in zip(plain, places, strict=True)],
+            plain.shape[:2],
+        )
+        missed = inverse.diagonal(0, 1, 2).real - group.reg * passed
+        yield np.moveaxis(inverse @ dual[places], 2, 0), missed, passed

@@ -1,0 +1,43 @@
+"""Cholesky's factorisation of the whole matrix, by the algebra that suits the device."""
+
+from types import ModuleType
+
+import numpy as np
+
+from krr_tf.runtime import graph
+from krr_tf.solvers import lapack, portable
+from krr_tf.solvers.operators import Operator, factors
+from krr_tf.solvers.systems import Factorisation, Solved
+
+DENSE_PAIRS = 3000
+_DENSE_SIDES = 20_000  # L^2 + M^2, the rows of the Kronecker factors
+
+_factors = graph(factors)
+
+
+def backend_for(device: str) -> ModuleType:
+    """The dense algebra that suits a TensorFlow device."""
+    return lapack if "CPU" in device else portable
+
+
+def fits_densely(sources: int, receivers: int) -> bool:
+    return sources * receivers <= DENSE_PAIRS and sources**2 + receivers**2 <= _DENSE_SIDES
+
+
+def gram_matrix(operator: Operator, backend: ModuleType) -> np.ndarray:
+    """The lower triangle [N, N] of an operator from a layout to itself."""
+    return backend.lower_gram(_factors(operator))
+
+
+def factorise(
+    gram: np.ndarray, reg: float, measured: np.ndarray, backend: ModuleType
+) -> Factorisation:
+    """A `gram_matrix` plus lambda I, on the pairs `measured` [L, M]."""
+    factor = backend.factor_of(gram, reg, measured)
+
+    def solve(values: np.ndarray) -> Solved:
+        rows = (values * measured).reshape(len(values), -1)
+        dual = backend.solve_rows(factor, rows).reshape(values.shape)
+        return Solved(dual, lambda: dual)
+
+    return Factorisation("dense", solve)
