@@ -17,6 +17,7 @@ from tests.rooms import (
     box_field,
     difference_db,
     gram_factors,
+    gram_of,
     random_kernel,
     small_grid,
     with_noise,
@@ -41,7 +42,7 @@ def evaluate(name, kernel, examples, reg=REG, backend=lapack):
 
 def dense(kernel, examples):
     seen = examples.measured.ravel()
-    gram = lapack.gram(gram_factors(tabulated(kernel), K, examples.grid, examples.grid))
+    gram = gram_of(tabulated(kernel), K, examples.grid)
     matrix = gram[np.ix_(seen, seen)] + REG * np.eye(seen.sum())
     return matrix, examples.values.ravel()[seen], examples.directs.ravel()[seen]
 
