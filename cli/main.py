@@ -11,7 +11,7 @@ from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.machine import environment
 from krr_tf.memory import exhaustion_explained
 
-from . import calibrate, demo, fit, inspect, predict, report, reproduce, simulate, suggest
+from . import calibrate, demo, evaluate, fit, inspect, predict, report, reproduce, simulate, suggest
 
 app = typer.Typer(
     help="Predict a room's response between any source and any receiver from a few dozen of each. "
@@ -47,7 +47,7 @@ for command in (
     inspect.inspect,
     calibrate.calibrate,
     fit.fit,
-    predict.evaluate,
+    evaluate.evaluate,
     predict.predict,
     predict.auralize,
     predict.export,

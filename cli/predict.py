@@ -1,4 +1,4 @@
-"""The commands that use a model: evaluate, predict, auralize and export."""
+"""The commands that use a model: predict, auralize and export."""
 
 import warnings
 from pathlib import Path
@@ -10,42 +10,9 @@ import krr_tf
 
 from . import options
 from .outputs import protect_inputs
-from .printing import print_band_edge, print_full_band, print_json, print_octaves, print_table
+from .printing import print_band_edge, print_full_band
 
 _PLACE = "x,y,z in metres, or a CSV path with columns x,y,z and, if wanted, t in seconds."
-
-
-def evaluate(
-    model: options.ModelPath,
-    data: options.DataPath,
-    frequencies: options.Frequencies = None,
-    sources: options.Sources = None,
-    receivers: options.Receivers = None,
-    exclude_sources: options.ExcludeSources = None,
-    exclude_receivers: options.ExcludeReceivers = None,
-    pressure_channel: options.PressureChannel = False,
-    json: options.Json = False,
-    device: options.Device = "auto",
-) -> None:
-    """Measure a model's error against data that it has not seen."""
-    chosen = options.numbers(frequencies, "--frequencies")
-    truth = options.read_selected(
-        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel
-    )
-    result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
-    if json:
-        more = ("nearest_nmse_db", "nearest_pooled_nmse_db", "octaves")
-        print_json(result._asdict() | {name: getattr(result, name) for name in more})
-        return
-    columns = {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
-    if result.nearest_nmse_db is not None:
-        columns["nearest measured (dB)"] = result.nearest_nmse_db
-    print_table(result.frequencies, columns)
-    print(f"Mean {result.mean_nmse_db:.1f} dB; pooled {result.pooled_nmse_db:.1f} dB")
-    if result.nearest_pooled_nmse_db is not None:
-        print(f"The nearest measurement has {result.nearest_pooled_nmse_db:.1f} dB, pooled")
-    if result.octaves:
-        print_octaves(result.octaves)
 
 
 def predict(

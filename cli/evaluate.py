@@ -1,0 +1,39 @@
+"""The command that compares a model with measurements."""
+
+import krr_tf
+
+from . import options
+from .printing import print_json, print_octaves, print_table
+
+
+def evaluate(
+    model: options.ModelPath,
+    data: options.DataPath,
+    frequencies: options.Frequencies = None,
+    sources: options.Sources = None,
+    receivers: options.Receivers = None,
+    exclude_sources: options.ExcludeSources = None,
+    exclude_receivers: options.ExcludeReceivers = None,
+    pressure_channel: options.PressureChannel = False,
+    json: options.Json = False,
+    device: options.Device = "auto",
+) -> None:
+    """Measure a model's error against data that it has not seen."""
+    chosen = options.numbers(frequencies, "--frequencies")
+    truth = options.read_selected(
+        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel
+    )
+    result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
+    if json:
+        more = ("nearest_nmse_db", "nearest_pooled_nmse_db", "octaves")
+        print_json(result._asdict() | {name: getattr(result, name) for name in more})
+        return
+    columns = {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
+    if result.nearest_nmse_db is not None:
+        columns["nearest measured (dB)"] = result.nearest_nmse_db
+    print_table(result.frequencies, columns)
+    print(f"Mean {result.mean_nmse_db:.1f} dB; pooled {result.pooled_nmse_db:.1f} dB")
+    if result.nearest_pooled_nmse_db is not None:
+        print(f"The nearest measurement has {result.nearest_pooled_nmse_db:.1f} dB, pooled")
+    if result.octaves:
+        print_octaves(result.octaves)
