@@ -1,6 +1,5 @@
 """Transfer functions and impulse responses at any positions."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Literal, overload
 
@@ -9,14 +8,8 @@ from numpy.typing import ArrayLike
 
 from krr_tf import memory
 from krr_tf.acoustics.free_field import refuse_coincident
-from krr_tf.acoustics.geometry import (
-    Grid,
-    Pairs,
-    distance_outside,
-    offsets_of,
-    radius,
-)
-from krr_tf.errors import KrrError, KrrWarning
+from krr_tf.acoustics.geometry import Grid, Pairs, offsets_of
+from krr_tf.errors import KrrError
 from krr_tf.fullband.synthesis import Sound
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
@@ -25,6 +18,7 @@ from krr_tf.model.devices import Devices, devices_at, typical_devices
 from krr_tf.model.fields import PAIRS_AT_ONCE, passband_of, spectra_on, timing_of
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.graph import impulse_responses
+from krr_tf.model.outside import warn_outside
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
 
@@ -143,19 +137,7 @@ def checked_grid(model: Model, sources: ArrayLike, receivers: ArrayLike) -> Grid
     grid = Grid(_positions(sources, "sources"), _positions(receivers, "receivers"))
     if model.settings.direct != "none":
         refuse_coincident(*grid, "The positions to predict")
-    wavelength = model.sound_speed / max(model.frequencies[-1], 1e-9)
-
-    def strays(positions: Grid) -> list[str]:
-        found = []
-        for name, known, new in zip(Grid._fields, model.grid, positions, strict=True):
-            distance = distance_outside(known, new)
-            if far := np.sum(distance > np.clip(wavelength / 4, 0.02, 0.02 + 0.5 * radius(known))):
-                found.append(f"{far} of the {len(new)} {name}, by up to {distance.max():.2f} m")
-        return found
-
-    if (found := strays(grid)) and strays(grid.swapped()):  # reciprocity allows either order
-        message = f"Positions lie far outside the measured regions: {'; '.join(found)}. "
-        warnings.warn(message + "Predictions there are unreliable.", KrrWarning, stacklevel=3)
+    warn_outside(model, grid)
     return grid
 
 
