@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from krr_tf.errors import KrrError
-from krr_tf.formats.tables.positions import read_path, read_positions, write_positions
+from krr_tf.errors import KrrError, KrrWarning
+from krr_tf.formats.tables.positions import read_path, read_positions, read_yaw, write_positions
 
 POSITIONS = [[0.5, -1.25, 2], [0, 0.03, 1.125]]
 CLEAN = "x,y,z\n0.5,-1.25,2\n0,0.03,1.125\n"
@@ -99,6 +99,33 @@ def test_a_path_has_times_if_the_table_does(table):
     assert read_path(table(CLEAN))[0] is None
     with pytest.raises(KrrError, match="line 3: times must increase"):
         read_path(table("t,x,y,z\n1,0,0,0\n1,1,0,0"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("yaw", ("-90", "450")),
+        ("Yaw [\N{DEGREE SIGN}]", ("-90", "450")),
+        ("yaw_deg", ("-90", "450")),
+        ("yaw", ("-90\N{DEGREE SIGN}", "450 deg")),
+        ("yaw (radians)", ("-1.5707963", "7.8539816")),
+    ],
+)
+def test_a_path_has_a_yaw_in_degrees_if_the_table_does(table, heading, cells):
+    path = table(f"x,y,z,{heading}\n0.5,-1.25,2,{cells[0]}\n0,0.03,1.125,{cells[1]}")
+    assert_allclose(read_yaw(path), [-90, 450])
+    assert_array_equal(read_path(path)[1], POSITIONS)
+    assert read_yaw(table(CLEAN)) is None
+    with pytest.raises(KrrError, match="line 3: yaw is empty"):
+        read_yaw(table("x,y,z,yaw\n0,0,0,10\n1,0,0,"))
+
+
+@pytest.mark.parametrize("heading", ["Zeit", "frame", "azimuth", "pitch"])
+@pytest.mark.parametrize("cells", [("0", "1.5"), ("0:00", "0:02")])
+def test_numbers_of_a_path_that_are_not_read_are_named(table, heading, cells):
+    text = f"id,x,y,z,note,{heading}\n1,0,0,0,door,{cells[0]}\n2,1,0,0,,{cells[1]}"
+    with pytest.warns(KrrWarning, match=f"mics.csv: the numbers under {heading} are not read"):
+        assert read_path(table(text))[0] is None
 
 
 def test_written_positions_read_back_exactly(tmp_path):

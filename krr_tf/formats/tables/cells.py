@@ -1,5 +1,6 @@
 """What one heading or one number in a table means."""
 
+import math
 import re
 import unicodedata
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 AXES = ("x", "y", "z")
 METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
 SECONDS = {"s": 1.0, "ms": 0.001, "min": 60.0}
+DEGREES = {"deg": 1.0, "rad": 180 / math.pi}
 
 _UNIT_WORDS = {
     "m": "met(er|re)s?",
@@ -18,6 +20,8 @@ _UNIT_WORDS = {
     "s": "sec(ond)?s?",
     "ms": "m(illi)?sec(ond)?s?",
     "min": "minutes?",
+    "deg": "degrees?|\N{DEGREE SIGN}",
+    "rad": "radians?",
 }
 _FILLERS = {"pos", "position", "coord", "coordinate", "location", "loc", "axis", "number", "no"}
 _SYNONYMS = {
@@ -60,7 +64,7 @@ _PHRASES = {
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "none", "null", "unknown", "?", "-"}
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>\d+[.,]?\d*|[.,]\d+|\d{1,3}(?:,\d{3})+\.\d*|\d{1,3}(?:\.\d{3})+,\d*)"
-    r"(?P<exponent>[eE][+-]?\d+)?\s*(?P<unit>[A-Za-z]*)"
+    r"(?P<exponent>[eE][+-]?\d+)?\s*(?P<unit>[A-Za-z]*|\N{DEGREE SIGN})"
 )
 # Dashes that word processors put for a minus; 0x96 is the en dash of the Windows code pages.
 _MINUS = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011\x96", "-"))
@@ -84,7 +88,7 @@ class Number(NamedTuple):
 
 
 def unit_of(text: str) -> str | None:
-    """The symbol of a unit of length or time, or None if `text` is not one."""
+    """The symbol of a unit of length, time or angle, or None if `text` is not one."""
     word = text.strip("()[] .").lower()
     if not word or word in _UNIT_WORDS:
         return word or None

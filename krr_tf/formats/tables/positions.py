@@ -1,20 +1,23 @@
 """Tables of positions, in metres whatever unit the file states."""
 
 import csv
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from krr_tf.errors import KrrError
+from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.atomic import atomic_file
 from krr_tf.formats.files.guards import MAX_POSITIONS, check_limit
 from krr_tf.formats.tables.cells import (
     AXES,
+    DEGREES,
     METRES,
     SECONDS,
     Number,
     is_blank,
+    is_number,
     parse_number,
     unit_of,
 )
@@ -38,6 +41,13 @@ def read_path(path: Path | str) -> tuple[np.ndarray | None, np.ndarray]:
     """Times [n] in seconds, if the table has a column t or time, and positions [n, 3]."""
     table = read_table(Path(path))
     positions = positions_in(table)
+    if unread := _unread_numbers(table):
+        warnings.warn(
+            f"{path}: the numbers under {', '.join(unread)} are not read. A path has the columns "
+            "x, y, z and, if wanted, t in seconds and yaw in degrees.",
+            KrrWarning,
+            stacklevel=2,
+        )
     column = find_column(table, "time")
     if column is None:
         return None, positions
@@ -46,6 +56,24 @@ def read_path(path: Path | str) -> tuple[np.ndarray | None, np.ndarray]:
         cause = f"times must increase, but {times[late + 1]:g} s follows {times[late]:g} s"
         raise row_error(table, table.rows[late + 1], cause)
     return times, positions
+
+
+def read_yaw(path: Path) -> np.ndarray | None:
+    """The yaw [n] in degrees, as written, at each position of `read_path`, if the table has one."""
+    table = read_table(Path(path))
+    column = find_column(table, "yaw")
+    return None if column is None else numbers_in(table, [column], DEGREES)[:, 0]
+
+
+def _unread_numbers(table: Table) -> list[str]:
+    """The headings of a path's other columns that hold numbers or times of day."""
+    return [
+        heading
+        for index, (heading, column) in enumerate(zip(table.headings, table.columns, strict=False))
+        if not column.is_coordinate
+        and column.name not in ("time", "yaw", "name", "")
+        and any(is_number(cell.replace(":", "")) for cell in table.cells(index))
+    ]
 
 
 def write_positions(path: Path | str, positions: np.ndarray, overwrite: bool = False) -> None:
