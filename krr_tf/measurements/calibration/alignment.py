@@ -113,7 +113,8 @@ def _along_tree(
     """Each position's fault from the best links, with most of each connected group in the right."""
     faults = Faults(np.ones(count), np.zeros(count), np.zeros(count))
     good = np.flatnonzero(match > _CLEAR)
-    links = coo_array((1 / match[good], (first[good], second[good])), (count, count))
+    ends = np.array([first[good], second[good]], np.int32)  # SciPy before 1.17 takes no others
+    links = coo_array((1 / match[good], tuple(ends)), (count, count))
     tree, numbers = minimum_spanning_tree(links), {(first[i], second[i]): i for i in good}
     for root in np.unique(connected_components(tree, directed=False)[1], return_index=True)[1]:
         order, parents = breadth_first_order(tree, root, directed=False)

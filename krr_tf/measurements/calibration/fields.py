@@ -76,6 +76,7 @@ def _directions(positions: np.ndarray) -> np.ndarray:
 def _groups(measured: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """The positions [G, n] that each group has, and its partners, which are about equally many."""
     patterns, labels = np.unique(measured.T, axis=0, return_inverse=True)
+    labels = labels.ravel()  # NumPy 2.0.0 gives a column
     worth = np.bincount(labels) * patterns.sum(1) * (patterns.sum(1) > 2)
     ranked = np.argsort(-worth, kind="stable")
     chosen = ranked[: np.clip(np.count_nonzero(worth), 1, _MOST_PATTERNS)]

@@ -51,6 +51,7 @@ class Calibration(NamedTuple):
     errors: tuple[Errors, Errors]  # of the sources and of the receivers
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    unmodelled: str = ""  # the kind of array, if the receivers are not pressure in open air
 
     def of(self, role: Role) -> Flaws:
         return self.sources if role == "source" else self.receivers
