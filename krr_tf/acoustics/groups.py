@@ -1,0 +1,95 @@
+"""The clusters in which positions stand: sound zones, car seats, a row of loudspeakers.
+
+A *zone* is a cluster that stands clear of the rest, and a side's region is the union of its zones.
+A *group* is what predicts each other at one frequency, so groups merge as the frequency falls.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.cluster.hierarchy import cophenet, single
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+from scipy.spatial.distance import squareform
+
+from krr_tf.acoustics.geometry import neighbour_gap, radius
+
+# Of the usual gap between neighbours. Under one in a hundred random balls has a gap as wide.
+_APART = 3.0
+# k times the widest step within a group: a wavelength. Beyond it, two points of a diffuse field
+# share under 2% of their power.
+LINK = 2 * np.pi
+
+
+def linked(positions: np.ndarray, reach: float) -> np.ndarray:
+    """Labels [P], from 0 in order, of the clusters that steps of at most `reach` metres join."""
+    tree = KDTree(positions)
+    # A few neighbours join most of a dense array, without a list of all its pairs.
+    lengths, ends = tree.query(positions, list(range(1, 9)))
+    starts = np.nonzero(near := lengths <= reach)[0]
+    labels = _components(coo_array((near[near], (starts, ends[near])), (len(positions),) * 2))
+    return _components(_distances(positions, labels) <= reach)[labels]
+
+
+def zones_of(positions: np.ndarray) -> np.ndarray:
+    """Labels [P] of the zones among `positions` [P, 3]. An even array is one.
+
+    Zones are farther apart than their neighbours are, and than their own radius.
+    """
+    labels = linked(positions, _APART * neighbour_gap(positions))
+    while True:
+        radii = np.array([radius(positions[own]) for own in members(labels)])
+        joined = _components(_distances(positions, labels) <= radii)
+        if joined.max() == labels.max():
+            return labels
+        labels = joined[labels]
+
+
+def members(labels: np.ndarray) -> list[np.ndarray]:
+    """The indices that have each label, in the order of the labels."""
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def regions_of(positions: np.ndarray) -> list[np.ndarray]:
+    """The indices of each zone that has an inside. A position that stands alone has none."""
+    zones = members(zones_of(positions))
+    return [own for own in zones if len(own) > 1] or zones
+
+
+def largest_zone(positions: np.ndarray) -> np.ndarray:
+    """Its positions [n, 3]."""
+    return positions[max(members(zones_of(positions)), key=len)]
+
+
+class Groups(NamedTuple):
+    """The groups of one side at every frequency. A new position joins the nearest measured one."""
+
+    positions: Any  # [P, 3], m
+    labels: Any  # [P], of the G clusters that are never split
+    steps: Any  # [G, G], m: the widest step on the best way from one to another
+
+
+def groups_of(positions: np.ndarray, labels: np.ndarray) -> Groups:
+    steps = _distances(positions, labels)
+    if len(steps) > 1:
+        steps = squareform(cophenet(single(squareform(steps, checks=False))))
+    return Groups(positions, labels, steps)
+
+
+def labels_at(groups: Groups, wavenumber: float, positions: np.ndarray) -> np.ndarray:
+    """Labels [n] of the groups to which `positions` [n, 3] belong at this frequency."""
+    nearest = KDTree(groups.positions).query(positions)[1]
+    return (wavenumber * groups.steps <= LINK).argmax(1)[groups.labels[nearest]]
+
+
+def _distances(positions: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The least distance [G, G] between each two clusters."""
+    result = np.full((labels.max() + 1,) * 2, np.inf)
+    for row, own in zip(result, members(labels), strict=True):
+        np.minimum.at(row, labels, KDTree(positions[own]).query(positions)[0])
+    return result
+
+
+def _components(links: Any) -> np.ndarray:
+    return connected_components(coo_array(links), directed=False)[1]
