@@ -29,7 +29,8 @@ def select_sound(
 ) -> Selection:
     """From before the first sound of any pair until well into the noise, in blocks of `hop`."""
     length = data.rir.shape[2]
-    first, end = _start_and_end(_read(data, *_chosen(located, alive, _SURVEYED), 0, length), hop)
+    some = _read(data, *_chosen(located, alive, _SURVEYED), 0, length)
+    first, end = _start_and_end(some, hop, data.sample_rate)
     known = located if data.sources_known else [located.receivers]
     across = sum(np.linalg.norm(np.ptp(side, axis=0)) for side in known) / speed
     start = max(first - 2 * hop - int(across * data.sample_rate), -hop)
@@ -67,7 +68,7 @@ def _read(
     return signals
 
 
-def _start_and_end(signals: np.ndarray, hop: int) -> tuple[int, int]:
+def _start_and_end(signals: np.ndarray, hop: int, rate: float) -> tuple[int, int]:
     """The samples at which the sound begins, and at which every octave has sunk into the noise."""
     blocks = np.pad(signals, [(0, 0), (0, -signals.shape[1] % hop)]).reshape(len(signals), -1, hop)
     spectra = np.mean(np.abs(np.fft.rfft(blocks)) ** 2, 0)
@@ -75,4 +76,4 @@ def _start_and_end(signals: np.ndarray, hop: int) -> tuple[int, int]:
     octaves = np.add.reduceat(spectra, 2 ** np.arange(int(np.log2(spectra.shape[1] - 1)) + 1), 1)
     peak = int(power.argmax())
     ends = (decay_end(band) for band in uniform_filter1d(octaves[peak:].T, _SMOOTHED))
-    return int(onset(power, noise_floor(power))) * hop, (peak + max(1, *ends)) * hop
+    return int(onset(power, noise_floor(power), rate / hop)) * hop, (peak + max(1, *ends)) * hop

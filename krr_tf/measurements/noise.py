@@ -22,6 +22,7 @@ from krr_tf.measurements.decay import noise_floor
 
 _MOST_POSITIONS = 400  # of a side, or pairs of a list, whose correlation is diagonalised
 _UPDATES = 40  # each leaves about half of the distance to the optimum
+_SETTLED = 0.003  # the relative change of an update, which is then about all that is left
 _CHANCE = 1.0  # the log likelihood by which noise alone beats silence in one frame of twelve
 _SOUNDING = 15.0  # and in about one run of frames in a million
 _TAIL = 3  # times as long as the sound takes to sink into the noise
@@ -35,19 +36,27 @@ class Levels(NamedTuple):
 
 
 def frame_levels(
-    frames: np.ndarray, measured: np.ndarray, layout: Layout, wavenumber: float, framed: bool
+    frames: np.ndarray,
+    measured: np.ndarray,
+    layout: Layout,
+    wavenumber: float,
+    framed: bool,
+    recorded: tuple[float, float] = (0.0, 1.0),
 ) -> Levels:
     """Of `frames` [T, L, M], which are 0 at the pairs that are not `measured` [L, M].
 
-    Unless the fit is `framed`, each frequency stands alone, and all of it counts as sound.
+    Unless the fit is `framed`, each frequency stands alone, and all of it counts as sound. Outside
+    the `recorded` shares of their length the responses are padding, which has no noise.
     """
-    powers = np.sum(np.abs(frames) ** 2, (1, 2)) / max(measured.sum(), 1)
+    powers = _squares(frames).sum((1, 2)) / max(measured.sum(), 1)
     if not framed or not powers.any():
         return Levels(powers, 0.0)
-    eigenvalues, counts, energies = _spectrum(
-        frames / np.sqrt(powers.max()), measured, layout, wavenumber
-    )
-    sound, noise = _most_likely(eigenvalues, counts, energies)
+    eigenvalues, counts, energies = _spectrum(frames, measured, layout, wavenumber)
+    energies /= powers.max()
+    first, stop = np.multiply(recorded, len(frames))
+    noisy = slice(int(np.ceil(first)), max(int(stop), int(np.ceil(first)) + 1))
+    noisy = noisy if noisy.start < len(frames) else slice(-1, None)
+    sound, noise = _most_likely(eigenvalues, counts, energies, noisy)
 
     variances = sound + noise
     evidence = _evidence(counts, energies, variances, noise)
@@ -55,8 +64,12 @@ def frame_levels(
     shares = np.sum(passed**2 * energies + counts * passed * noise, 1) / energies.sum(1).clip(
         1e-300
     )
-    kept = _in_runs(evidence) & ~_steady_tail(powers)
+    kept = _in_runs(evidence) & ~_steady_tail(powers, noisy)
     return Levels(np.minimum(shares, 1) * powers * kept, float(noise * powers.max()))
+
+
+def _squares(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
 
 
 def _spectrum(
@@ -74,49 +87,58 @@ def _spectrum(
     if isinstance(layout, Grid) and measured.all():
         rows, columns = map(central, layout)
         (a, u), (b, v) = (np.linalg.eigh(correlation(x)) for x in layout.take(rows, columns))
-        eigenvalues, coordinates = np.outer(a, b).ravel(), u.T @ frames[:, rows][..., columns] @ v
+        eigenvalues, some = np.outer(a, b).ravel(), frames[:, rows[:, None], columns]
+        parts = [u.T @ np.tensordot(x, v, 1) for x in (some.real, some.imag)]
     else:
         pairs = (all_pairs(layout) if isinstance(layout, Grid) else layout).take(measured.ravel())
         some = central(np.hstack(pairs))
         eigenvalues, u = np.linalg.eigh(np.multiply(*map(correlation, pairs.take(some))))
-        coordinates = frames[:, measured][:, some] @ u
+        parts = [x[:, measured][:, some] @ u for x in (frames.real, frames.imag)]
     eigenvalues = eigenvalues.clip(1e-12)
     _, classes, counts = np.unique(
         np.log2(eigenvalues).round(), return_inverse=True, return_counts=True
     )
-    members = classes[:, None] == np.arange(len(counts))
-    energies = np.abs(coordinates.reshape(len(frames), -1)) ** 2 @ members
+    members = np.eye(len(counts))[classes]
+    energies = (parts[0] ** 2 + parts[1] ** 2).reshape(len(frames), -1) @ members
     return eigenvalues @ members / counts, counts, energies
 
 
 def _most_likely(
-    eigenvalues: np.ndarray, counts: np.ndarray, energies: np.ndarray
+    eigenvalues: np.ndarray, counts: np.ndarray, energies: np.ndarray, noisy: slice
 ) -> tuple[np.ndarray, float]:
-    """s_t (e + m) [T, C] and n.
+    """s_t (e + m) [T, C], and n, which the `noisy` frames tell.
 
     Each unknown is multiplied by the energy that is seen along its part, over the expected one.
     """
-    powers = energies.sum(1) / counts.sum()
-    noise, misfit = max(float(noise_floor(powers)), 1e-16), 1e-3
-    sound = powers[:, None] + 1e-16
+    totals, size = energies.sum(1), counts.sum()
+    noise, misfit = max(float(noise_floor(totals[noisy] / size)), 1e-16), 1e-3
+    sound = totals / size + 1e-16
     for _ in range(_UPDATES):
-        variances = sound * (eigenvalues + misfit) + noise
-        seen, expected = energies / variances**2, counts / variances
-        misfit = min(misfit * np.sum(sound * seen) / np.sum(sound * expected), 1.0)
+        shape = eigenvalues + misfit
+        variances = np.outer(sound, shape) + noise
+        expected = 1 / variances
+        seen = energies * expected**2
+        along, wanted = seen.sum(1), expected @ counts
         # A frame that shows no sound is all noise, or every frame would explain its own excess.
-        silent = _evidence(counts, energies, variances, noise)[:, None] < _CHANCE
-        shown = np.where(silent, energies / noise**2, seen).sum()
-        noise = max(noise * shown / np.where(silent, counts / noise, expected).sum(), 1e-16)
-        growth = (seen @ (eigenvalues + misfit)) / (expected @ (eigenvalues + misfit))
-        sound = sound * growth[:, None] + 1e-30
-    return sound * (eigenvalues + misfit), noise
+        silent = _evidence(counts, energies, variances, noise) < _CHANCE
+        shown = np.where(silent, totals / noise**2, along)[noisy].sum()
+        rise = shown / np.where(silent, size / noise, wanted)[noisy].sum()
+        growth = (seen @ shape) / (expected @ (counts * shape))
+        spread = (sound @ along) / (sound @ wanted)
+        changes = np.abs([rise - 1, *(growth[~silent] - 1), (spread - 1) * (misfit < 1)])
+        noise, misfit = max(noise * rise, 1e-16), min(misfit * spread, 1.0)
+        sound = sound * growth + 1e-30
+        if changes[0] < _SETTLED and changes.max() < 10 * _SETTLED:
+            break
+    return np.outer(sound, eigenvalues + misfit), noise
 
 
 def _evidence(
     counts: np.ndarray, energies: np.ndarray, variances: np.ndarray, noise: float
 ) -> np.ndarray:
     """The log likelihood [T] of each frame with these `variances` [T, C], over that of noise."""
-    return np.sum(energies * (1 / noise - 1 / variances) - counts * np.log(variances / noise), 1)
+    shares = noise / variances
+    return np.einsum("tc,tc->t", energies, 1 - shares) / noise + np.log(shares) @ counts
 
 
 def _in_runs(evidence: np.ndarray) -> np.ndarray:
@@ -127,14 +149,18 @@ def _in_runs(evidence: np.ndarray) -> np.ndarray:
     return np.roll((runs > 0) & (np.bincount(runs, evidence)[runs] > _SOUNDING), turn)
 
 
-def _steady_tail(powers: np.ndarray) -> np.ndarray:
-    """The frames [T] that lie far beyond the end of the decay, if most are that quiet.
+def _steady_tail(powers: np.ndarray, noisy: slice) -> np.ndarray:
+    """The frames [T] that lie far beyond the end of the decay, unless they are loud.
 
-    Noise from the room itself is a wave field, and could be predicted, but is no response.
+    Noise from the room itself is a wave field, and could be predicted, but is no response. The
+    decay ends within 1 dB of the median of the `noisy` frames. Their level may drift by 3 dB, or by
+    6 dB after a decay so steep that it cannot be the cause.
     """
-    count, peak, quiet = len(powers), powers.argmax(), powers <= 2 * noise_floor(powers)
-    if quiet.mean() < 0.5 or powers[peak] < 30 * np.median(powers):
-        return np.zeros(count, bool)
+    count, peak, level = len(powers), powers.argmax(), np.median(powers[noisy])
     since = (np.arange(count) - peak) % count
-    late = (since > _TAIL * since[quiet].min()) & (since < count - 4)  # the last precede the sound
-    return late & (powers < 4 * np.median(powers))
+    end = since[uniform_filter1d(powers, 3, mode="wrap") <= 1.25 * level].min(initial=count)
+    drift = 4 if np.median(powers[since <= end]) >= 4 * level else 2
+    if powers[peak] < 30 * level or level > drift * noise_floor(powers[noisy]):
+        return np.zeros(count, bool)
+    late = (since > _TAIL * end) & (since < count - 2)  # the last precede the sound
+    return late & (powers < 10 * level)

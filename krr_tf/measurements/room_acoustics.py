@@ -1,17 +1,19 @@
 """What acousticians read from a response, by octave, after ISO 3382-1.
 
-Responses that are compared are cut at the same time: where the measured decay meets its noise.
-Libraries find that time for each response alone, which a prediction without noise defeats.
+Responses that are compared begin at the measured onset, and are cut where the measured decay meets
+its noise. Libraries find those for each response alone, which a prediction without noise defeats.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import butter, sosfilt
+from scipy.signal import butter, sosfilt, sosfreqz
 
-from krr_tf.measurements.decay import decay_end, start_samples
+from krr_tf.measurements.decay import decay_end, sounding, start_samples
 
 ERROR_NAMES = {
     "nmse_db": "NMSE (dB)",
@@ -25,6 +27,8 @@ ERRORS_EXPLAINED = "All but NMSE are mean absolute errors. DRR is the direct-to-
 _CENTRES = 125.0 * 2 ** np.arange(8)  # Hz
 _DIRECT, _EARLY = 0.0025, 0.05  # s after the onset
 _SMOOTHING = 0.02  # s, of the decay in which the noise is looked for
+_ENOUGH = 32  # responses, whose mean decay is smooth
+_HEADROOM = 10.0  # dB from the end of a slope to the noise: ISO's 35 dB for a T20
 
 
 class Parameters(NamedTuple):
@@ -47,6 +51,7 @@ def in_octave(responses: np.ndarray, centre: float, sample_rate: float) -> np.nd
     return sosfilt(_sections(centre, sample_rate), responses)
 
 
+@cache
 def _sections(centre: float, sample_rate: float) -> np.ndarray:
     low, high = centre / np.sqrt(2), centre * np.sqrt(2)
     if high >= 0.49 * sample_rate:
@@ -54,42 +59,69 @@ def _sections(centre: float, sample_rate: float) -> np.ndarray:
     return butter(4, [low, high], "bandpass", fs=sample_rate, output="sos")
 
 
+def energies_of(responses: np.ndarray, sample_rate: float, centres: np.ndarray) -> np.ndarray:
+    """The energy [O] of all `responses` [n, T] together, as `in_octave` gives them."""
+    size = next_fast_len(responses.shape[1] + _ringing(centres[0], sample_rate), real=True)
+    powers = sum(np.abs(rfft(x, size)) ** 2 for x in responses) * 2 / size
+    angles, energies = 2 * np.pi * np.fft.rfftfreq(size), []
+    for centre in centres:
+        gains = np.abs(sosfreqz(_sections(centre, sample_rate), angles)[1]) ** 2
+        ringing = _ringing(centre, sample_rate)  # beyond the end, which Parseval's sum includes
+        last = in_octave(
+            np.pad(responses[:, -ringing:], [(0, 0), (0, ringing)]), centre, sample_rate
+        )
+        energies.append(gains @ powers - np.sum(last[:, -ringing:] ** 2))
+    return np.maximum(energies, 0)
+
+
 def ends_of(measured: np.ndarray, sample_rate: float, centres: np.ndarray) -> np.ndarray:
     """The sample [O] at which each octave of `measured` [n, T] is no louder than its noise."""
     # The filters would ring on into padding, which would then pass for faint noise.
-    recorded = measured[:, : measured.shape[1] - int(measured[:, ::-1].any(0).argmax())]
+    span = sounding(measured, sample_rate)
+    sound = measured[:: 1 + len(measured) // _ENOUGH, span]
     ends, width = [], max(int(_SMOOTHING * sample_rate), 1)
     for centre in centres:
-        powers = np.mean(in_octave(recorded, centre, sample_rate) ** 2, 0)
-        ends.append(decay_end(uniform_filter1d(powers, width)))
-    return np.maximum(ends, start_samples(measured).max() + 2 * _EARLY * sample_rate).astype(int)
+        powers = np.mean(in_octave(sound, centre, sample_rate) ** 2, 0)
+        ends.append(span.start + decay_end(uniform_filter1d(powers, width)))
+    least = start_samples(measured, sample_rate).max() + 2 * _EARLY * sample_rate
+    return np.maximum(ends, least).astype(int)
 
 
 def parameters_of(
-    responses: np.ndarray, sample_rate: float, centres: np.ndarray, ends: np.ndarray
+    responses: np.ndarray,
+    sample_rate: float,
+    centres: np.ndarray,
+    ends: np.ndarray,
+    starts: np.ndarray | None = None,
 ) -> Parameters:
-    """Of `responses` [n, T], each octave up to the sample in `ends` [O]."""
-    since = (np.arange(responses.shape[1]) - start_samples(responses)[:, None]) / sample_rate
+    """Of `responses` [n, T], from the samples `starts` [n], and each octave up to `ends` [O].
+
+    By default each starts at its own onset.
+    """
+    starts = start_samples(responses, sample_rate) if starts is None else starts
+    first = max(starts.min() - int(_DIRECT * sample_rate), 0)
+    since = (np.arange(first, min(ends.max(), responses.shape[1])) - starts[:, None]) / sample_rate
+    whole = responses[:, first : ends.max()] * (since >= -_DIRECT)  # a pulse rings ahead of itself
     rows = []
-    for centre, end in zip(centres, ends, strict=True):
-        sound, times = responses[:, :end], since[:, :end]
+    for centre, end in zip(centres, ends - first, strict=True):
+        sound, times, ringing = whole[:, :end], since[:, :end], _ringing(centre, sample_rate)
+        band = in_octave(np.pad(sound, [(0, 0), (0, ringing)]), centre, sample_rate)
+        energy, ratios = np.einsum("nt,nt->n", band, band), []
         # Parts are cut before they are filtered, or the filter's ringing would pass for the room's.
-        direct, reverberant, early, late, whole = (
-            np.sum(
-                in_octave(_padded(sound * part, centre, sample_rate), centre, sample_rate) ** 2, 1
-            )
-            for part in (times < _DIRECT, times >= _DIRECT, times < _EARLY, times >= _EARLY, 1)
-        )
-        decay = decay_curves(in_octave(sound, centre, sample_rate) * (times >= 0))
-        edt, t20 = (_decay_time(decay, times, *span) for span in ((0, -10), (-5, -25)))
-        rows.append(
-            (_decibels(whole, 1), edt, t20, _decibels(early, late), _decibels(direct, reverberant))
-        )
+        for time in (_EARLY, _DIRECT):
+            within = times[:, : np.count_nonzero(times[starts.argmax()] < time)] < time
+            part = np.pad(sound[:, : within.shape[1]] * within, [(0, 0), (0, ringing)])
+            before, size = in_octave(part, centre, sample_rate), part.shape[1]
+            after = np.sum((band[:, :size] - before) ** 2, 1) + np.sum(band[:, size:] ** 2, 1)
+            ratios.append(_decibels(np.sum(before**2, 1), after))
+        slopes = _decay_times(band[:, :-ringing], times, sample_rate)
+        rows.append((_decibels(energy, 1), *slopes, *ratios))
     return Parameters(*np.reshape(rows, (len(ends), 5, len(responses))).swapaxes(0, 1))
 
 
-def _padded(sound: np.ndarray, centre: float, sample_rate: float) -> np.ndarray:
-    return np.pad(sound, [(0, 0), (0, int(8 * sample_rate / centre))])
+def _ringing(centre: float, sample_rate: float) -> int:
+    """The samples that an octave's filter takes to die away."""
+    return int(8 * sample_rate / centre)
 
 
 def _decibels(energy: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
@@ -98,22 +130,33 @@ def _decibels(energy: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
     return np.where(np.isfinite(level), level, np.nan)
 
 
-def decay_curves(responses: np.ndarray) -> np.ndarray:
-    """Schroeder's integral [n, T]: the energy that is still to come, in dB against all of it."""
-    left = np.cumsum(responses[:, ::-1] ** 2, 1)[:, ::-1]
+def decay_curves(responses: np.ndarray, some: slice) -> np.ndarray:
+    """Schroeder's integral at `some` samples of `responses` [n, T], from the first on.
+
+    That is the energy which is still to come, in dB against all of it.
+    """
+    left = np.cumsum(responses[:, ::-1] ** 2, 1)[:, ::-1][:, some]
     return 10 * np.log10(left / left[:, :1].clip(1e-300) + 1e-30)
 
 
-def _decay_time(decay: np.ndarray, times: np.ndarray, top: float, bottom: float) -> np.ndarray:
-    """For 60 dB [n], at the slope of the line through the `decay` between two levels."""
-    within = (decay <= top) & (decay >= bottom) & (times >= 0)
-    centred = within * (
-        times - np.sum(within * times, 1, keepdims=True) / within.sum(1, keepdims=True).clip(1)
-    )
-    fall = -np.sum(centred * decay, 1)
-    # Near its end the curve plunges, whatever the room does.
-    reached = np.max(within * times, 1) < 0.9 * times[:, -1]
-    return 60 * np.sum(centred**2, 1) / np.where((fall > 0) & reached, fall, np.nan)
+def _decay_times(band: np.ndarray, times: np.ndarray, sample_rate: float) -> Iterator[np.ndarray]:
+    """EDT and T20 [n] of an octave `band` [n, T], which is cut where it meets its noise.
+
+    Each is for 60 dB, at the slope of the line through the decay between two levels. It is NaN
+    unless the decay starts far enough above the noise, which has half of the power at the cut.
+    """
+    some = slice(None, None, 1 + band.shape[1] // 2000)
+    decay, times = decay_curves(band, some), times[:, some]
+    noise = np.mean(band[:, -band.shape[1] // 10 :] ** 2, 1) / 2
+    for top, bottom in ((0, -10), (-5, -25)):
+        within = (decay <= top) & (decay >= bottom) & (times >= 0)
+        middle = np.sum(within * times, 1, keepdims=True) / within.sum(1, keepdims=True).clip(1)
+        centred = within * (times - middle)
+        fall = -np.sum(centred * decay, 1)
+        seconds = 60 * np.sum(centred**2, 1) / np.where(fall > 0, fall, np.nan)
+        # The power with which a steady decay of this energy and slope begins.
+        start = np.einsum("nt,nt->n", band, band) * np.log(1e6) / (seconds * sample_rate)
+        yield np.where(start >= noise * 10 ** ((_HEADROOM - bottom) / 10), seconds, np.nan)
 
 
 def error_table(

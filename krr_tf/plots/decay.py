@@ -27,7 +27,7 @@ def decay_panels(rir: np.ndarray, sample_rate: float, limit: float) -> list[styl
     def curves(chosen: np.ndarray, title: str, axes: Axes) -> None:
         some = slice(None, None, 1 + end // _POINTS)
         for centre, color in zip(chosen, style.COLORS, strict=False):
-            measured, predicted = decay_curves(in_octave(rir, centre, sample_rate))[:, some]
+            measured, predicted = decay_curves(in_octave(rir, centre, sample_rate), some)
             axes.plot(times[some], measured, color=color, lw=3.5, alpha=0.3)
             axes.plot(times[some], predicted, color=color, lw=1.1, label=f"{centre:g} Hz")
         axes.set(xlim=(0, times[-1]), ylim=(-50, 2))

@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from krr_tf.acoustics.geometry import are_among
 from krr_tf.errors import KrrError
 from krr_tf.measurements.checks.diagnosis import diagnose
-from krr_tf.measurements.decay import start_samples
+from krr_tf.measurements.decay import sounding, start_samples
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.spectra import spectra, truncated
@@ -117,12 +117,15 @@ def response_panels(model: Model, pair: Pair) -> list[style.Panel]:
             partial(_magnitude, model.frequencies, pair, f"Magnitude, {which}"),
             partial(_phase, model.frequencies, pair, f"Phase, {which}"),
         ]
-    measured, predicted = to_responses(model, np.stack([pair.measured, pair.predicted], 1))
-    rate = timing_of(model).sample_rate
-    times, period = 1e3 * np.arange(len(measured)) / rate, rate / model.frequencies[-1]
+    both = to_responses(model, np.stack([pair.measured, pair.predicted], 1))
+    rate, stored = timing_of(model).sample_rate, model.full_band
+    # The full band is stored until the sound has long sunk into the noise.
+    first, last = sounding(both[:1], rate).start, stored and stored.start + stored.rest[0].size
+    measured, predicted = both[:, first : last if last and last > first + 1 else None]
+    times, period = 1e3 * (first + np.arange(len(measured))) / rate, rate / model.frequencies[-1]
 
     def waveform(axes: Axes) -> None:
-        start = max(int(start_samples(measured[None])[0] - 5 * period), 0)
+        start = max(int(start_samples(measured[None], rate)[0] - 5 * period), 0)
         view = slice(start, start + int(_PERIODS * period))
         axes.plot(times[view], measured[view], color=style.PALE, lw=3, label="measured")
         axes.plot(times[view], predicted[view], color=style.BLUE, lw=1.1, label="predicted")
@@ -133,10 +136,11 @@ def response_panels(model: Model, pair: Pair) -> list[style.Panel]:
     def decay(axes: Axes) -> None:
         window = int(max(4 * period, len(times) / 100, 1))
         powers = uniform_filter1d(np.square([measured, predicted, predicted - measured]), window)
-        levels = 10 * np.log10((powers / (powers[0].max() or 1)).clip(1e-12))
-        axes.plot(times, levels[0], color=style.PALE, lw=3, label="measured")
-        axes.plot(times, levels[1], color=style.BLUE, lw=1.1, label="predicted")
-        axes.plot(times, levels[2], "--", color=style.VERMILION, lw=1.1, label="error")
+        some = slice(None, None, 1 + window // 8)
+        levels = 10 * np.log10((powers[:, some] / (powers[0].max() or 1)).clip(1e-12))
+        axes.plot(times[some], levels[0], color=style.PALE, lw=3, label="measured")
+        axes.plot(times[some], levels[1], color=style.BLUE, lw=1.1, label="predicted")
+        axes.plot(times[some], levels[2], "--", color=style.VERMILION, lw=1.1, label="error")
         axes.margins(x=0)
         style.frame(axes, "Time (ms)", "Level (dB re measured peak)", "The whole response")
         style.legend_below(axes)

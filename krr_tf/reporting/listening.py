@@ -9,6 +9,7 @@ import numpy as np
 import soundfile
 
 from krr_tf.acoustics.geometry import Pairs
+from krr_tf.measurements.decay import sounding
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
 from krr_tf.model.fields import timing_of
@@ -33,6 +34,7 @@ def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -
         text = f"This model is from an earlier krr-tf, and holds nothing above {hertz(top)}. "
         return [tag("p", text, "Fit it again to hear it."), *_by_octave(octaves)]
     which, rir = _responses(model, test)
+    rir = rir[:, sounding(rir[:1], rate)]
     text = (
         f"Up to {hertz(top)}, the dashed line, the response is the prediction, filled up where "
         "that is poor. Above, the direct sound and the reflections that stand clear are paths. The "

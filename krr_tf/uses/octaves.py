@@ -6,11 +6,12 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import all_pairs
 from krr_tf.acoustics.subsets import spread, subset_sizes
+from krr_tf.measurements.decay import sounding, start_samples
 from krr_tf.measurements.records import ImpulseResponses, select
 from krr_tf.measurements.room_acoustics import (
     Parameters,
     ends_of,
-    in_octave,
+    energies_of,
     octaves_of,
     parameters_of,
 )
@@ -42,25 +43,23 @@ def judge(
     truth = select(data, rows, columns).rir[:].reshape(-1, length)[own]
     sound = stored and sound_of(model, 0)
     ours = responses(model, devices, sound).reshape(len(own), -1)[own]
-    ends = ends_of(truth, rate, centres)
-    measured = parameters_of(truth, rate, centres, ends)
-    powers = [np.sum(in_octave(truth, x, rate) ** 2) for x in centres]
+    starts, ends = start_samples(truth, rate), ends_of(truth, rate, centres)
+    measured, span = parameters_of(truth, rate, centres, ends, starts), sounding(truth, rate)
+    powers = energies_of(truth[:, span], rate, centres)
 
-    def errors(rir: np.ndarray) -> dict[str, list[float]]:
-        rir = rir[:, :length]
-        misses = [np.sum(in_octave(rir - truth, x, rate) ** 2) for x in centres]
-        nmse = 10 * np.log10(np.divide(misses, np.add(powers, 1e-300)) + 1e-30)
-        return {
-            "nmse_db": nmse.tolist(),
-            **_errors(parameters_of(rir, rate, centres, ends), measured),
-        }
+    def errors(rir: np.ndarray, starts: np.ndarray | None) -> dict[str, list[float]]:
+        misses = energies_of(rir[:, span] - truth[:, span], rate, centres)
+        found = parameters_of(rir[:, :length], rate, centres, ends, starts)
+        nmse = 10 * np.log10(misses / (powers + 1e-300) + 1e-30)
+        return {"nmse_db": nmse.tolist(), **_errors(found, measured)}
 
     nearest = sound and nearest_responses(model, sound, all_pairs(devices.grid).take(own))
     return {
         "frequencies": centres.tolist(),
         "pairs": int(own.sum()),
-        "model": errors(ours),
-        "nearest": None if nearest is None else errors(nearest),
+        "model": errors(ours, starts),
+        # It was measured elsewhere, so it has an onset of its own.
+        "nearest": None if nearest is None else errors(nearest, None),
     }
 
 

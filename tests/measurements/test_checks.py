@@ -256,3 +256,27 @@ def test_the_papers_arrays_resolve_its_band_and_one_pair_has_no_limit():
     assert 1600 < resolvable_frequency(simulate([100], max_order=0, **NO_TEST)[0], 343) < 1900
     pair = TransferFunctions(POINT, LINE[:1], [100], np.ones((1, 1, 1)))
     assert resolvable_frequency(pair, 343) == np.inf
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_an_echo_of_distortion_is_noted_and_moves_no_onset(responses, known):
+    rate, plain = responses.sample_rate, check(responses).features.onset
+    lead, ahead = round(0.3 * rate), round(0.15 * rate)
+    rir = np.pad(responses.rir, [(0, 0), (0, 0), (lead, 0)])
+    rir[:3] += 0.3 * np.roll(rir[:3], -ahead, 2)
+    found = check(responses, rir=rir, sources_known=known)
+    assert found.warnings == ()
+    assert np.nanquantile(np.abs(found.features.onset - lead - plain), 0.95) < 0.1
+    assert found.latency * rate == pytest.approx(lead * known, abs=1)
+    assert re.search("echo .* of sources 0, 1 and 2 by 150 ms, 1[01] dB below", found.notes[-1])
+
+
+def test_padding_is_found_and_changes_no_feature(responses):
+    length = responses.rir.shape[2]
+    plain = check(responses)
+    padded = check(responses, rir=np.pad(responses.rir, [(0, 0), (0, 0), (0, 3 * length)]))
+    assert (plain.recorded, padded.notes) == ((0, 1), ())
+    assert padded.recorded == pytest.approx((0, 0.25), abs=1e-3)
+    for name in ("onset", "rise", "fall"):
+        values = (getattr(x.features, name) for x in (plain, padded))
+        np.testing.assert_allclose(*values, rtol=0.05, atol=0.1)

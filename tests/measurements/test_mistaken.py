@@ -42,7 +42,7 @@ def test_recordings_that_were_never_deconvolved(responses, kind, silence):
         played = chirp(time, 1800, 1, 40) if kind == "falling" else chirp(time, 40, 1, 1800, kind)
     heard = fftconvolve(responses.rir, np.pad(played, silence)[None, None], axes=2)
     (warning,) = warnings_of(responses, rir=heard)
-    assert "may not be impulse responses" in warning
+    assert "may not be impulse responses" in warning and "--sweep FILE" in warning
 
 
 @pytest.mark.parametrize(

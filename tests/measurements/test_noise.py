@@ -54,3 +54,24 @@ def test_sound_is_heard_beneath_the_noise_where_positions_share_it():
     sound = np.r_[np.full(10, 0.2), np.zeros(30)]
     levels = frame_levels(drawn(sound, 1.0, 1.0)[1], np.ones((10, 14), bool), GRID, 1.0, True)
     assert np.mean(levels.sound[:10] > 0) > 0.8 and not levels.sound[14:-4].any()
+
+
+@pytest.mark.parametrize("k", [3.0, 60.0])
+def test_padding_changes_no_level(k):
+    frames, measured = drawn(10 ** (-np.arange(40) / 8), 1e-3, k)[1], np.ones((10, 14), bool)
+    plain = frame_levels(frames, measured, GRID, k, True)
+    padded = np.pad(frames, [(40, 80), (0, 0), (0, 0)])
+    levels = frame_levels(padded, measured, GRID, k, True, (0.25, 0.5))
+    assert levels.noise == pytest.approx(plain.noise, rel=0.02)
+    np.testing.assert_allclose(levels.sound[40:60], plain.sound[:20], rtol=0.02)
+    assert not levels.sound[:38].any() and not levels.sound[80:].any()
+
+
+def test_the_rooms_own_drifting_noise_is_dropped_but_no_slow_decay():
+    times, measured = np.arange(120), np.ones((10, 14), bool)
+    ambient = 1e-3 * 10 ** (0.25 * np.sin(2 * np.pi * (times - 20) / 120))
+    frames = drawn(10 ** (-times / 5) + ambient, 1e-5, 3.0)[1]
+    sound = frame_levels(frames, measured, GRID, 3.0, True).sound
+    assert sound[:20].all() and not sound[65:-2].any()
+    frames = drawn((times == 0) + 1e-2 * 10 ** (-times / 100), 1e-5, 3.0)[1]
+    assert frame_levels(frames, measured, GRID, 3.0, True).sound.all()

@@ -3,7 +3,13 @@ import pyfar
 import pyrato
 import pytest
 
-from krr_tf.measurements.room_acoustics import ends_of, in_octave, octaves_of, parameters_of
+from krr_tf.measurements.room_acoustics import (
+    ends_of,
+    energies_of,
+    in_octave,
+    octaves_of,
+    parameters_of,
+)
 
 RATE, CENTRES = 16000, np.array([500.0, 1000.0, 4000.0])
 
@@ -57,3 +63,29 @@ def test_the_decay_ends_in_the_noise_and_too_short_a_one_has_no_t20():
 def test_the_octaves_reach_as_far_as_the_responses(rate, last):
     assert octaves_of(rate)[-1] == last
     assert np.isfinite(in_octave(np.ones(99), last, rate)).all()
+
+
+@pytest.mark.parametrize(("range_db", "given"), [(30, False), (40, True)])
+def test_a_t20_needs_a_decay_that_starts_35_db_above_the_noise(range_db, given):
+    rir = decays(t60=0.5)
+    rir += 10 ** (-range_db / 20) * np.random.default_rng(1).normal(size=rir.shape)
+    found = parameters_of(rir, RATE, CENTRES, ends_of(rir, RATE, CENTRES))
+    assert (np.isfinite(found.t20) == given).all() and np.isfinite(found.edt).all()
+
+
+def test_what_stands_before_and_after_a_response_changes_no_parameter():
+    rng = np.random.default_rng(1)
+    rir = decays(t60=0.3, direct=10) + 1e-3 * rng.normal(size=(6, RATE))
+    lead_in = 1e-3 * rng.normal(size=(6, RATE))
+    lead_in[:, -4000:] += 0.25 * rir[:, :4000]
+    longer = np.hstack([lead_in, rir, np.zeros((6, 3 * RATE))])
+    plain, found = (
+        parameters_of(x, RATE, CENTRES, ends_of(x, RATE, CENTRES)) for x in (rir, longer)
+    )
+    np.testing.assert_allclose(found, plain, rtol=0.01, atol=0.005)
+
+
+def test_the_energies_are_those_of_the_filtered_responses():
+    rir = decays(t60=0.3)
+    filtered = [np.sum(in_octave(rir, centre, RATE) ** 2) for centre in CENTRES]
+    np.testing.assert_allclose(energies_of(rir, RATE, CENTRES), filtered, rtol=1e-6)

@@ -11,9 +11,13 @@ from krr_tf.measurements.checks.direct_fit import direct_path_warnings
 from krr_tf.measurements.checks.onsets import Survey, survey
 from krr_tf.measurements.checks.timing import Timing, compare
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
+from krr_tf.measurements.tones import Tones, find_tones, without_tones
+from krr_tf.measurements.wording import listed
 
 _SLOW_RISE = 0.005  # s: longer than a loudspeaker takes to start
 _SLOWEST_RISE = 0.03  # s: longer than the first reflections take to gather
+_FAINT = 1e-4  # of the energy: an echo of under 1% distortion is not worth a note
+_MASKING = 0.01  # of the energy, from which steady tones may hide the first arrivals
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,8 @@ class Diagnosis:
     mistaken: bool = False  # whether a warning says that the data is not what it is given as
     scattered: bool = False  # whether the first says that the arrivals fit no one latency
     features: Survey | None = None  # of impulse responses
+    tones: Tones | None = None  # that a fit takes out first
+    recorded: tuple[float, float] = (0.0, 1.0)  # shares of the length, between which is no padding
 
 
 def diagnose(data: Data, sound_speed: float) -> Diagnosis:
@@ -102,7 +108,11 @@ def _diagnose_spectra(data: TransferFunctions, sound_speed: float) -> Diagnosis:
 
 
 def _diagnose_responses(data: ImpulseResponses, sound_speed: float) -> Diagnosis:
-    features = survey(data)
+    features, examples = survey(data)
+    tones = find_tones(examples, data.sample_rate)
+    if tones and tones.share > _MASKING:
+        clipping = {"ceiling": features.ceiling, "at_ceiling": features.at_ceiling}
+        features = survey(without_tones(data, tones))[0]._replace(**clipping)
     dead = channels.dead_responses(features)
     measured = ~(features.missing | dead)
     notes = channels.gap_notes(features.missing, dead)
@@ -112,6 +122,7 @@ def _diagnose_responses(data: ImpulseResponses, sound_speed: float) -> Diagnosis
     rate = data.sample_rate
     odd_rate = quantities.rate_warning(rate, data.rir.shape[2])
     if not odd_rate and (raw := quantities.recording_warning(features, measured, rate)):
+        raw += " The option --sweep FILE does that, as does sweep=FILE in read_data."
         return Diagnosis(0.0, measured, tuple(notes), (raw,), mistaken=True)
     onsets = np.where(measured, features.onset, np.nan) / rate
     timing = Timing(0.0, False, ())
@@ -132,11 +143,32 @@ def _diagnose_responses(data: ImpulseResponses, sound_speed: float) -> Diagnosis
             f"The responses share a latency of {timing.latency * rate:.1f} samples "
             f"({timing.latency * 1e3:.2f} ms)."
         )
+    notes += [*([tones.note] if tones else []), *_echo_notes(features, measured, rate)]
     warnings = (*timing.warnings, *channels.clipping_warnings(features, measured, data.full_scale))
     wrong = bool(timing.warnings) and not timing.scattered
-    return Diagnosis(
-        timing.latency, measured, tuple(notes), warnings, wrong, timing.scattered, features
+    first, stop = (
+        float(np.median(x[measured])) / data.rir.shape[2] for x in (features.first, features.stop)
     )
+    found = timing.latency, measured, tuple(notes), warnings, wrong, timing.scattered
+    return Diagnosis(*found, features, tones, (first, stop))
+
+
+def _echo_notes(features: Survey, measured: np.ndarray, rate: float) -> list[str]:
+    """One loudspeaker may distort alone, so each source is judged by most of its pairs."""
+    echoing = measured & (features.echo > _FAINT)
+    sources = np.flatnonzero(2 * echoing.sum(1) > measured.sum(1))
+    if not len(sources):
+        return []
+    share, lead = (
+        np.median(x[sources][echoing[sources]]) for x in (features.echo, features.echo_lead)
+    )
+    whose = "" if len(sources) == measured.any(1).sum() else f" of {listed('source', sources)}"
+    return [
+        f"An echo precedes the responses{whose} by {1e3 * lead / rate:.0f} ms, "
+        f"{-10 * np.log10(share):.0f} dB below them, as harmonic distortion does after a sweep. "
+        "Onsets and room parameters ignore it, but a fit predicts it too. Trim all responses "
+        "alike to be rid of it, or give the recordings with --sweep FILE."
+    ]
 
 
 def _reversal(features: Survey, measured: np.ndarray, rate: float, timing: Timing) -> str | None:
