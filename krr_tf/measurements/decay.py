@@ -42,10 +42,10 @@ def recorded(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             for side, x in enumerate((values, values[::-1]))
         )
         sound = values[before : samples - after]
-        steps = np.abs(np.diff(sound[-max(len(sound) // _STRETCHES, 2 * _SHORTEST) :]))
+        steps = np.abs(np.diff(sound[-_FEWEST * _SHORTEST :]))
         steps = steps[steps > 0]  # faint noise in integer samples has few
-        # Gaussian values stay below ten times their median size, and the tail of a pulse does not.
-        dense = len(steps) >= 8 and steps.max() < 10 * np.median(steps)
+        # Gaussian values stay below six times their upper quartile, and a lone pulse does not.
+        dense = len(steps) >= 8 and steps.max() < 6 * np.quantile(steps, 0.75)
         if dense and len(sound) >= _FEWEST * _SHORTEST:
             first[row], stop[row] = before, samples - after
     return first, stop

@@ -32,7 +32,7 @@ class Levels(NamedTuple):
     """Mean squares of one measurement, in each frame of a node."""
 
     sound: np.ndarray  # [T], 0 in a frame that holds none
-    noise: float  # in every frame; 0 if it is not known
+    noise: float  # in every frame that holds sound; 0 if it is not known
 
 
 def frame_levels(
@@ -65,6 +65,8 @@ def frame_levels(
         1e-300
     )
     kept = _in_runs(evidence) & ~_steady_tail(powers, noisy)
+    # Sound leaks into the frames of padding, so the noise is shared out among all that are kept.
+    noise *= max(kept[noisy].sum(), 1) / max(kept.sum(), 1)
     return Levels(np.minimum(shares, 1) * powers * kept, float(noise * powers.max()))
 
 

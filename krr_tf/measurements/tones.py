@@ -26,6 +26,7 @@ _STEADY = 1.4  # the most by which its power may differ between two halves of th
 _DECAYED = 100.0  # the loudest frame over the quiet ones, or a mode would look steady too
 _WANDER = 0.002  # of its frequency, from take to take: the mains keeps within 0.1 Hz of 50
 _MAINS = np.array([[50.0], [60.0]])  # Hz
+_MAINS_SPREAD, _TAKES = 0.02, 4  # Hz, the standard deviation of a large grid's frequency
 _ROUNDS, _MOST, _HIGHEST_DEGREE = 5, 24, 3  # bounds on the work
 
 
@@ -199,10 +200,12 @@ def _fitted(signals: np.ndarray, rest: np.ndarray, times: np.ndarray, hertz: np.
         turns = np.sum(slope * level.conj(), 1).imag / power
         misfit = np.sum(np.abs(slope - 1j * turns[:, None] * level) ** 2, 1) + 1e-6 * power
         hertz = tones.frequencies - turns / (2 * np.pi * np.ptp(times))
-        # The harmonics of hum share one frequency, which the clearest of them tell best.
-        numbers = _mains(tones.frequencies)[1]
-        precision = numbers * power / misfit
-        mains = precision @ hertz / (precision @ numbers or 1)
+        # The harmonics of hum share one frequency. It is near the nominal one, and the spread
+        # between the responses, of a few takes, says how well each tells the difference.
+        nominal, numbers = _mains(tones.frequencies)
+        precision = numbers * 2 * _TAKES * power / misfit * (2 * np.pi * np.ptp(times)) ** 2
+        prior = 1 / _MAINS_SPREAD**2
+        mains = (precision @ hertz + prior * np.round(nominal, -1)) / (precision @ numbers + prior)
         tones = tones._replace(frequencies=np.where(numbers, numbers * mains, hertz))
     return tones
 
