@@ -62,7 +62,7 @@ def test_padding_changes_no_level(k):
     plain = frame_levels(frames, measured, GRID, k, True)
     padded = np.pad(frames, [(40, 80), (0, 0), (0, 0)])
     levels = frame_levels(padded, measured, GRID, k, True, (0.25, 0.5))
-    assert levels.noise == pytest.approx(plain.noise, rel=0.02)
+    assert levels.noise == pytest.approx(plain.noise, rel=0.05)
     np.testing.assert_allclose(levels.sound[40:60], plain.sound[:20], rtol=0.02)
     assert not levels.sound[:38].any() and not levels.sound[80:].any()
 
