@@ -8,6 +8,7 @@ from .measurements.calibration.calibrated import calibrate as calibrate
 from .measurements.records import ImpulseResponses as ImpulseResponses
 from .measurements.records import TransferFunctions as TransferFunctions
 from .measurements.records import select as select
+from .measurements.spatial import SpatialResponses as SpatialResponses
 from .model.prediction import predict as predict
 from .model.record import Model as Model
 from .model.storage import load as load

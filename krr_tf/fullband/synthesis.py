@@ -4,6 +4,8 @@ Each is the prediction where that can be trusted, and elsewhere the paths plus w
 measurements say of the rest. What then falls short of the measured energy, in a band and a frame,
 is made up from one random field: every cosine of every frame is a plane wave of its own. All
 weights are continuous in the positions.
+
+A listener hears each path from its direction, and each cosine of the rest from that of its wave.
 """
 
 from typing import NamedTuple
@@ -11,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import WHOLLY_NEW, Pairs
-from krr_tf.fullband.cosines import to_cosines
 from krr_tf.fullband.record import NEAREST, Direct, Reflections
-from krr_tf.runtime import Tensor, as_complex, graph, tf
+from krr_tf.runtime import Tensor, as_complex, tf
+from krr_tf.spatial.ears import Ears, path_responses
+from krr_tf.spatial.harmonics import harmonics
+from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of
 
 _NEIGHBOURS = 6  # measured pairs that say something of the rest
 _POOLED = 7  # frames, over which the energy is compared
@@ -50,10 +54,15 @@ class Sound(NamedTuple):
     speed: Tensor  # [], m/s
 
 
-@graph
-def synthesize(sound: Sound, pairs: Pairs, predicted: Tensor) -> Tensor:
-    """Responses [n, T] of typical devices, from their `predicted` spectra [n, F] at every bin."""
-    pairs = _in_order(sound.regions, pairs)
+def synthesize(
+    sound: Sound, listener: Listener, given: Pairs, yaw: Tensor, predicted: Tensor
+) -> Tensor:
+    """Responses [n, C, T] of typical devices, for listeners who have turned by `yaw` [n] radians.
+
+    `predicted` [n, C, F] are their spectra from the first bin to the top of the fitted band.
+    """
+    straight = _is_straight(sound.regions, given)[:, None]
+    pairs = Pairs(tf.where(straight, *given), tf.where(straight, *given.swapped()))
     distances = [
         tf.norm(new[:, None] - known, axis=2) for new, known in zip(pairs, sound.pairs, strict=True)
     ]
@@ -62,29 +71,43 @@ def synthesize(sound: Sound, pairs: Pairs, predicted: Tensor) -> Tensor:
         (steps[0] + 1e-6) * (steps[1] + 1e-6) * (1 + steps[0] ** 4) * (1 + steps[1] ** 4)
     )
     weights /= tf.reduce_sum(weights, 1, keepdims=True)
-    paths, arrival = _paths(sound, pairs, weights)
+    both = _paths(sound, pairs, weights, straight, yaw)
+    paths, decoded = _heard_paths(sound, listener, both)
     known, unknown = _from_neighbours(sound, distances[0] ** 2 + distances[1] ** 2)
 
-    novelty = [tf.minimum(tf.reduce_min(x, 1, keepdims=True) / WHOLLY_NEW, 1) ** 2 for x in steps]
-    errors = tf.maximum(novelty[0] * sound.errors[0], novelty[1] * sound.errors[1])
-    trust = sound.window * (1 - _ramp(errors, *_TRUSTED))
-    guess = _cut(paths + _from_cosines(sound, known), -sound.start, sound.length)
-    spectra = as_complex(trust) * predicted + as_complex(1 - trust) * tf.signal.rfft(
-        guess, [sound.length]
-    )
-    joined = tf.signal.irfft(spectra, [sound.length])
+    size, diffuse = tf.shape(paths)[2], None
+    times = tf.cast(sound.start + tf.range(size), tf.float64) / sound.rate
+    rise = tf.cast(sound.lead, tf.float64) / sound.rate / 2
+    begun = _ramp(times - both[0].times, -sound.onset, rise - sound.onset)[:, None]
+    if listener.order:
+        ways = tf.reshape(tf.transpose(sound.waves[3:6]), [-1, tf.size(sound.wavenumbers), 3])
+        diffuse = diffuse_of(listener, ways / sound.wavenumbers[:, None], yaw)
+        # A direction for each cosine smears it over its frame, and so ahead of the direct sound.
+        pressure = np.eye(listener.channels, 1) * (listener.ears is None)
+        known = _from_cosines(sound, known * diffuse.gains) * tf.maximum(begun, pressure)
+    else:
+        known = _from_cosines(sound, known)
 
-    trust, errors = (tf.gather(x, sound.bins, axis=1) for x in (trust, errors))
+    novelty = [tf.minimum(tf.reduce_min(x, 1, keepdims=True) / WHOLLY_NEW, 1) ** 2 for x in steps]
+
+    def trust_at(bins: Tensor) -> tuple[Tensor, Tensor]:
+        """The share [n, 1, K] of the prediction at these bins, and its relative error."""
+        errors = tf.gather(sound.errors, bins, axis=1)
+        errors = tf.maximum(novelty[0] * errors[0], novelty[1] * errors[1])[:, None]
+        return tf.gather(sound.window, bins) * (1 - _ramp(errors, *_TRUSTED)), errors
+
+    # The prediction takes the place of what the paths and the neighbours would make of its band.
+    guess, top = _cut(paths + known, -sound.start, sound.length), tf.shape(predicted)[2]
+    replaced = guess if decoded is paths else _cut(decoded + known, -sound.start, sound.length)
+    change = predicted - tf.signal.rfft(replaced, [sound.length])[..., :top]
+    trust = as_complex(trust_at(tf.range(top))[0])
+    joined = guess + tf.signal.irfft(trust * change, [sound.length])
+
+    trust, errors = trust_at(sound.bins)
     leave = trust * _ramp(errors, *_COMPLETE) + (1 - trust) * tf.minimum(3 * unknown, 1)
-    rest = _cut(joined, sound.start, tf.shape(paths)[1]) - paths
-    more = _from_cosines(sound, _shortfall(sound, pairs, weights, rest, leave))
-    times = tf.cast(sound.start + tf.range(tf.shape(more)[1]), tf.float64) / sound.rate
-    more *= _ramp(
-        times - arrival[:, None],
-        -sound.onset,
-        tf.cast(sound.lead, tf.float64) / sound.rate / 2 - sound.onset,
-    )
-    return joined + _cut(more, -sound.start, sound.length)
+    rest = _to_cosines(sound, _cut(joined, sound.start, size) - paths)
+    more = _from_cosines(sound, _shortfall(sound, diffuse, pairs, weights, rest, leave[:, :, None]))
+    return joined + _cut(more * begun, -sound.start, sound.length)
 
 
 def _ramp(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -94,73 +117,123 @@ def _ramp(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _cut(signals: Tensor, start: Tensor, size: Tensor) -> Tensor:
-    """[n, `size`] from the sample `start` on, with zeros beyond the ends."""
-    part = signals[:, tf.maximum(start, 0) : tf.maximum(start + size, 0)]
+    """[n, C, `size`] from the sample `start` on, with zeros beyond the ends."""
+    part = signals[..., tf.maximum(start, 0) : tf.maximum(start + size, 0)]
     before = tf.minimum(tf.maximum(-start, 0), size)
-    return tf.pad(part, [[0, 0], [before, size - before - tf.shape(part)[1]]])
+    return tf.pad(part, [[0, 0], [0, 0], [before, size - before - tf.shape(part)[2]]])
 
 
-def _in_order(regions: Tensor, pairs: Pairs) -> Pairs:
-    """By reciprocity, each pair the way round that lies nearer to the measured regions."""
+def _is_straight(regions: Tensor, pairs: Pairs) -> Tensor:
+    """Whether [n] each pair lies nearer to the measured regions than its reciprocal does."""
 
     def outside(pairs: Pairs) -> Tensor:
         beyond = (tf.norm(x - regions[i, :3], axis=1) - regions[i, 3] for i, x in enumerate(pairs))
         return sum(map(tf.nn.relu, beyond))
 
-    keep = (outside(pairs) <= outside(pairs.swapped()))[:, None]
-    return Pairs(tf.where(keep, *pairs), tf.where(keep, *pairs.swapped()))
+    return outside(pairs) <= outside(pairs.swapped())
+
+
+def _times(frames: Tensor, matrix: Tensor) -> Tensor:
+    """[n, C, J, H] times [H, K] as one product, which is far quicker than a batch of them."""
+    product = tf.reshape(frames, [-1, tf.shape(matrix)[0]]) @ matrix
+    return tf.reshape(product, tf.concat([tf.shape(frames)[:3], [-1]], 0))
 
 
 def _from_cosines(sound: Sound, frames: Tensor) -> Tensor:
-    first, second = (tf.matmul(frames, sound.basis[i], transpose_b=True) for i in range(2))
-    blocks = tf.pad(first, [[0, 0], [0, 1], [0, 0]]) + tf.pad(second, [[0, 0], [1, 0], [0, 0]])
-    return tf.reshape(blocks, [tf.shape(frames)[0], -1])
+    """Signals [n, C, (J + 1) H] of `frames` [n, C, J, H]."""
+    first, second = (_times(frames, tf.transpose(sound.basis[i])) for i in range(2))
+    none = tf.zeros_like(first[:, :, :1])
+    blocks = tf.concat([first, none], 2) + tf.concat([none, second], 2)
+    return tf.reshape(blocks, [tf.shape(frames)[0], tf.shape(frames)[1], -1])
 
 
-def _paths(sound: Sound, pairs: Pairs, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Their sum [n, (J + 1) H] from the first frame on, and the direct sound's time [n]."""
-    direct, reflections, count = sound.direct, sound.reflections, tf.shape(weights)[0]
-    size = (tf.shape(sound.rest)[1] + 1) * tf.shape(sound.rest)[2]
+def _to_cosines(sound: Sound, signals: Tensor) -> Tensor:
+    shape = tf.shape(signals)
+    blocks = tf.reshape(signals, [shape[0], shape[1], -1, tf.size(sound.wavenumbers)])
+    return _times(blocks[:, :, :-1], sound.basis[0]) + _times(blocks[:, :, 1:], sound.basis[1])
 
-    def placed(spectra: Tensor, width: Tensor, times: Tensor, gains: Tensor) -> Tensor:
-        begins = times * sound.rate - tf.cast(sound.lead + sound.start, tf.float64)
-        cycles = tf.cast(tf.range(width // 2 + 1) / width, tf.float64)
-        phases = -2 * np.pi * (begins - tf.floor(begins))[..., None] * cycles
-        turns = tf.complex(gains[..., None] * tf.cos(phases), gains[..., None] * tf.sin(phases))
-        places = tf.cast(tf.floor(begins), tf.int32)[..., None] + tf.range(width)
-        inside = (places >= 0) & (places < size)
-        places = tf.where(inside, places + size * tf.range(count)[:, None, None], -1)
-        pulses = tf.signal.irfft(spectra * turns, [width])
-        return tf.reshape(tf.math.unsorted_segment_sum(pulses, places, count * size), [count, size])
 
+class _Paths(NamedTuple):
+    """P paths to each of n listeners."""
+
+    pulses: Tensor  # [n or 1, P, W], as at 1 m
+    gains: Tensor  # [n, P]
+    times: Tensor  # [n, P], s
+    directions: Tensor  # [n, P, 3], from which they come, as the listener has turned
+
+
+def _paths(
+    sound: Sound, pairs: Pairs, weights: Tensor, straight: Tensor, yaw: Tensor
+) -> tuple[_Paths, _Paths]:
+    """The direct sound and the reflections. Unless `straight`, the listener is at the source."""
+    direct, reflections = sound.direct, sound.reflections
     sources = pairs.sources + weights @ direct.shift
-    way = tf.maximum(tf.norm(pairs.receivers - sources, axis=1), NEAREST)
-    arrival, width = (
-        way / sound.speed + tf.linalg.matvec(weights, direct.delay),
-        tf.shape(direct.pulses)[1],
-    )
-    # Pulses that are a little out of step would cancel, so their mean gets its size back.
-    mean = tf.signal.rfft(weights @ direct.pulses, [width])
-    sizes = weights @ tf.abs(tf.signal.rfft(direct.pulses, [width]))
-    mean *= as_complex(tf.minimum(tf.math.divide_no_nan(sizes, tf.abs(mean)), 2))
-    total = placed(mean[:, None], width, arrival[:, None], 1 / way[:, None])
 
-    images = tf.einsum("pij,nj->npi", reflections.turns, sources) + reflections.shifts
-    ways = tf.maximum(tf.norm(pairs.receivers[:, None] - images, axis=2), NEAREST)
+    def along(
+        pulses: Tensor, gains: Tensor, delays: Tensor, turns: Tensor, shifts: Tensor
+    ) -> _Paths:
+        ways = tf.einsum("pij,nj->npi", turns, sources) + shifts - pairs.receivers[:, None]
+        lengths = tf.maximum(tf.norm(ways, axis=2), NEAREST)
+        ways = tf.where(straight[..., None], ways, -tf.einsum("pij,npi->npj", turns, ways))
+        x, y, z = tf.unstack(tf.math.l2_normalize(ways, 2), 3, axis=2)
+        cosine, sine = tf.cos(yaw)[:, None], tf.sin(yaw)[:, None]
+        directions = tf.stack([cosine * x + sine * y, cosine * y - sine * x, z], 2)
+        return _Paths(pulses, gains / lengths, lengths / sound.speed + delays, directions)
+
+    # Pulses that are a little out of step would cancel, so their mean gets its size back.
+    width = tf.shape(direct.pulses)[1:]
+    mean = tf.signal.rfft(weights @ direct.pulses, width)
+    sizes = weights @ tf.abs(tf.signal.rfft(direct.pulses, width))
+    mean *= as_complex(tf.minimum(tf.math.divide_no_nan(sizes, tf.abs(mean)), 2))
+    pulses, delays = tf.signal.irfft(mean, width)[:, None], weights @ direct.delay[:, None]
     presence = tf.pad(
         tf.math.l2_normalize(weights @ sound.owned, 1), [[0, 0], [1, 0]], constant_values=1
     )
-    gains = tf.gather(presence, reflections.owners + 1, axis=1) / ways
-    width = tf.shape(reflections.pulses)[1]
-    spectra = tf.signal.rfft(reflections.pulses, [width])
-    return total + placed(spectra, width, ways / sound.speed + reflections.delays, gains), arrival
+    gains = tf.gather(presence, reflections.owners + 1, axis=1)
+    return (
+        along(pulses, 1.0, delays, tf.eye(3, batch_shape=[1], dtype=tf.float64), 0.0),
+        along(reflections.pulses[None], gains, reflections.delays, *reflections[:2]),
+    )
+
+
+def _heard_paths(sound: Sound, listener: Listener, both: tuple[_Paths, ...]) -> tuple[Tensor, ...]:
+    """Their sum [n, C, (J + 1) H] from the first frame on, and as its Ambisonics would be heard."""
+    total = tf.add_n([_placed(sound, paths, listener.order, listener.ears) for paths in both])
+    return tuple(tf.split(total, 2, 1)) if listener.ears else (total, total)
+
+
+def _placed(sound: Sound, paths: _Paths, order: int, ears: Ears | None) -> Tensor:
+    """The sum [n, C, (J + 1) H] of `paths`; with `ears`, C is that of `path_responses`."""
+    pulses, count = paths.pulses, tf.shape(paths.times)[0]
+    begins = paths.times * sound.rate - tf.cast(sound.lead + sound.start, tf.float64)
+    width, first = tf.shape(pulses)[2], tf.cast(tf.floor(begins), tf.int32)
+    if ears:
+        width, first = 2 * tf.shape(ears.responses)[2] - 2, first - ears.lead
+        pulses = tf.pad(pulses, [[0, 0], [0, 0], [ears.lead, 0]])
+    phase = -2 * np.pi * (begins - tf.floor(begins)) / tf.cast(width, tf.float64)
+    step = tf.tile(tf.complex(tf.cos(phase), tf.sin(phase))[..., None], [1, 1, width // 2 + 1])
+    spectra = tf.signal.rfft(pulses, [width]) * tf.math.cumprod(step, 2, exclusive=True)
+    spectra = (spectra * as_complex(paths.gains[..., None]))[:, :, None]
+    if ears:
+        responses = path_responses(ears, tf.reshape(paths.directions, [-1, 3]))
+        spectra *= tf.reshape(responses, [count, -1, 4, width // 2 + 1])
+    pulses = tf.signal.irfft(spectra, [width])
+    if order and not ears:
+        pulses *= tf.transpose(harmonics(paths.directions, order), [1, 2, 0])[..., None]
+
+    size, channels = (tf.shape(sound.rest)[1] + 1) * tf.shape(sound.rest)[2], tf.shape(pulses)[2]
+    places = first[..., None, None] + tf.range(width)
+    places = tf.where((places >= 0) & (places < size), places, -count * channels * size)
+    places += size * tf.reshape(tf.range(count * channels), [count, 1, channels, 1])
+    total = tf.math.unsorted_segment_sum(pulses, places, count * channels * size)
+    return tf.reshape(total, [count, channels, size])
 
 
 def _from_neighbours(sound: Sound, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """The rest [n, J, H] as measurements at these squared distances [n, N] imply it.
+    """The rest [n, 1, J, H] as measurements at these squared distances [n, N] imply it.
 
     Each is taken as the rest times a correlation c, which is a diffuse field's main lobe, plus
-    sound of its own. Also the share [n, H] of the power that they leave unknown.
+    sound of its own. Also the share [n, 1, H] of the power that they leave unknown.
     """
     padded = tf.pad(squares, [[0, 0], [0, _NEIGHBOURS]], constant_values=1e12)
     nearest, rows = tf.math.top_k(-padded, _NEIGHBOURS + 1)
@@ -173,26 +246,39 @@ def _from_neighbours(sound: Sound, squares: Tensor) -> tuple[Tensor, Tensor]:
         tf.cast(tf.gather(sound.rest, rows[:, i]), tf.float64) * (trust[:, i] * unknown)[:, None]
         for i in range(_NEIGHBOURS)
     )
-    return tf.add_n(list(parts)), unknown
+    return tf.add_n(list(parts))[:, None], unknown[:, None]
 
 
-def _shortfall(sound: Sound, pairs: Pairs, weights: Tensor, rest: Tensor, leave: Tensor) -> Tensor:
-    """What [n, J, H] gives `rest` [n, (J + 1) H] its energy, as far as there is `leave` [n, H]."""
-    count, shape = tf.shape(rest)[0], tf.shape(sound.rest)
-    known = to_cosines(tf.reshape(rest, [count, -1, shape[2]]), sound.basis)
-    wanted = tf.tensordot(weights, sound.levels, 1)
+def _shortfall(
+    sound: Sound,
+    diffuse: Diffuse | None,
+    pairs: Pairs,
+    weights: Tensor,
+    rest: Tensor,
+    leave: Tensor,
+) -> Tensor:
+    """What gives the cosines `rest` [n, C, J, H] their energy, as far as there is `leave`."""
+    wanted, energy = tf.tensordot(weights, sound.levels, 1)[:, None], tf.square(rest)
+    if diffuse is None:
+        energy = _times(energy, sound.means)
+    else:
+        means = tf.math.divide_no_nan(sound.means, diffuse.powers[:, None])
+        energy = tf.einsum("dc,ncjb->ndjb", tf.constant(diffuse.pooling), _times(energy, means))
 
     def pooled(x: Tensor) -> Tensor:
-        x = tf.pad(x, [[0, 0], [_POOLED // 2] * 2, [0, 0]])
-        return tf.add_n([x[:, i : i + shape[1]] for i in range(_POOLED)])
+        x = tf.pad(x, [[0, 0], [0, 0], [_POOLED // 2] * 2, [0, 0]])
+        return tf.add_n([x[:, :, i : i + tf.shape(rest)[2]] for i in range(_POOLED)])
 
-    held = tf.math.divide_no_nan(pooled(known**2 @ sound.means), pooled(wanted)) + 1e-30
+    held = tf.math.divide_no_nan(pooled(energy), pooled(wanted)) + 1e-30
     boost = tf.minimum(tf.minimum(held**-_SHARE, 1 / held), _BOOST)
     drawn = tf.nn.relu(1 - boost * held) * wanted
     places = [x - sound.regions[i, :3] for i, x in enumerate(pairs)]
-    phases = tf.concat([*places, tf.ones_like(places[0][:, :1])], 1) @ sound.waves
-    noise = tf.sqrt(2 * drawn @ sound.spreads) * tf.reshape(tf.cos(phases), tf.shape(known))
+    turns = tf.concat([*places, tf.ones_like(places[0][:, :1])], 1) / (2 * np.pi) @ sound.waves
+    # Within one turn, single precision is ample for noise, and its cosine is ten times as quick.
+    waves = tf.cast(tf.cos(2 * np.pi * tf.cast(turns - tf.floor(turns), tf.float32)), tf.float64)
+    noise = tf.reshape(waves, [-1, 1, tf.shape(rest)[2], tf.shape(rest)[3]])
+    noise = noise if diffuse is None else noise * diffuse.gains
     return (
-        leave[:, None] * ((tf.sqrt(boost) - 1) @ sound.spreads) * known
-        + tf.sqrt(leave)[:, None] * noise
+        leave * _times(tf.sqrt(boost) - 1, sound.spreads) * rest
+        + tf.sqrt(leave * _times(2 * drawn, sound.spreads)) * noise
     )

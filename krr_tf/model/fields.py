@@ -1,26 +1,31 @@
 """Run the prediction graph over a model's nodes, in pieces that fit in memory."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import groupby, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf import machine
 from krr_tf.acoustics.free_field import wavenumber_of
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs, shape_of, tiles
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs, shape_of
 from krr_tf.errors import KrrError
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.reciprocity import tabulated
+from krr_tf.kernels.reciprocity import operator, tabulated
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.spectra import band_edge
-from krr_tf.model.graph import FEW_PAIRS, Passband, Setting, Shortcut, SolvedNode, node_spectra
+from krr_tf.model.graph import Passband, Query, Setting, SolvedNode, node_spectra, run_spectra
+from krr_tf.model.hoisting import Pool, leaves, stages_of
 from krr_tf.model.record import Model, Timing
-from krr_tf.runtime import side_by_side
-from krr_tf.solvers.skeleton import skeleton
+from krr_tf.runtime import Tensor, graph, tf
+from krr_tf.solvers.operators import Kronecker
+from krr_tf.spatial.sphere import sphere_for
 
-PAIRS_AT_ONCE = 512  # of a path
-_VALUES = 2**22  # of a node's frames at a time
-_SMALL = 2**13  # measured pairs, up to which a few predicted ones cannot keep the cores busy
+ROWS_AT_ONCE = 64  # of the kernel: more would leave the cache
+PAIRS_AT_ONCE = 512  # or positions of each side, to which the kernel is applied
+_VALUES = 2**22  # of weights, or of spectra, in one call of the graph
+_HOISTED = 2**29  # bytes, that may be kept of a model for one kind of query
 
 
 def nodes_over(model: Model, indices: np.ndarray) -> Iterator[tuple[int, Kernel, np.ndarray]]:
@@ -39,67 +44,189 @@ def wavenumber_at(model: Model, node: int) -> float:
     return wavenumber_of(model.frequencies[model.centres[node]], model.sound_speed)
 
 
-def setting_of(model: Model, number: int, kernel: Kernel) -> Setting:
-    """Of one node, whose band has this tabulated `kernel`."""
-    early = model.early.kernel if model.early and number >= model.early.first else None
+class Run(NamedTuple):
+    """Neighbouring nodes of one band, which one call of the graph works through."""
+
+    numbers: tuple[int, ...]
+    kernel: Kernel  # tabulated
+    width: int  # of the kernel's tables of waves, or 0 if it has none
+
+
+def runs_of(model: Model) -> list[Run]:
+    """Each ends where the band does, where the early frames' tables begin, or at a size."""
+    first = model.early.first if model.early else len(model.solutions)
+    sizes = np.cumsum([solution.weights.size for solution in model.solutions]) // _VALUES
+    marks = [(s.band, number >= first, sizes[number]) for number, s in enumerate(model.solutions)]
+    runs, pair = [], model.located.take([0], [0])
+    for (band, *_), numbers in groupby(range(len(marks)), marks.__getitem__):
+        kernel = tabulated(model.bands[band].kernel)
+        runs.append(Run(tuple(numbers), kernel, int(_width(kernel, pair))))
+    return runs
+
+
+@graph
+def _width(kernel: Kernel, pair: Grid) -> Tensor:
+    blocks = operator(kernel, tf.constant(1.0, tf.float64), pair, pair).straight
+    widths = [tf.shape(x.sources)[-1] for x in blocks if not isinstance(x, Kronecker)]
+    return tf.reduce_max([0, *widths])
+
+
+def rows_are_quicker(model: Model, run: Run, sources: int, receivers: int, pairs: int) -> bool:
+    """By the products that each way needs for one wave. A frame has a real and an imaginary part,
+    and its small matrices take about twice as long."""
+    frames, rows, columns = np.max([model.solutions[i].weights.shape for i in run.numbers], 0)
+    by_rows = pairs * rows * columns + run.width * sources * rows
+    by_frames = 4 * frames * (rows * columns + run.width * (columns + receivers) + pairs)
+    return bool(run.width and by_rows < by_frames)
+
+
+class Program(NamedTuple):
+    """The arguments of `run_spectra` for some nodes, but for the pool's vectors and the query."""
+
+    finish: Any
+    nodes: np.ndarray  # [B, K], the place of each in the pool
+    bins: list[np.ndarray]  # for each node, its places among the frequencies that are wanted
+    hoisted: bool
+
+
+def program_of(
+    model: Model, run: Run, wanted: np.ndarray, query: Query, by_rows: bool, pool: Pool
+) -> Program:
+    """For the frequencies with the rising indices `wanted`, and for queries like this one.
+
+    What no query changes is hoisted where it is most of the work, unless it is too large to keep.
+    """
+    early = model.early.kernel if model.early and run.numbers[0] >= model.early.first else None
     latency = float(model.timing.latency) if model.timing else 0.0
-    return Setting(kernel, early, model.settings.direct, float(model.sound_speed), latency)
+    speed, nodes = float(model.sound_speed), model.nodes
+    setting = Setting(run.kernel, early, model.settings.direct, speed, latency, by_rows)
+    bins = {i: np.arange(*np.searchsorted(wanted, nodes[i][:3:2])) for i in run.numbers}
+    bins = {number: own for number, own in bins.items() if len(own)}
+    solved = [_solved(model, i, nodes[i], setting, wanted[own]) for i, own in bins.items()]
+
+    kind = np.result_type(*(node.weights for node in solved))  # a run has one trace
+    solved = [node._replace(weights=node.weights.astype(kind, copy=False)) for node in solved]
+
+    def place(node: SolvedNode, pool: Pool) -> np.ndarray:
+        arrays = stages.prepare(*(tf.constant(np.asarray(x)) for x in leaves(node)))
+        return np.concatenate([pool.add(np.asarray(x)) for x in arrays])
+
+    hoist = by_rows and len(nodes) > 1 and len(wanted) == len(model.frequencies)
+    stages, trial = stages_of(node_spectra, solved[-1], query, hoist), Pool()
+    if hoist:
+        place(solved[-1], trial)
+    if trial.nbytes * len(nodes) > _HOISTED:
+        hoist, stages = False, stages_of(node_spectra, solved[-1], query, False)
+    places = [place(node, pool) for node in solved]
+    return Program(stages.finish, np.array(places), list(bins.values()), hoist)
 
 
-def solved_node(model: Model, number: int, node: Node, indices: np.ndarray) -> SolvedNode:
+def _solved(
+    model: Model, number: int, node: Node, setting: Setting, indices: np.ndarray
+) -> SolvedNode:
     """For those of its frequencies that have these `indices` in the model."""
     solution, own = model.solutions[number], indices - node.start
     gains = node.shares / node.window / np.sqrt(node.frames)
     return SolvedNode(
+        setting=setting,
         frequency=float(model.frequencies[node.centre]),
         support=model.located.take(*solution.support),
-        weights=solution.weights.astype(complex, copy=False),
-        direct=solution.direct,
+        weights=solution.weights,
+        early=np.int32(len(model.early.frames) if model.early else 0),
+        direct=solution.direct.astype(complex, copy=False),
         times=solution.frames / node.frames,
         bins=np.c_[own, gains[own], node.shares[own], model.frequencies[indices]],
     )
 
 
+@dataclass(frozen=True)
+class _Same:
+    """A model as a key: it is equal only to itself."""
+
+    model: Model = field(compare=False)
+    identity: int
+
+
+@lru_cache(1)
+def _runs(key: _Same) -> list[Run]:
+    return runs_of(key.model)
+
+
+@lru_cache(2)
+def _kept(key: _Same, *kind: Any) -> dict[int, tuple[Program, tuple[Tensor, ...]]]:
+    """The hoisted programs of a model, by their first node, for the last kinds of query."""
+    return {}
+
+
+def runs_in(model: Model) -> list[Run]:
+    """`runs_of`, which is kept for the last model."""
+    return _runs(_Same(model, id(model)))
+
+
+def add_spectra(
+    result: np.ndarray, model: Model, run: Run, layout: Layout, wanted: np.ndarray, order: int
+) -> None:
+    """Add a run's share to `result` [F, L, M, C] or [F, N, 1, C]. `wanted` [F] must rise."""
+    paired, sphere = isinstance(layout, Pairs), sphere_for(order) if order else None
+    if paired and sphere:  # a sphere's points are a grid with their source
+        for row in range(len(result[0])):
+            one = slice(row, row + 1)
+            add_spectra(result[:, one], model, run, Grid(*layout).take(one, one), wanted, order)
+        return
+    points, (rows, columns) = len(sphere.points) if sphere else 1, shape_of(layout)
+    sides = rows, len(layout.receivers) * points
+    by_rows = rows_are_quicker(model, run, *sides, rows * columns * points)
+
+    kept = {}
+    if by_rows and len(wanted) == len(model.frequencies):
+        kept = _kept(_Same(model, id(model)), paired, bool(sphere), tf.constant(0.0).device)
+    if not (ready := kept.get(run.numbers[0])):
+        pool = Pool()
+        ready = program_of(model, run, wanted, Query(layout, sphere), by_rows, pool), pool.vectors()
+        if ready[0].hoisted:
+            kept[run.numbers[0]] = ready
+    program, vectors = ready
+
+    longest = max(*map(len, program.bins), *(len(model.solutions[i].frames) for i in run.numbers))
+    most = ROWS_AT_ONCE if by_rows else PAIRS_AT_ONCE
+    if not (by_rows or paired):
+        most = min(_VALUES // longest, PAIRS_AT_ONCE**2)
+    for place in _tiles(rows, columns, max(most // points, 1)):
+        part = layout.take(place[0]) if isinstance(layout, Pairs) else layout.take(*place)
+        target = result[:, *place]
+        step = max(_VALUES // (longest * target[0].size), 1)
+        for some in (slice(x, x + step) for x in range(0, len(program.bins), step)):
+            bins, query = np.concatenate(program.bins[some]), Query(part, sphere)
+            shares = run_spectra(
+                program.finish, vectors, program.nodes[some], bins - bins[0], query
+            )
+            target[bins[0] : bins[-1] + 1] += shares.reshape(-1, *target.shape[1:])
+
+
+def _tiles(rows: int, columns: int, most: int) -> Iterator[tuple[slice, slice]]:
+    """Slices that cover a grid in even blocks of at most `most` pairs, as square as may be."""
+    height = min(rows, max(int(np.sqrt(most)), most // columns))
+    sizes = [-(-n // -(-n // size)) for n, size in ((rows, height), (columns, most // height))]
+    for row, column in product(range(0, rows, sizes[0]), range(0, columns, sizes[1])):
+        yield slice(row, row + sizes[0]), slice(column, column + sizes[1])
+
+
+def channels_on(model: Model, layout: Layout, indices: np.ndarray, order: int) -> np.ndarray:
+    """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these of the frequencies."""
+    wanted, places = np.unique(indices, return_inverse=True)
+    result, nodes = (
+        np.zeros((len(wanted), *shape_of(layout), (order + 1) ** 2), complex),
+        model.nodes,
+    )
+    for run in runs_in(model):
+        if np.any((wanted >= nodes[run.numbers[0]].start) & (wanted < nodes[run.numbers[-1]].stop)):
+            add_spectra(result, model, run, layout, wanted, order)
+    return result if np.array_equal(wanted, indices) else result[places]
+
+
 def spectra_on(model: Model, layout: Layout, indices: np.ndarray) -> np.ndarray:
     """Transfer functions [F, L, M] or [F, N, 1] of typical devices, at these of the frequencies."""
-    result, nodes = np.zeros((len(indices), *shape_of(layout)), complex), model.nodes
-
-    def share(job: tuple[Any, ...]) -> tuple[tuple[Any, ...], np.ndarray]:
-        number, kernel, own, tile, part = job
-        node = solved_node(model, number, nodes[number], indices[own])
-        shortcut = _shortcut(part, wavenumber_at(model, number))
-        return (own, *tile), node_spectra(setting_of(model, number, kernel), node, part, shortcut)
-
-    jobs = (
-        (number, *wanted, *part)
-        for number, *wanted in nodes_over(model, indices)
-        for part in _parts(layout, _VALUES // nodes[number].frames)
-    )
-    few = isinstance(layout, Pairs) or result[:1].size <= FEW_PAIRS
-    # For small calls, one thread prepares its own while another's runs.
-    with side_by_side(min(machine.cores(), 3) + 1) as each:
-        small = few and len(model.sources) * len(model.receivers) <= _SMALL
-        for place, spectra in (each if small else map)(share, jobs):
-            result[place] += spectra
-    return result
-
-
-def _shortcut(layout: Layout, wavenumber: float) -> Shortcut | None:
-    """Many pairs come from a path, along which the field follows from a few of them."""
-    if isinstance(layout, Grid) or len(layout.sources) <= FEW_PAIRS:
-        return None
-    indices, basis, lift = skeleton(np.hstack(layout), wavenumber)
-    return Shortcut(layout.take(indices), (basis @ lift).T)
-
-
-def _parts(layout: Layout, pairs: int) -> Iterable[tuple[tuple[slice, slice], Layout]]:
-    if isinstance(layout, Grid):
-        return ((x, layout.take(*x)) for x in tiles(layout, min(int(np.sqrt(pairs)) + 1, 512)))
-    runs = (
-        slice(start, start + PAIRS_AT_ONCE)
-        for start in range(0, len(layout.sources), PAIRS_AT_ONCE)
-    )
-    return (((run, slice(None)), layout.take(run)) for run in runs)
+    return channels_on(model, layout, indices, 0)[..., 0]
 
 
 def timing_of(model: Model) -> Timing:

@@ -1,19 +1,23 @@
 """The prediction graph. `predict` and all that builds on it call it, and `export` saves it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from inspect import unwrap
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.fullband.synthesis import Sound, synthesize
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.reciprocity import field, field_at_pairs, field_by_columns
+from krr_tf.kernels.reciprocity import field, field_at_pairs
 from krr_tf.model.devices import Devices, device_factors
+from krr_tf.model.hoisting import leaves, unpacked
+from krr_tf.model.rows import field_by_rows
 from krr_tf.posterior.direct import direct_terms
 from krr_tf.runtime import Tensor, as_complex, graph, tf
+from krr_tf.spatial.listener import Listener, heard
+from krr_tf.spatial.sphere import Sphere, near_field_limit, project, radius_at
 
-FEW_PAIRS = 16  # at which the kernel's own values are computed at a time
 _AT_ONCE = 16  # frames to which the kernel is applied at a time
 
 
@@ -25,103 +29,130 @@ class Setting(NamedTuple):
     direct: str  # as in `Settings`
     sound_speed: Tensor  # [], m/s
     latency: Tensor  # [], s
+    by_rows: bool  # whether the kernel's own values are the quicker way to its field
 
 
 class SolvedNode(NamedTuple):
     """A node's solution, and the n bins that are wanted of it."""
 
+    setting: Setting
     frequency: Tensor  # [], Hz
     support: Grid
     weights: Tensor  # [T, L', M']
+    early: Tensor  # [], how many of the frames have a table
     direct: Tensor  # [T, 10]
     times: Tensor  # [T], of the frames, as shares of the response's length
     bins: Tensor  # [n, 4]: the number within the node, the gain, the node's share and the frequency
 
 
-class Shortcut(NamedTuple):
-    """On a path, the field at N pairs follows from that at a few."""
+class Query(NamedTuple):
+    """Where the field is wanted. On a grid, a `sphere` round each receiver gives its Ambisonics."""
 
-    few: Pairs
-    spread: Tensor  # [few, N]
+    layout: Layout
+    sphere: Sphere | None = None
 
 
-@graph
-def node_spectra(
-    setting: Setting, node: SolvedNode, layout: Layout, shortcut: Shortcut | None = None
-) -> Tensor:
-    """A node's share [n, L, M] or [n, N, 1] of the transfer functions between typical devices."""
-    k, (numbers, gains, shares, hertz) = (
-        2 * np.pi * node.frequency / setting.sound_speed,
-        tf.unstack(node.bins, 4, axis=1),
-    )
-    frames = _reverberant(setting, node, k, shortcut.few if shortcut else layout)
-    if shortcut:
-        frames = tf.matmul(frames[..., 0], as_complex(shortcut.spread))[..., None]
-    sources, receivers = layout
-    offsets = (receivers[:, None] if isinstance(layout, Pairs) else receivers) - sources[:, None]
+def node_spectra(node: SolvedNode, query: Query) -> Tensor:
+    """A node's share [n, P C] of the transfer functions between P pairs of typical devices."""
+    setting, (layout, sphere) = node.setting, query
+    numbers, gains, shares, hertz = tf.unstack(node.bins, 4, axis=1)
+    k, points = 2 * np.pi * node.frequency / setting.sound_speed, layout
+    if sphere:
+        radius = radius_at(sphere, k)
+        around = layout.receivers[:, None] + radius * sphere.points
+        points = Grid(layout.sources, tf.reshape(around, [-1, 3]))
+
+    def channels(values: Tensor, wavenumbers: Tensor) -> Tensor:
+        """[T, P C], from `values` [T, ...] at the points, each at one of `wavenumbers` or all."""
+        count = tf.shape(values)[0]
+        if sphere:
+            on_spheres = tf.reshape(values, [count, -1, tf.shape(sphere.points)[0]])
+            values = project(sphere, on_spheres, wavenumbers * radius)
+        if sphere and setting.direct != "none":
+            distances = tf.reshape(tf.norm(_offsets(layout), axis=2), [-1])
+            values *= as_complex(near_field_limit(sphere, wavenumbers[:, None] * distances))
+        return tf.reshape(values, [count, -1])
+
+    frames = _reverberant(node, k, points)
     if setting.direct == "fitted":
-        frames += tf.einsum("tp,lmp->tlm", node.direct, direct_terms(k, offsets))
+        frames += _mean(node, k, points)
     fourier = as_complex(gains[:, None]) * _phasor(numbers[:, None] * node.times)
-    spectra = tf.einsum("nt,tlm->nlm", fourier, frames)
+    spectra = fourier @ channels(frames, k[None])
     if setting.direct == "free-field":
-        distance = tf.norm(offsets, axis=2)
+        distance = tf.norm(_offsets(points), axis=2)
         delays = distance / setting.sound_speed + setting.latency
         sizes = shares[:, None, None] / (4 * np.pi * distance)
-        spectra += as_complex(sizes) * _phasor(hertz[:, None, None] * delays)
+        waves = as_complex(sizes) * _phasor(hertz[:, None, None] * delays)
+        spectra += channels(waves, 2 * np.pi * hertz / setting.sound_speed)
     return spectra
+
+
+def _mean(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
+    """The fitted direct path [T, L, M], or [T, N, 1]."""
+    return tf.einsum("tp,lmp->tlm", node.direct, direct_terms(k, _offsets(layout)))
+
+
+def _offsets(layout: Layout) -> Tensor:
+    sources, receivers = layout
+    return (receivers[:, None] if isinstance(layout, Pairs) else receivers) - sources[:, None]
 
 
 def _phasor(turns: Tensor) -> Tensor:
     return tf.complex(tf.cos(2 * np.pi * turns), -tf.sin(2 * np.pi * turns))
 
 
-def _reverberant(setting: Setting, node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
-    """The kernel's field [T, ...] of the node's weights."""
-    support, weights, listed = node.support, node.weights, isinstance(layout, Pairs)
-    frames, sources = tf.shape(weights)[0], tf.shape(layout.sources)[0]
-    receivers = tf.shape(layout.receivers)[0]
+def _reverberant(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
+    """The kernel's field [T, L, M], or [T, N, 1], of the node's weights."""
+    setting, weights = node.setting, tf.cast(node.weights, tf.complex128)
 
     def applied(kernel: Kernel, some: Tensor) -> Tensor:
-        if listed:
-            return field_at_pairs(kernel, k, Grid(*layout), support, some)[..., None]
-        return field(kernel, k, layout, support, some)
+        # Unwrapped, their operations are this graph's own, and can be hoisted.
+        if isinstance(layout, Pairs):
+            return unwrap(field_at_pairs)(kernel, k, Grid(*layout), node.support, some)[..., None]
+        return unwrap(field)(kernel, k, layout, node.support, some)
 
-    def by_frames() -> Tensor:
-        return in_steps(lambda some: applied(setting.kernel, weights[some]), frames, _AT_ONCE)
-
-    def by_columns() -> Tensor:
-        pairs = Pairs(*layout)
-        if not listed:
-            pairs = Pairs(tf.repeat(layout[0], receivers, 0), tf.tile(layout[1], [sources, 1]))
-
-        def at(some: slice) -> Tensor:
-            own = Grid(*pairs.take(some))
-            return tf.transpose(field_by_columns(setting.kernel, k, own, support, weights))
-
-        values = in_steps(at, tf.shape(pairs.sources)[0], FEW_PAIRS)
-        return tf.reshape(tf.transpose(values), [frames, sources, -1])
-
-    # The kernel's values cost a product for each pair and position of the support. Applying it
-    # costs four for each frame and receiver.
-    known, pairs = tf.reduce_sum(tf.shape(weights)[1:]), sources * (1 if listed else receivers)
-    few = tf.cast(pairs, tf.int64) * tf.cast(known, tf.int64) < tf.cast(
-        4 * (frames - 1) * (receivers + known), tf.int64
-    )
-    values = tf.ensure_shape(tf.cond(few, by_columns, by_frames), [None] * 3)
+    if setting.by_rows:
+        values = field_by_rows(setting.kernel, k, layout, node.support, weights)
+    else:
+        frames = tf.shape(weights)[0]
+        values = in_steps(lambda some: applied(setting.kernel, weights[some]), frames, _AT_ONCE)
+        values = tf.ensure_shape(values, [None] * 3)
     if setting.early is None:
         return values
-    count = tf.shape(setting.early.kernel.powers)[0]
-    return tf.concat([values[:count] + applied(setting.early, weights[:count]), values[count:]], 0)
+    early = values[: node.early] + applied(setting.early, weights[: node.early])
+    return tf.concat([early, values[node.early :]], 0)
 
 
-def in_steps(function: Callable[[slice], Tensor], count: Tensor, step: int) -> Tensor:
-    """The complex results of `function` for slices of `count` items, one after another."""
+@graph
+def run_spectra(
+    finish: Any, vectors: tuple[Tensor, ...], nodes: Tensor, bins: Tensor, query: Query
+) -> Tensor:
+    """The summed shares [F', P C] of some nodes in the bins that they cover.
+
+    Each row of `nodes` is a node's place in the `vectors` of a pool, where `finish` finds what it
+    needs to complete `node_spectra`. `bins` has the number of each of their bins, node after node.
+    """
+    asked = leaves(query)
+
+    def share(some: slice) -> Tensor:
+        return finish(*unpacked(vectors, nodes[some.start], finish.inputs[: -len(asked)]), *asked)
+
+    shares = in_steps(share, tf.shape(nodes)[0], 1)
+    return tf.ensure_shape(
+        tf.math.unsorted_segment_sum(shares, bins, tf.reduce_max(bins) + 1), [None, None]
+    )
+
+
+def in_steps(
+    function: Callable[[slice], Tensor], count: Tensor, step: int, dtype: Any = tf.complex128
+) -> Tensor:
+    """The results of `function` for slices of `count` items, one after another."""
     steps = (count + step - 1) // step
 
     def add(index: Tensor, done: tf.TensorArray) -> tuple[Tensor, tf.TensorArray]:
         return index + 1, done.write(index, function(slice(index * step, (index + 1) * step)))
 
-    start = 0, tf.TensorArray(tf.complex128, steps, infer_shape=False)
+    start = 0, tf.TensorArray(dtype, steps, infer_shape=False)
     done = tf.while_loop(lambda index, _: index < steps, add, start, parallel_iterations=2)[1]
     return done.concat()
 
@@ -137,21 +168,32 @@ class Passband(NamedTuple):
 
 @graph
 def impulse_responses(
-    passband: Passband, sound: Sound | None, devices: Devices, spectra: Tensor
+    passband: Passband,
+    sound: Sound | None,
+    listener: Listener,
+    devices: Devices,
+    yaw: Tensor,
+    spectra: Tensor,
 ) -> Tensor:
-    """[n, T] of n pairs of `devices`, from the `spectra` [n, F] of typical ones in their places.
+    """[n, C', T] for n pairs of `devices`, whose listeners have turned by `yaw` [n] radians.
 
-    With a `sound` they cover the full band.
+    `spectra` [n, C, F] are those of typical devices in their places, in the room's frame.
+    With a `sound` the responses cover the full band.
     """
     gains, first, length, sample_rate = passband
-    padding = [[0, 0], [first, length // 2 + 1 - first - tf.size(gains)]]
+    spectra, flaws = heard(listener, spectra, yaw), devices.sources.flaws + devices.receivers.flaws
+    padding = [[0, 0], [0, 0], [first, 0]]
+
+    def of_devices(spectra: Tensor) -> Tensor:
+        bins = tf.range(tf.shape(spectra)[2], dtype=tf.float64)
+        own = device_factors(flaws, bins * sample_rate / tf.cast(length, tf.float64))
+        return tf.signal.irfft(spectra * own[:, None], [length])
+
     if sound is None:
-        whole = tf.pad(spectra * as_complex(gains), padding)
-    else:
-        typical = synthesize(sound, Pairs(*devices.grid), tf.pad(spectra, padding))
-        whole = tf.signal.rfft(typical, [length])
-    hertz = (
-        tf.cast(tf.range(length // 2 + 1), tf.float64) * sample_rate / tf.cast(length, tf.float64)
+        return of_devices(tf.pad(spectra * as_complex(gains), padding))
+    typical = synthesize(sound, listener, Pairs(*devices.grid), yaw, tf.pad(spectra, padding))
+    return tf.cond(
+        tf.reduce_any(tf.abs(flaws) > 0),
+        lambda: of_devices(tf.signal.rfft(typical, [length])),
+        lambda: typical,
     )
-    own = device_factors(devices.sources.flaws + devices.receivers.flaws, hertz)
-    return tf.signal.irfft(whole * own, [length])

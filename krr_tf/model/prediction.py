@@ -1,6 +1,7 @@
 """Transfer functions and impulse responses at any positions."""
 
 from collections.abc import Iterator
+from os import PathLike
 from typing import Literal, overload
 
 import numpy as np
@@ -13,15 +14,20 @@ from krr_tf.errors import KrrError
 from krr_tf.fullband.synthesis import Sound
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
+from krr_tf.measurements.spatial import SpatialResponses
 from krr_tf.model.deviation import standard_deviation
 from krr_tf.model.devices import Devices, devices_at, typical_devices
-from krr_tf.model.fields import PAIRS_AT_ONCE, passband_of, spectra_on, timing_of
+from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
+from krr_tf.model.fields import channels_on, passband_of, spectra_on, timing_of
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.graph import impulse_responses
 from krr_tf.model.outside import warn_outside
+from krr_tf.model.paths import spectra_along
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
+from krr_tf.spatial.listener import MICROPHONE, Listener
 
+_ALONG = 2048  # channels at the points of a path, whose spectra are held at a time
 _SAMPLES = 2**19  # of responses at a time: more would leave the cache
 
 
@@ -55,6 +61,35 @@ def predict(
     sources: ArrayLike,
     receivers: ArrayLike,
     *,
+    rir: Literal[True],
+    ambisonics: int,
+    yaw: ArrayLike = ...,
+    full_band: bool = ...,
+    seed: int = ...,
+    typical: bool = ...,
+    device: str = ...,
+) -> SpatialResponses: ...
+@overload
+def predict(
+    model: Model,
+    sources: ArrayLike,
+    receivers: ArrayLike,
+    *,
+    rir: Literal[True],
+    binaural: Literal[True],
+    hrtf: str | PathLike[str] | None = ...,
+    yaw: ArrayLike = ...,
+    full_band: bool = ...,
+    seed: int = ...,
+    typical: bool = ...,
+    device: str = ...,
+) -> SpatialResponses: ...
+@overload
+def predict(
+    model: Model,
+    sources: ArrayLike,
+    receivers: ArrayLike,
+    *,
     frequencies: ArrayLike | None = ...,
     rir: bool,
     full_band: bool = ...,
@@ -63,6 +98,24 @@ def predict(
     typical: bool = ...,
     device: str = ...,
 ) -> Data: ...
+@overload
+def predict(
+    model: Model,
+    sources: ArrayLike,
+    receivers: ArrayLike,
+    *,
+    frequencies: ArrayLike | None = ...,
+    rir: bool,
+    full_band: bool = ...,
+    seed: int = ...,
+    std: bool = ...,
+    typical: bool = ...,
+    ambisonics: int | None = ...,
+    binaural: bool = ...,
+    hrtf: str | PathLike[str] | None = ...,
+    yaw: ArrayLike = ...,
+    device: str = ...,
+) -> Data | SpatialResponses: ...
 def predict(
     model: Model,
     sources: ArrayLike,
@@ -74,8 +127,12 @@ def predict(
     seed: int = 0,
     std: bool = False,
     typical: bool = False,
+    ambisonics: int | None = None,
+    binaural: bool = False,
+    hrtf: str | PathLike[str] | None = None,
+    yaw: ArrayLike = 0.0,
     device: str = "auto",
-) -> Data:
+) -> Data | SpatialResponses:
     """Predict between each of `sources` [L, 3] and each of `receivers` [M, 3], in metres.
 
     The result holds `atf` [F, L, M], at all of the model's frequencies or at those given, and with
@@ -83,6 +140,10 @@ def predict(
     instead, at the sample rate, length and timing of the responses that were fitted.
     With `full_band` they reach the Nyquist frequency: above the model's limit they hold the paths
     that stand clear, and noise with the measured energy, which `seed` draws.
+
+    With `ambisonics` N, `rir` is AmbiX [L, M, (N + 1)^2, T]. With `binaural` it is [L, M, 2, T],
+    left and then right, for a rigid sphere or for the head in the SOFA file `hrtf`. The listeners
+    look along +x, or `yaw` degrees anticlockwise from there: one angle, or one for each.
 
     A position given as it was measured means that loudspeaker or microphone, with the gain, delay
     and polarity that calibration found in it. Any other means a typical one, as all do with
@@ -99,6 +160,8 @@ def predict(
     >>> sources, receivers = [[0.6, 0.8, 0.5]], [[-0.7, -0.8, -0.5], [-0.6, -0.8, -0.5]]
     >>> krr_tf.predict(model, sources, receivers, rir=True).rir.shape  # 64 samples each
     (1, 2, 64)
+    >>> krr_tf.predict(model, sources, receivers, rir=True, binaural=True, yaw=90).rir.shape
+    (1, 2, 2, 64)
     >>> result = krr_tf.predict(model, sources, receivers, frequencies=[125, 250], std=True)
     >>> result.atf.shape, result.std.shape  # frequencies, sources, receivers
     ((2, 1, 2), (2, 1, 2))
@@ -108,23 +171,31 @@ def predict(
         raise KrrError("--std and --frequencies are for transfer functions, not for --rir.")
     if full_band and not rir:
         raise KrrError("--full-band is for impulse responses. Pass --rir too.")
+    spatial = ambisonics is not None or binaural
+    if spatial and not rir:
+        raise KrrError("--ambisonics and --binaural are for impulse responses. Pass --rir too.")
     sound = sound_of(model, seed) if full_band else None
     indices = np.arange(len(model.frequencies))
     if frequencies is not None:
         indices = find_frequencies(frequencies, model.frequencies, "The model")
     pairs, samples = len(grid.sources) * len(grid.receivers), timing_of(model).length if rir else 0
-    memory.require(
-        pairs * (len(indices) * (16 + 8 * std) + 8 * samples + 64),
-        f"Predicting {len(grid.sources)} x {len(grid.receivers)} pairs",
-        "Predict fewer positions, or fewer --frequencies, at a time.",
-    )
     with on_device(device):
+        listener = listener_of(model, ambisonics, binaural, hrtf)
+        degrees = checked_yaw(yaw, len(grid.receivers), spatial)
+        warn_ambiguous(model, listener, grid)
+        held = len(indices) * (16 * (listener.order + 1) ** 2 + 8 * std)
+        memory.require(
+            pairs * (held + 8 * samples * listener.channels + 64),
+            f"Predicting {len(grid.sources)} x {len(grid.receivers)} pairs",
+            "Predict fewer positions, or fewer --frequencies, at a time.",
+        )
         devices = typical_devices(*grid) if typical else devices_at(model, grid)
         if rir:
-            rate = timing_of(model).sample_rate
-            return ImpulseResponses(
-                *grid, rate, responses(model, devices, sound), model.sound_speed
-            )
+            rate, speed = timing_of(model).sample_rate, model.sound_speed
+            heard = heard_on(model, devices, sound, listener, np.radians(degrees))
+            if spatial:
+                return SpatialResponses(*grid, rate, heard, speed, degrees)
+            return ImpulseResponses(*grid, rate, heard[:, :, 0], speed)
         atf, deviation = spectra(model, devices, indices), None
         if std:
             deviation = standard_deviation(model, devices.grid, indices, device)
@@ -169,32 +240,64 @@ def to_responses(model: Model, atf: np.ndarray) -> np.ndarray:
 
 def responses_of(model: Model, pairs: Devices, atf: np.ndarray, sound: Sound | None) -> np.ndarray:
     """Responses [n, T] of n `pairs` of devices, in whose places typical ones have `atf` [F, n]."""
-    passband, length = passband_of(model), timing_of(model).length
-    result, step = np.empty((atf.shape[1], length)), max(_SAMPLES // length, 1)
-    for some in (slice(x, x + step) for x in range(0, len(result), step)):
-        spectra = atf[:, some].T.astype(complex)
-        result[some] = impulse_responses(passband, sound, pairs.take(some, some), spectra)
-    return result
+    return _heard(model, pairs, atf.T[:, None], sound, MICROPHONE, np.zeros(atf.shape[1]))[:, 0]
 
 
 def responses(model: Model, devices: Devices, sound: Sound | None = None) -> np.ndarray:
     """Impulse responses [L, M, T] on a grid, over the full band if there is a `sound`."""
-    atf = spectra_on(model, devices.grid, np.arange(len(model.frequencies)))
-    rir = responses_of(model, devices.all_pairs(), atf.reshape(len(atf), -1), sound)
-    return rir.reshape(*atf.shape[1:], -1)
+    yaw = np.zeros(len(devices.grid.receivers))
+    return heard_on(model, devices, sound, MICROPHONE, yaw)[:, :, 0]
+
+
+def heard_on(
+    model: Model, devices: Devices, sound: Sound | None, listener: Listener, yaw: np.ndarray
+) -> np.ndarray:
+    """Responses [L, M, C, T] on a grid, whose listeners have turned by `yaw` [M] radians."""
+    atf = channels_on(model, devices.grid, np.arange(len(model.frequencies)), listener.order)
+    spectra = np.moveaxis(atf.reshape(len(atf), -1, atf.shape[3]), 0, 2)
+    rir = _heard(model, devices.all_pairs(), spectra, sound, listener, np.tile(yaw, atf.shape[1]))
+    return rir.reshape(*atf.shape[1:3], *rir.shape[1:])
+
+
+def responses_at_once(model: Model, listener: Listener) -> int:
+    return max(_SAMPLES // (timing_of(model).length * listener.channels), 1)
+
+
+def _heard(
+    model: Model,
+    pairs: Devices,
+    spectra: np.ndarray,
+    sound: Sound | None,
+    listener: Listener,
+    yaw: np.ndarray,
+) -> np.ndarray:
+    """`impulse_responses`, a few at a time."""
+    passband, step = passband_of(model), responses_at_once(model, listener)
+    result = np.empty((len(spectra), listener.channels, timing_of(model).length))
+    for some in (slice(x, x + step) for x in range(0, len(result), step)):
+        own = pairs.take(some, some), yaw[some], spectra[some].astype(complex, order="C")
+        result[some] = impulse_responses(passband, sound, listener, *own)
+    return result
 
 
 def responses_at_pairs(
-    model: Model, pairs: Pairs, sound: Sound | None = None
+    model: Model,
+    pairs: Pairs,
+    sound: Sound | None = None,
+    listener: Listener = MICROPHONE,
+    yaw: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
-    """The impulse response [T] from each typical source on a path to its own typical receiver."""
+    """The responses [C, T] from each typical source on a path to its own listener."""
     if model.settings.direct != "none" and np.linalg.norm(offsets_of(pairs), axis=2).min() < 1e-6:
         raise KrrError(
             "The path takes the source through the receiver, where the sound is infinite."
         )
-    for start in range(0, len(pairs.sources), PAIRS_AT_ONCE):
-        run = pairs.take(slice(start, start + PAIRS_AT_ONCE))
-        atf = spectra_on(model, run, np.arange(len(model.frequencies)))[..., 0]
-        # Whole responses are far longer than their fitted band, so fewer are held at a time.
-        for some in (slice(x, x + 64) for x in range(0, atf.shape[1], 64)):
-            yield from responses_of(model, typical_devices(*run.take(some)), atf[:, some], sound)
+    count, step = len(pairs.sources), responses_at_once(model, listener)
+    yaw = np.zeros(count) if yaw is None else yaw
+    most = np.clip(_ALONG // (listener.order + 1) ** 2, 64, 512)
+    for stretch in np.array_split(np.arange(count), -(-count // most)):
+        parts = spectra_along(model, pairs.take(stretch), listener.order, step)
+        for start, spectra in zip(range(0, len(stretch), step), parts, strict=True):
+            some = stretch[start : start + step]
+            devices = typical_devices(*pairs.take(some))
+            yield from _heard(model, devices, spectra, sound, listener, yaw[some])

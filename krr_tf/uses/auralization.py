@@ -1,6 +1,7 @@
 """A dry signal as it would sound in the room."""
 
 from collections.abc import Iterable
+from os import PathLike
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,15 +9,18 @@ from numpy.typing import ArrayLike
 from krr_tf.acoustics.geometry import Pairs
 from krr_tf.errors import KrrError
 from krr_tf.model.devices import typical_devices
+from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
 from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
-from krr_tf.model.prediction import checked_grid, responses, responses_at_pairs
+from krr_tf.model.prediction import checked_grid, heard_on, responses_at_pairs
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_positive
+from krr_tf.spatial.heads import RADIUS
 from krr_tf.uses.convolution import render
 
 _FOLLOWED = 8000.0  # Hz, up to which a moving end's full band is followed wave by wave
+_A_CYCLE = 6  # responses for each wavelength there, which is two at 24 kHz
 
 
 def auralize(
@@ -30,6 +34,10 @@ def auralize(
     receiver_times: ArrayLike | None = None,
     full_band: bool = True,
     seed: int = 0,
+    ambisonics: int | None = None,
+    binaural: bool = False,
+    hrtf: str | PathLike[str] | None = None,
+    yaw: ArrayLike = 0.0,
     device: str = "auto",
 ) -> np.ndarray:
     """The signal [T'] at `receiver` when `dry` [T] is played at `source`, with the room's tail.
@@ -39,6 +47,9 @@ def auralize(
     The result has `sample_rate` and the level of the measurements, as a typical loudspeaker and
     microphone would give it. With `full_band` the responses are those of `predict` with this
     `seed`, if the model has them. Otherwise they hold only the fitted band.
+
+    With `ambisonics` or `binaural`, as in `predict`, the result is [T', channels]. `yaw` is one
+    angle in degrees, or one for each point of the receiver's path, which may then be one position.
 
     One second of a tone, heard by a listener who moves 10 cm meanwhile:
 
@@ -54,47 +65,67 @@ def auralize(
     >>> heard = krr_tf.auralize(model, tone, 1000, source=[0.6, 0.8, 0.5], receiver=path)
     >>> heard.shape  # the tone, and the tail of a response of 64 samples
     (1063,)
+    >>> krr_tf.auralize(model, tone, 1000, [0.6, 0.8, 0.5], path, binaural=True, yaw=[0, 90]).shape
+    (1063, 2)
     """
     timing, signal = timing_of(model), np.asarray(dry, float)
     check_positive("sample-rate", sample_rate)
     if signal.ndim != 1 or not signal.size or not np.isfinite(signal).all():
         raise KrrError("The dry signal must be one channel of finite samples.")
     grid = checked_grid(model, source, receiver)
-    duration = len(signal) / sample_rate
-    clocks = [
-        _clock(*path, duration) for path in zip(grid, (source_times, receiver_times), strict=True)
-    ]
-    speed = sum(
-        np.max(np.linalg.norm(np.diff(path, axis=0), axis=1) / np.diff(clock), initial=0)
-        for path, clock in zip(grid, clocks, strict=True)
-    )
+    spatial, duration = ambisonics is not None or binaural, len(signal) / sample_rate
+    degrees = checked_yaw(yaw, len(grid.receivers) if len(grid.receivers) > 1 else None, spatial)
+    paths = grid.sources, np.broadcast_to(grid.receivers, (len(degrees), 3))
+    angles = np.radians(_continuous(degrees))
+    with on_device(device):
+        listener = listener_of(model, ambisonics, binaural, hrtf)
+    warn_ambiguous(model, listener, grid)
 
+    steps = [np.linalg.norm(np.diff(path, axis=0), axis=1) for path in paths]
+    turns = np.abs(np.diff(angles))
+    clocks = (
+        _clock(steps[0], source_times, duration),
+        _clock(np.where(steps[1] > 0, steps[1], RADIUS * turns), receiver_times, duration),
+    )
     sound = sound_of(model, seed) if full_band and model.full_band else None
     top = max(model.frequencies[-1], min(_FOLLOWED, timing.sample_rate / 2) if sound else 0)
+    k = 2 * np.pi * top / model.sound_speed
+    # The radians a second by which a wave's phase changes, at an ear or in the highest order.
+    phases = k * steps[0], k * steps[1] + max(listener.order, k * RADIUS * binaural) * turns
+    pace = sum(np.max(x / np.diff(t), initial=0) for x, t in zip(phases, clocks, strict=True))
 
     def responses_at(times: np.ndarray) -> Iterable[np.ndarray]:
-        if not speed:
-            return responses(model, typical_devices(*grid.take([0], [0])), sound)
+        if not pace:
+            devices = typical_devices(*grid.take([0], [0]))
+            return heard_on(model, devices, sound, listener, angles[:1])[0]
         places = (
             np.stack([np.interp(times, clock, x) for x in path.T], 1)
-            for path, clock in zip(grid, clocks, strict=True)
+            for path, clock in zip(paths, clocks, strict=True)
         )
-        return (x[None] for x in responses_at_pairs(model, Pairs(*places), sound))
+        turned = np.interp(times, clocks[1], angles)
+        return responses_at_pairs(model, Pairs(*places), sound, listener, turned)
 
-    # Neighbouring responses a sixteenth of a wavelength apart fade into each other without a notch.
-    hop = np.clip(model.sound_speed / top / 16 / max(speed, 1e-9), 0.002, 0.05)
+    hop = np.clip(2 * np.pi / _A_CYCLE / max(pace, 1e-9), 0.002, 0.05)
     with on_device(device):
-        return render(signal, sample_rate, responses_at, timing.sample_rate, speed > 0, hop)[:, 0]
+        wet = render(signal, sample_rate, responses_at, timing.sample_rate, pace > 0, hop)
+    return wet if spatial else wet[:, 0]
 
 
-def _clock(path: np.ndarray, times: ArrayLike | None, duration: float) -> np.ndarray:
-    """When [n] each point of `path` [n, 3] is reached."""
+def _continuous(degrees: np.ndarray) -> np.ndarray:
+    """A step of less than a whole turn goes the shorter way round, as from 350 to 10."""
+    steps = np.diff(degrees)
+    steps -= 360 * np.sign(steps) * ((np.abs(steps) > 180) & (np.abs(steps) < 360))
+    return np.cumsum([degrees[0], *steps])
+
+
+def _clock(steps: np.ndarray, times: ArrayLike | None, duration: float) -> np.ndarray:
+    """When [n] each point of a path is reached, whose `steps` [n - 1] have these lengths."""
     if times is None:
-        travelled = np.cumsum([0, *np.linalg.norm(np.diff(path, axis=0), axis=1) + 1e-12])
+        travelled = np.cumsum([0, *steps + 1e-12])
         return duration * travelled / (travelled[-1] or 1)
-    clock = np.atleast_1d(np.asarray(times, float))
-    if clock.shape != (len(path),) or not np.isfinite(clock).all() or np.any(np.diff(clock) <= 0):
+    clock, count = np.atleast_1d(np.asarray(times, float)), len(steps) + 1
+    if clock.shape != (count,) or not np.isfinite(clock).all() or np.any(np.diff(clock) <= 0):
         raise KrrError(
-            f"A path of {len(path)} positions needs as many times, each later than the last."
+            f"A path of {count} positions needs as many times, each later than the last."
         )
     return clock

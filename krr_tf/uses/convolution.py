@@ -10,6 +10,7 @@ from krr_tf.errors import KrrError
 
 _ZERO_CROSSINGS = 48  # a side, of the resampling filter: flat to 0.94 of the lower Nyquist
 _KAISER_BETA = 9.0  # -90 dB
+_REACH = 3  # hops on either side of its own, over which a response counts
 
 ResponsesAt = Callable[[np.ndarray], Iterable[np.ndarray]]
 
@@ -26,8 +27,8 @@ def render(
 
     `responses_at` maps times [n], in seconds from the first dry sample to the last, to the
     responses [C, taps] of each, at `response_rate`. Unless `moving`, it is asked once, for time 0.
-    Otherwise the signal is cut into Hann windows that sum to one, `hop_seconds` apart, and each
-    passes through the responses of its middle.
+    Otherwise it is asked every `hop_seconds`, and each sample passes through the responses of its
+    own time, as a windowed sinc interpolates them.
     """
     dry = np.asarray(dry, float)
     if dry.ndim != 1 or dry.size == 0:
@@ -44,21 +45,33 @@ def render(
     hop = max(1, round(hop_seconds * dry_rate)) if moving else len(dry)
     middles = np.arange(0, len(dry) - 1 + hop, hop) if moving else np.zeros(1, int)
     times = np.minimum(middles, len(dry) - 1) / dry_rate
-    convolve = fftconvolve if moving else oaconvolve
+    convolve, reach = fftconvolve if moving else oaconvolve, _REACH * hop
+    kernel = _interpolator(hop) if moving else np.ones(2 * reach + 1)
+    # The first responses and the last also stand for those before and after them.
+    ends = np.zeros((_REACH * 2 + 1) * hop)
+    ends[: len(kernel)] = kernel
+    ends = np.cumsum(ends.reshape(-1, hop), 0).ravel()[: len(kernel)] if moving else kernel
 
     wet, length = np.empty((0, 0)), 0
     for middle, responses in zip(middles, responses_at(times), strict=True):
-        start, stop = max(0, middle - hop + 1), min(len(dry), middle + hop)
-        segment = dry[start:stop]
-        if moving:
-            segment = segment * np.cos(np.pi / 2 * (np.arange(start, stop) - middle) / hop) ** 2
+        shares = kernel + (ends - kernel) * (middle == middles[-1])
+        shares += (ends - kernel)[::-1] * (middle == 0)
+        start, stop = max(0, middle - reach), min(len(dry), middle + reach + 1)
+        segment = dry[start:stop] * shares[start - middle + reach : stop - middle + reach]
         filters = resample(responses)
         if length == 0:
             length = len(dry) - 1 + int(np.ceil(responses.shape[1] * float(ratio) - 1e-9))
-            wet = np.zeros((len(dry) + filters.shape[1] - 1, len(filters)))
-        part = convolve(segment[None], filters, axes=1).T
-        wet[start : start + len(part)] += part
-    return wet[lead : lead + length]
+            wet = np.zeros((len(filters), len(dry) + filters.shape[1] - 1))
+        part = convolve(segment[None], filters, axes=1)
+        wet[:, start : start + part.shape[1]] += part
+    return np.ascontiguousarray(wet[:, lead : lead + length].T)
+
+
+def _interpolator(hop: int) -> np.ndarray:
+    """The share [2 R hop + 1] of one response in the samples round it. Those of all sum to one."""
+    steps = np.arange(-_REACH * hop, _REACH * hop) / hop
+    shares = (np.sinc(steps) * np.cos(np.pi / 2 * steps / _REACH) ** 2).reshape(-1, hop)
+    return np.append(shares / shares.sum(0), 0)
 
 
 def _resampler(ratio: Fraction) -> tuple[Callable[[np.ndarray], np.ndarray], int]:

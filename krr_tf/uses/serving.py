@@ -1,34 +1,50 @@
 """Export as a SavedModel of plain TensorFlow ops, for TensorFlow Serving."""
 
 import json
-from itertools import groupby
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Pairs
+from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_folder, writing
 from krr_tf.formats.files.folders import contents
-from krr_tf.fullband.synthesis import Sound
-from krr_tf.kernels.reciprocity import tabulated
 from krr_tf.model.devices import Devices, device_factors, devices_of, measured_devices
-from krr_tf.model.fields import passband_of, setting_of, solved_node, timing_of
+from krr_tf.model.directions import listener_of, warn_ambiguous
+from krr_tf.model.fields import (
+    PAIRS_AT_ONCE,
+    ROWS_AT_ONCE,
+    passband_of,
+    program_of,
+    rows_are_quicker,
+    runs_of,
+    timing_of,
+)
 from krr_tf.model.full_band import sound_of
-from krr_tf.model.graph import Setting, SolvedNode, impulse_responses, in_steps, node_spectra
+from krr_tf.model.graph import Query, impulse_responses, in_steps, run_spectra
+from krr_tf.model.hoisting import Pool
+from krr_tf.model.prediction import responses_at_once
 from krr_tf.model.record import Model
 from krr_tf.model.summary import summarize
 from krr_tf.runtime import Tensor, tf
+from krr_tf.spatial.listener import MICROPHONE, Listener
+from krr_tf.spatial.sphere import sphere_for
+from krr_tf.uses.warm_up import write_warm_up
+
+_USUAL = 16  # pairs in a request, for which the quicker way to the field is chosen
+_INPUTS = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]
 
 
-def export(model: Model, path: str | PathLike[str]) -> Path:
+def export(model: Model, path: str | PathLike[str], *, ambisonics: int | None = None) -> Path:
     """Write `model` as the next numbered version in the folder `path`, and return that version.
 
     Each signature takes `source` and `receiver`, float64 [n, 3], one pair a row.
     `serving_default` gives `real` and `imag` [n, F]. A model of impulse responses also has
     `impulse_response`, which gives `rir` [n, T], and `full_band_impulse_response`, with seed 0.
+    `ambisonics` N adds `ambisonic_impulse_response`, whose `rir` is AmbiX [n, (N + 1)^2, T].
 
     TensorFlow alone can then predict:
 
@@ -46,10 +62,13 @@ def export(model: Model, path: str | PathLike[str]) -> Path:
     >>> result["real"].numpy().shape  # pairs, frequencies
     (1, 1)
     """
-    folder = Path(path)
-    version = _next_version(folder)
+    listener = None if ambisonics is None else listener_of(model, ambisonics, False, None)
+    if listener:
+        timing_of(model)
+        warn_ambiguous(model, listener, model.grid)
+    version = _next_version(Path(path))
     with tf.device("/CPU:0"), atomic_folder(version) as scratch:
-        module, signatures = _module(model)
+        module, signatures = _module(model, listener)
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         try:
             tf.saved_model.save(module, str(scratch), signatures, options)
@@ -57,6 +76,8 @@ def export(model: Model, path: str | PathLike[str]) -> Path:
             raise KrrError(f"Cannot write {version}: {error.message.splitlines()[0]}") from error
         (scratch / "assets.extra").mkdir()
         (scratch / "assets.extra" / "summary.json").write_text(json.dumps(summarize(model)))
+        source, receiver = model.grid.take(*([x] for x in model.kept.pair))
+        write_warm_up(scratch, signatures, {"source": source, "receiver": receiver})
     return version
 
 
@@ -77,96 +98,108 @@ def _next_version(folder: Path) -> Path:
     return folder / str(max(exports, default=0) + 1)
 
 
-def _module(model: Model) -> tuple[Any, dict[str, Any]]:
-    """Solved weights are tf.Variables: the server cannot restore Keras ones, and a graph's
+def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, Any]]:
+    """What is large is in tf.Variables: the server cannot restore Keras ones, and a graph's
     constants are limited to 2 GB."""
-    module, runs = tf.Module(), _runs(model)
+    module, pool = tf.Module(), Pool()
+    orders = {0, ambisonic.order if ambisonic else 0}
+    fields = {order: _field(model, order, pool) for order in orders}
     sound = sound_of(model, 0) if model.full_band else None
-    stored = [run.pools for run in runs], sound or ()
+    stored = pool.vectors(), sound or ()
     module.stored = [tf.Variable(np.asarray(x), trainable=False) for x in tf.nest.flatten(stored)]
-    bins = np.concatenate([np.arange(node.start, node.stop) for node in model.nodes])
-    inputs = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]
 
     def held() -> Any:
         return tf.nest.pack_sequence_as(stored, list(map(tf.convert_to_tensor, module.stored)))
 
-    def typical(source: Tensor, receiver: Tensor) -> Tensor:
-        """Transfer functions [n, F]."""
-        pairs = Pairs(source, receiver)
-        shares = [_shares(run, x, pairs) for run, x in zip(runs, held()[0], strict=True)]
-        total = tf.math.unsorted_segment_sum(tf.concat(shares, 0), bins, len(model.frequencies))
-        return tf.transpose(total)
+    def shared(field: Callable[..., Tensor]) -> Any:
+        """Signatures that call it hold one copy of its graph."""
+        return tf.function(lambda *x: field(held()[0], *x), _INPUTS, autograph=False)
 
-    module.typical = tf.function(typical, input_signature=inputs, autograph=False)
+    typical = {order: shared(field) for order, (field, _) in fields.items()}
 
-    def devices_at(*given: Tensor) -> Devices:
-        sides = map(measured_devices, (model.calibration.sources, model.calibration.receivers))
-        return Devices(*(devices_of(*x, y) for x, y in zip(sides, given, strict=True)))
+    def in_pieces(finish: Callable[..., Tensor], order: int, dtype: Any, *given: Tensor) -> Tensor:
+        """What `finish` makes of the devices and the spectra of a few pairs at a time."""
+        sides = list(
+            map(measured_devices, (model.calibration.sources, model.calibration.receivers))
+        )
+
+        def piece(some: slice) -> Tensor:
+            devices = Devices(*(devices_of(*x, y[some]) for x, y in zip(sides, given, strict=True)))
+            return finish(devices, typical[order](*devices.grid))
+
+        return in_steps(piece, tf.shape(given[0])[0], fields[order][1], dtype)
 
     def serving_default(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        devices = devices_at(source, receiver)
-        own = device_factors(devices.sources.flaws + devices.receivers.flaws, model.frequencies)
-        values = tf.ensure_shape(
-            module.typical(*devices.grid) * own, [None, len(model.frequencies)]
-        )
+        def finish(devices: Devices, spectra: Tensor) -> Tensor:
+            flaws = devices.sources.flaws + devices.receivers.flaws
+            return spectra[:, 0] * device_factors(flaws, model.frequencies)
+
+        values = in_pieces(finish, 0, tf.complex128, source, receiver)
+        values = tf.ensure_shape(values, [None, len(model.frequencies)])
         return {"real": tf.math.real(values), "imag": tf.math.imag(values)}
 
-    def responses(devices: Devices, sound: Sound | None) -> dict[str, Tensor]:
-        rir = impulse_responses(passband_of(model), sound, devices, module.typical(*devices.grid))
-        return {"rir": tf.ensure_shape(rir, [None, timing_of(model).length])}
+    def responses(listener: Listener, full_band: bool, *given: Tensor) -> Tensor:
+        def finish(devices: Devices, spectra: Tensor) -> Tensor:
+            def few(some: slice) -> Tensor:
+                own = devices.take(some, some)
+                fixed = passband_of(model), held()[1] if full_band else None, listener
+                yaw = tf.zeros_like(own.sources.located[:, 0])
+                return impulse_responses(*fixed, own, yaw, spectra[some])
+
+            step = responses_at_once(model, listener)
+            return in_steps(few, tf.shape(spectra)[0], step, tf.float64)
+
+        rir = in_pieces(finish, listener.order, tf.float64, *given)
+        return tf.ensure_shape(rir, [None, listener.channels, timing_of(model).length])
 
     def impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        return responses(devices_at(source, receiver), None)
+        return {"rir": tf.squeeze(responses(MICROPHONE, False, source, receiver), 1)}
 
     def full_band_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        return responses(devices_at(source, receiver), held()[1])
+        return {"rir": tf.squeeze(responses(MICROPHONE, True, source, receiver), 1)}
 
-    signatures = [serving_default]
-    signatures += [impulse_response] * bool(model.bins) + [full_band_impulse_response] * bool(sound)
+    def ambisonic_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
+        assert ambisonic
+        return {"rir": responses(ambisonic, False, source, receiver)}
+
+    offered = {
+        serving_default: True,
+        impulse_response: model.bins,
+        full_band_impulse_response: sound,
+        ambisonic_impulse_response: ambisonic,
+    }
     return module, {
-        f.__name__: tf.function(f, input_signature=inputs, autograph=False) for f in signatures
+        f.__name__: tf.function(f, _INPUTS, autograph=False)
+        for f, given in offered.items()
+        if given
     }
 
 
-class _Run(NamedTuple):
-    """Neighbouring nodes with one `Setting`. Their arrays differ in size, and so lie end to end."""
+def _field(model: Model, order: int, pool: Pool) -> tuple[Callable[..., Tensor], int]:
+    """What gives the Ambisonics [n, C, F] of n typical pairs, and the n that it takes at a time.
 
-    setting: Setting
-    like: SolvedNode  # the first
-    pools: list[np.ndarray]  # one for each array of a node
-    shapes: list[np.ndarray]  # [nodes, rank], likewise
+    Its arguments are the vectors of the `pool`, the sources and the receivers.
+    """
+    sphere, wanted = sphere_for(order) if order else None, np.arange(len(model.frequencies))
+    layout, runs = Grid if sphere else Pairs, runs_of(model)  # a sphere is a grid with its source
+    sizes = (1, len(sphere.points), len(sphere.points)) if sphere else (_USUAL,) * 3
+    by_rows = [rows_are_quicker(model, run, *sizes) for run in runs]
+    example = Query(layout(*model.located), sphere)
+    programs = [
+        program_of(model, run, wanted, example, rows, pool)
+        for run, rows in zip(runs, by_rows, strict=True)
+    ]
+    # Runs that share a trace are one loop.
+    loops = {id(x.finish): [y for y in programs if y.finish is x.finish] for x in programs}
 
+    def field(vectors: tuple[Tensor, ...], sources: Tensor, receivers: Tensor) -> Tensor:
+        total = 0
+        for alike in loops.values():
+            nodes = np.concatenate([x.nodes for x in alike])
+            bins = np.concatenate([own for x in alike for own in x.bins])
+            query = Query(layout(sources, receivers), sphere)
+            shares = run_spectra(alike[0].finish, vectors, nodes, bins, query)
+            total += tf.pad(shares, [[0, len(wanted) - 1 - bins.max()], [0, 0]])
+        return tf.reshape(tf.transpose(total), [-1, (order + 1) ** 2, len(wanted)])
 
-def _runs(model: Model) -> list[_Run]:
-    runs, nodes = [], model.nodes
-    first_early = model.early.first if model.early else len(nodes)
-    for (band, _), group in groupby(
-        range(len(nodes)), lambda i: (model.solutions[i].band, i >= first_early)
-    ):
-        numbers = list(group)
-        solved = [
-            solved_node(model, i, nodes[i], np.arange(nodes[i].start, nodes[i].stop))
-            for i in numbers
-        ]
-        columns = list(zip(*map(tf.nest.flatten, solved), strict=True))
-        pools = [np.concatenate([np.ravel(x) for x in column]) for column in columns]
-        shapes = [np.array([np.shape(x) for x in column], np.int64) for column in columns]
-        setting = setting_of(model, numbers[0], tabulated(model.bands[band].kernel))
-        runs.append(_Run(setting, solved[0], pools, shapes))
-    return runs
-
-
-def _shares(run: _Run, pools: list[Tensor], pairs: Pairs) -> Tensor:
-    """[bins, n]: each node's share of the transfer functions, one node after another."""
-
-    def array(pool: Tensor, shapes: np.ndarray, number: Tensor) -> Tensor:
-        edges = tf.constant(np.r_[0, np.cumsum(shapes.prod(1))], tf.int64)
-        return tf.reshape(pool[edges[number] : edges[number + 1]], tf.gather(shapes, number))
-
-    def at(some: slice) -> Tensor:
-        arrays = [array(*x, some.start) for x in zip(pools, run.shapes, strict=True)]
-        return node_spectra(run.setting, tf.nest.pack_sequence_as(run.like, arrays), pairs, None)[
-            ..., 0
-        ]
-
-    return tf.ensure_shape(in_steps(at, len(run.shapes[0]), 1), [None, None])
+    return field, 1 if sphere else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE

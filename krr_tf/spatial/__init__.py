@@ -1,0 +1,1 @@
+"""The direction of sound at a listener: Ambisonics, and two ears."""

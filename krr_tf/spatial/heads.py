@@ -1,0 +1,99 @@
+"""A head's responses by direction: a rigid sphere's, or those of a measured set."""
+
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import eval_legendre, spherical_jn, spherical_yn
+
+from krr_tf.acoustics.free_field import DEFAULT_SOUND_SPEED
+from krr_tf.acoustics.geometry import spiral
+from krr_tf.errors import KrrError
+from krr_tf.formats.sofa.hrirs import Hrirs, read_hrirs
+
+RADIUS = 0.0875  # m, of an average head
+EVEN = spiral(1000)  # directions, 6 degrees apart, for means over the sphere
+# Degrees from a direction to the nearest measured one, for half of the sphere and for all of it.
+# The usual rigs leave a hole of up to 60 below the listener. A ring or a hemisphere leaves 90.
+_GAPS = (20.0, 70.0)
+_LONGEST = 0.05  # s: a response that lasts longer holds a room
+
+
+class Head(NamedTuple):
+    """Responses on the clock of the sound that would pass the head's centre."""
+
+    directions: np.ndarray  # [D, 3]
+    samples: np.ndarray  # [D, 2, N]
+    starts: np.ndarray  # [D, 2], s, of the first sample
+    sample_rate: float  # Hz
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the earliest sample and of the latest."""
+        return self.starts.min(), self.starts.max() + self.samples.shape[2] / self.sample_rate
+
+    def spectra(self, hertz: np.ndarray) -> np.ndarray:
+        """[D, 2, K]. Above the set's Nyquist frequency nothing is heard."""
+        times = np.arange(self.samples.shape[2]) / self.sample_rate
+        fourier = np.exp(-2j * np.pi * np.outer(times, hertz)) * (hertz <= self.sample_rate / 2)
+        return self.samples @ fourier * np.exp(-2j * np.pi * self.starts[..., None] * hertz)
+
+
+@cache
+def rigid_sphere(sample_rate: float) -> Head:
+    """With ears at the ends of the y axis. For a plane wave from an angle t to the ear,
+
+    p = sum over n of (2n + 1) i^(n - 1) P_n(cos t) / ((ka)^2 h_n'(ka)), with h = j - iy.
+    """
+    rate = max(sample_rate, 48000.0)
+    size = 2 * round(0.004 * rate)
+    ka = 2 * np.pi * np.fft.rfftfreq(size, 1 / rate)[1:] * RADIUS / DEFAULT_SOUND_SPEED
+    n = np.arange(int(1.2 * ka[-1]) + 16)[:, None]
+    converged = n > 1.2 * ka + 16
+    x = np.where(converged, ka[-1], ka)
+    slopes = spherical_jn(n, x, True) - 1j * spherical_yn(n, x, True)
+    modes = np.where(converged, 0, (2 * n + 1) * 1j ** (n - 1) / (x**2 * slopes))
+    directions = np.r_[EVEN, EVEN * [-1, -1, 1]]  # so that turning round swaps the ears exactly
+    spectra = eval_legendre(n[:, 0], directions[:, 1, None, None] * [[1], [-1]]) @ modes
+    # A fade over the top sixth of the band keeps the responses short.
+    spectra *= np.sin(np.pi / 2 * np.minimum(6 * (1 - ka / ka[-1]), 1)) ** 2
+    samples = np.fft.irfft(np.pad(spectra, [(0, 0), (0, 0), (1, 0)], constant_values=1), size)
+    starts = np.full((len(directions), 2), -size / 2 / rate)
+    return _trimmed(Head(directions, np.roll(samples, size // 2, 2), starts, rate))
+
+
+def measured_head(path: Path) -> Head:
+    hrirs = read_hrirs(path)
+    chords, nearest = KDTree(hrirs.directions).query(EVEN)
+    gaps = np.degrees(2 * np.arcsin(np.quantile(chords, [0.5, 1]) / 2))
+    if np.any(gaps > _GAPS):
+        raise KrrError(
+            f"{path} covers too little of the sphere for --hrtf. From its {len(hrirs.directions)} "
+            f"directions, half of all others are over {gaps[0]:.0f} degrees away and some "
+            f"{gaps[1]:.0f}, where {_GAPS[0]:.0f} and {_GAPS[1]:.0f} are the most."
+        )
+    starts = (hrirs.delays - _onsets(hrirs)[nearest].mean()) / hrirs.sample_rate
+    head = _trimmed(Head(hrirs.directions, hrirs.samples, starts, hrirs.sample_rate))
+    if (seconds := np.ptp(head.span)) > _LONGEST:
+        raise KrrError(
+            f"{path} is no SOFA set of HRIRs: its responses last {1e3 * seconds:.0f} ms, so they "
+            "hold a room or noise. Give a head that was measured in a free field."
+        )
+    return head
+
+
+def _onsets(hrirs: Hrirs) -> np.ndarray:
+    """[D, 2], in samples. On a sphere their mean over all directions is the centre's time."""
+    sizes = np.abs(hrirs.samples)
+    return (sizes >= sizes.max(2, keepdims=True) / 2).argmax(2) + hrirs.delays
+
+
+def _trimmed(head: Head) -> Head:
+    """Without the ends that hold -40 dB of the energy, with each response counting alike."""
+    squares = head.samples**2
+    energy = np.cumsum(np.sum(squares / (squares.sum(2, keepdims=True) + 1e-300), (0, 1)))
+    first, last = np.searchsorted(energy / energy[-1], [1e-6, 1 - 1e-4])
+    starts = head.starts + first / head.sample_rate
+    return head._replace(samples=head.samples[..., first : last + 1], starts=starts)
