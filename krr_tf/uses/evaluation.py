@@ -1,6 +1,7 @@
 """A model's error against measurements."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from krr_tf.model.devices import devices_at, unlikeness
 from krr_tf.model.prediction import checked_grid, spectra
 from krr_tf.model.record import Model, Place
 from krr_tf.runtime import on_device
+from krr_tf.uses.lead_in import on_model_time
 from krr_tf.uses.nearest import nearest_spectra
 from krr_tf.uses.octaves import judge
 
@@ -38,7 +40,7 @@ class Evaluation(_Errors):
     """NMSE = 10 log10 (sum of |predicted - measured|^2 / sum of |measured|^2).
 
     It unpacks to five values. `nearest_nmse_db`, `nearest_pooled_nmse_db` and `octaves` are
-    attributes beside them.
+    fields beside them, which `_asdict` and `_replace` know too.
 
     `evaluate` makes one. -20 dB would be an error with 1% of the sound's power:
 
@@ -50,9 +52,43 @@ class Evaluation(_Errors):
     ([300.0], (1,), True)
     """
 
-    nearest_nmse_db: np.ndarray | None = None  # [F], of the nearest measurement; NaN if not kept
-    nearest_pooled_nmse_db: float | None = None
-    octaves: dict[str, Any] | None = None  # of impulse responses; docs/full-band.md has its keys
+    nearest_nmse_db: np.ndarray | None  # [F], of the nearest measurement; NaN if not kept
+    nearest_pooled_nmse_db: float | None
+    octaves: dict[str, Any] | None  # of impulse responses; docs/full-band.md has its keys
+
+    def __new__(
+        cls,
+        frequencies: np.ndarray,
+        nmse_db: np.ndarray,
+        expected_nmse_db: np.ndarray,
+        mean_nmse_db: float,
+        pooled_nmse_db: float,
+        *,
+        nearest_nmse_db: np.ndarray | None = None,
+        nearest_pooled_nmse_db: float | None = None,
+        octaves: dict[str, Any] | None = None,
+    ) -> "Evaluation":
+        self = super().__new__(
+            cls, frequencies, nmse_db, expected_nmse_db, mean_nmse_db, pooled_nmse_db
+        )
+        self.nearest_nmse_db, self.nearest_pooled_nmse_db = nearest_nmse_db, nearest_pooled_nmse_db
+        self.octaves = octaves
+        return self
+
+    @classmethod
+    def _make(cls, iterable: Iterable[Any]) -> "Evaluation":  # type: ignore[override]
+        return cls(*iterable)
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | vars(self)
+
+    def _replace(self, **changes: Any) -> "Evaluation":
+        return Evaluation(**self._asdict() | changes)
+
+    __replace__ = _replace  # for copy.replace
+
+    def __repr__(self) -> str:
+        return f"Evaluation({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
 
 
 def place_of(model: Model, data: Data) -> Place:
@@ -95,7 +131,8 @@ def evaluate(
     """Compare at `frequencies`, or else at all that the model and the data share.
 
     Missing pairs and dead channels are left out. Responses are cut to the fitted length and,
-    unless `frequencies` are given, also judged by octave over the full band.
+    unless `frequencies` are given, also judged by octave over the full band. Those with another
+    lead-in than the model's measurements are moved to match, with a warning.
 
     At positions that it has not seen, a model does better than the nearest measurement:
 
@@ -109,6 +146,8 @@ def evaluate(
     """
     if data.sources_known != model.sources_known:
         raise KrrError(f"Only one of the model and {data.origin} knows where its sources are.")
+    with on_device(device):
+        data = on_model_time(model, data, place_of(model, data))
     if isinstance(data, ImpulseResponses) and model.timing:
         data = truncated(data, model.timing.length / model.timing.sample_rate)
     if frequencies is not None:

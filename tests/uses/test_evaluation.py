@@ -1,3 +1,8 @@
+import copy
+import warnings
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -39,3 +44,24 @@ def test_a_model_without_the_full_band_is_judged_within_its_own(model):
     )
     assert now["frequencies"] == [125, 250, 500, 1000] and now["nearest"]
     assert max(earlier["frequencies"]) * 1.4 < model.frequencies[-1] and earlier["nearest"] is None
+
+
+def test_an_evaluation_shows_and_keeps_all_its_fields():
+    result = krr_tf.Evaluation(1, 2, 3, 4, 5, nearest_pooled_nmse_db=6, octaves={"pairs": 7})
+    assert list(result._asdict().values()) == [1, 2, 3, 4, 5, None, 6, {"pairs": 7}]
+    assert repr(result).endswith("nearest_pooled_nmse_db=6, octaves={'pairs': 7})")
+    for same in (copy.deepcopy(result), krr_tf.Evaluation(**result._asdict()), result._replace()):
+        assert same._asdict() == result._asdict() and tuple(same) == (1, 2, 3, 4, 5)
+
+
+@pytest.mark.parametrize("lead", [7, 1000])
+def test_responses_with_another_lead_in_are_moved_to_the_models(model, lead):
+    test = box_responses(3, 3, seed=1)
+    with pytest.warns(KrrWarning, match=f"{lead} samples later"):
+        late = krr_tf.evaluate(
+            model, replace(test, rir=np.pad(test.rir, [(0, 0), (0, 0), (lead, 0)]))
+        )
+    assert late.pooled_nmse_db == pytest.approx(krr_tf.evaluate(model, test).pooled_nmse_db)
+    unrelated = replace(test, rir=np.random.default_rng(0).normal(size=test.rir.shape))
+    with warnings.catch_warnings(action="error", category=KrrWarning):
+        assert krr_tf.evaluate(model, unrelated).pooled_nmse_db > -0.1
