@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist, pdist
 
 from krr_tf.errors import KrrError
+from krr_tf.measurements.checks.quantities import rate_warning
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, pieces, select
 
 SOURCES = [[0, 0, 0], [1, 0, 0], [2, 0, 0]]
@@ -114,3 +115,11 @@ def test_placeholders_are_far_apart_and_survive_selection():
     chosen = select(data, [7], [0])
     assert_array_equal(chosen.sources, data.sources[[7]])
     assert (chosen.sources_known, len(chosen.notes)) == (False, 1)
+
+
+@pytest.mark.parametrize(
+    ("rate", "samples", "warned"),
+    [(200, 400, False), (250, 2500, False), (192, 96_000, True), (48, 256, True), (1e7, 99, True)],
+)
+def test_a_low_sample_rate_is_of_the_bass_or_in_kilohertz(rate, samples, warned):
+    assert bool(rate_warning(rate, samples)) == warned

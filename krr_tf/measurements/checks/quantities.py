@@ -7,6 +7,7 @@ from krr_tf.measurements.checks.onsets import Survey
 _AIR, _WATER = (280.0, 420.0), (1400.0, 1600.0)  # m/s
 _SPEED_UNITS = {"km/s": 1e3, "ft/s": 0.3048, "km/h": 1 / 3.6, "cm/s": 1e-2, "mm/s": 1e-3}
 _RATES = (400.0, 4e6)  # Hz: 384 kHz written in kilohertz is below the first
+_BASS = 100.0, 20.0  # Hz and s: a rate in kHz would make a response of 20 ms last that long
 _LEAST_VALUES = 8
 _STEADY_SECONDS = 0.2  # the start of a long decay can look steady for less
 
@@ -26,8 +27,9 @@ def speed_warning(sound_speed: float) -> str | None:
 
 
 def rate_warning(sample_rate: float, samples: int) -> str | None:
-    """A warning if `sample_rate` cannot be in hertz."""
-    if _RATES[0] <= sample_rate <= _RATES[1]:
+    """A warning if `sample_rate` cannot be in hertz. A measurement of the bass has a low one."""
+    bass = sample_rate >= _BASS[0] and samples <= _BASS[1] * sample_rate
+    if (bass or sample_rate >= _RATES[0]) and sample_rate <= _RATES[1]:
         return None
     guess = ""
     if sample_rate < 1 / _RATES[0]:
