@@ -26,6 +26,7 @@ def calibrate(
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
     pressure_channel: options.PressureChannel = False,
+    sweep: options.Sweep = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write measurements without their rig's flaws. `fit` takes them out by itself."""
@@ -34,7 +35,7 @@ def calibrate(
     from krr_tf.measurements.calibration.findings import describe_calibration
 
     raw = options.read_selected(
-        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel
+        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel, sweep
     )
     protect_inputs(out, data, raw)
     rate, grid = getattr(raw, "sample_rate", None), (len(raw.sources), len(raw.receivers))

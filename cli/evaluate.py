@@ -15,18 +15,18 @@ def evaluate(
     exclude_sources: options.ExcludeSources = None,
     exclude_receivers: options.ExcludeReceivers = None,
     pressure_channel: options.PressureChannel = False,
+    sweep: options.Sweep = None,
     json: options.Json = False,
     device: options.Device = "auto",
 ) -> None:
     """Measure a model's error against data that it has not seen."""
     chosen = options.numbers(frequencies, "--frequencies")
     truth = options.read_selected(
-        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel
+        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel, sweep
     )
     result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
     if json:
-        more = ("nearest_nmse_db", "nearest_pooled_nmse_db", "octaves")
-        print_json(result._asdict() | {name: getattr(result, name) for name in more})
+        print_json(result._asdict())
         return
     columns = {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
     if result.nearest_nmse_db is not None:

@@ -57,6 +57,7 @@ def fit(
     exclude_sources: options.ExcludeSources = None,
     exclude_receivers: options.ExcludeReceivers = None,
     pressure_channel: options.PressureChannel = False,
+    sweep: options.Sweep = None,
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
     latency: Annotated[
@@ -76,7 +77,7 @@ def fit(
     """Learn a model from measurements, and say how far to trust it."""
     chosen = options.numbers(frequencies, "--frequencies")
     measurements = options.read_selected(
-        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel
+        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel, sweep
     )
     protect_inputs(out, data, measurements)
     try:

@@ -24,14 +24,17 @@ def inspect(
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
     pressure_channel: options.PressureChannel = False,
+    sweep: options.Sweep = None,
 ) -> None:
     """Describe a model or measurements. Measurements are checked for common mistakes."""
     from krr_tf.model.folder import is_model_folder
 
+    if (fitted := is_model_folder(path)) and sweep:
+        raise krr_tf.KrrError(f"{path} is a fitted model, not recordings. Leave out --sweep.")
     subject = (
         krr_tf.load(path)
-        if is_model_folder(path)
-        else krr_tf.read_data(path, pressure_channel=pressure_channel)
+        if fitted
+        else krr_tf.read_data(path, pressure_channel=pressure_channel, sweep=sweep)
     )
     summary = krr_tf.summarize(subject, sound_speed=sound_speed, temperature=temperature)
     if json:

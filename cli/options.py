@@ -33,8 +33,12 @@ PressureChannel = Annotated[
     bool,
     Option(
         "--pressure-channel",
-        help="Use only the first channel at each position: in ambisonics W, the pressure.",
+        help="Use only the lowest channel at each position: W, in B-format (not A-format).",
     ),
+]
+Sweep = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The sound file that was played, if the data is recordings of it."),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
@@ -73,11 +77,12 @@ def read_selected(
     keep: tuple[str | None, ...],
     drop: tuple[str | None, ...],
     pressure_channel: bool = False,
+    sweep: Path | None = None,
 ) -> Any:
     """The data, with the sources and receivers in `keep` that are not in `drop`."""
     import krr_tf
 
-    data, chosen = krr_tf.read_data(path, pressure_channel=pressure_channel), []
+    data, chosen = krr_tf.read_data(path, pressure_channel=pressure_channel, sweep=sweep), []
     if not any(x is not None for x in keep + drop):
         return data
     for name, kept, dropped in zip(("sources", "receivers"), keep, drop, strict=True):

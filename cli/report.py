@@ -24,15 +24,20 @@ def report(
     exclude_sources: options.ExcludeSources = None,
     exclude_receivers: options.ExcludeReceivers = None,
     pressure_channel: options.PressureChannel = False,
+    sweep: options.Sweep = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a page that shows how far a model can be trusted."""
     from krr_tf.formats.files.atomic import check_file_output
 
     keep, drop = (sources, receivers), (exclude_sources, exclude_receivers)
+    if test is None and sweep:
+        raise krr_tf.KrrError("--sweep is for recordings to test on. Give them with --test.")
     if test is None and (pressure_channel or any(x is not None for x in keep + drop)):
         raise krr_tf.KrrError("Sources and receivers are selected from test data. Give --test.")
-    truth = None if test is None else options.read_selected(test, keep, drop, pressure_channel)
+    truth = (
+        None if test is None else options.read_selected(test, keep, drop, pressure_channel, sweep)
+    )
     protect_inputs(out, model, test, truth)
     check_file_output(out, overwrite)
     fitted = krr_tf.load(model)

@@ -5,7 +5,13 @@ from pathlib import Path
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.npz import read_npz
-from krr_tf.formats.files.folders import SOUND_SUFFIXES, TABLE_SUFFIXES, files_in, folded
+from krr_tf.formats.files.folders import (
+    OTHER_SOUNDS,
+    SOUND_SUFFIXES,
+    TABLE_SUFFIXES,
+    files_in,
+    folded,
+)
 from krr_tf.formats.files.guards import check_file, reading
 from krr_tf.measurements.checks.coincident import pressure_channels
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses
@@ -14,6 +20,10 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DATA_SUFFIXES = (".npz", ".sofa", ".mat", ".h5", ".hdf5")
 _FORMATS = (
     "NPZ, SOFA, MATLAB and MIRACLE files, and folders of WAV, FLAC, SOFA, MeshRIR or SRIRACHA files"
+)
+_PRESSURE_NOTE = (
+    "The lowest channel at each position is taken for the pressure. In AmbiX that is right. In "
+    "FuMa it is 3 dB too low, and in A-format it is one capsule: convert that to B-format first."
 )
 _NOT_DATA = {
     (b"RIFF", b"RF64", b"RIFX", b"fLaC"): (
@@ -28,11 +38,16 @@ _NOT_DATA = {
 }
 
 
-def read_data(path: Path | str, *, pressure_channel: bool = False) -> Data:
+def read_data(
+    path: Path | str, *, pressure_channel: bool = False, sweep: Path | str | None = None
+) -> Data:
     """Transfer functions, or impulse responses that stay on disk until they are used.
 
-    `pressure_channel` keeps only the first of the channels at each position. In ambisonics of
-    any order and convention that is W, the pressure.
+    `pressure_channel` keeps only the lowest channel at each position. In B-format ambisonics of any
+    order that is W: the pressure in AmbiX, and 3 dB below it in FuMa. A-format has no such channel.
+
+    With `sweep`, the sound file that was played, `path` holds recordings of it. They are divided by
+    it, and cut alike to the time in which the room sounds.
 
     Write a SOFA file of 4 sources, 5 receivers and 400 samples, and read it again:
 
@@ -45,14 +60,29 @@ def read_data(path: Path | str, *, pressure_channel: bool = False) -> Data:
     >>> data.sample_rate, data.rir[:].shape  # [:] reads the responses from the disk
     (4000.0, (4, 5, 400))
     """
-    path = Path(path)
+    path, sweep = Path(path), None if sweep is None else Path(sweep)
+    if sweep:
+        check_file(sweep)
     with reading(path):
         folder = path.is_dir()
-    data = (_read_folder if folder else _read_file)(path, pressure_channel)
+    data, takes = (_read_folder if folder else _read_file)(path, pressure_channel), None
+    if data is None:
+        from krr_tf.formats.wav.folder import read_wav_folder
+
+        data, takes = read_wav_folder(path, pressure_channel, sweep)
+    if sweep:
+        from krr_tf.formats.recordings import by_source
+        from krr_tf.formats.sweeps import deconvolved
+
+        if not isinstance(data, ImpulseResponses):
+            raise KrrError(f"{path} holds transfer functions, not recordings. Leave out --sweep.")
+        data = deconvolved(data, takes or by_source(data), sweep)
     if isinstance(data, ImpulseResponses) and isinstance(data.rir, LazyResponses):
         files = tuple(file.absolute() for file in data.rir.files or [path])
         data = replace(data, rir=replace(data.rir, files=files))
-    return pressure_channels(data) if pressure_channel else data
+    if pressure_channel:
+        data = replace(pressure_channels(data), notes=(*data.notes, _PRESSURE_NOTE))
+    return data
 
 
 def _read_file(path: Path, ambisonic: bool) -> Data:
@@ -60,7 +90,7 @@ def _read_file(path: Path, ambisonic: bool) -> Data:
     with reading(path), path.open("rb") as stream:
         head = stream.read(1024)
     if head.startswith(b"PK"):
-        return read_npz(path)
+        return read_npz(path, ambisonic)
     if head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         from krr_tf.formats.arrays.matlab import read_matlab
 
@@ -70,6 +100,11 @@ def _read_file(path: Path, ambisonic: bool) -> Data:
         from krr_tf.formats.sofa.reading import is_sofa, read_sofa
 
         return read_sofa([path], path, ambisonic) if is_sofa(path) else read_hdf5(path)
+    if head[4:8] == b"ftyp" or path.suffix.lower() in OTHER_SOUNDS:
+        raise KrrError(
+            f"{path} is a sound file, which has no positions. Convert it to WAV or FLAC, and give "
+            "its folder, with a receivers.csv in it."
+        )
     for marks, cause in _NOT_DATA.items():
         if head.startswith(marks):
             raise KrrError(f"{path} {cause}")
@@ -79,7 +114,8 @@ def _read_file(path: Path, ambisonic: bool) -> Data:
     raise KrrError(f"{path} is in no known format. krr-tf reads {_FORMATS}.")
 
 
-def _read_folder(folder: Path, ambisonic: bool) -> Data:
+def _read_folder(folder: Path, ambisonic: bool) -> Data | None:
+    """None for a folder of sound files."""
     names = {folded(path.name) for path in files_in(folder)}
     if names & {"pos_mic.npy", "pos_mic.mat"}:
         from krr_tf.formats.arrays.meshrir import read_meshrir
@@ -102,8 +138,6 @@ def _read_folder(folder: Path, ambisonic: bool) -> Data:
             if has_quarters(folder):
                 return read_quarters(folder)
             raise KrrError(f"{folder} is a folder of data sets. Name one, such as {files[0]}.")
-    if not tables and not sounds:
+    if not tables and not sounds and not files_in(folder, *OTHER_SOUNDS):
         raise KrrError(f"{folder} holds no measurements. krr-tf reads {_FORMATS}.")
-    from krr_tf.formats.wav.folder import read_wav_folder
-
-    return read_wav_folder(folder)
+    return None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -39,6 +39,14 @@ class LazyResponses:
         block = self.read(np.arange(self.shape[0])[sources], np.arange(self.shape[1]))
         _refuse_infinite(block, "rir", self.origin)
         return block
+
+
+class Sweep(NamedTuple):
+    """What recordings showed when they were divided by the signal that was played."""
+
+    band: tuple[float, float]  # Hz; nothing outside it was measured
+    distortion_percent: float | None  # harmonics 2 to 5 of an exponential sweep, if they show
+    snr_db: float  # the energy of a response over that of the noise in it
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +124,7 @@ class ImpulseResponses:
     notes: tuple[str, ...] = ()
     full_scale: float | None = None  # the largest sample that an integer PCM file can hold
     sources_known: bool = True
+    sweep: Sweep | None = None  # if they were read from recordings
 
     def __post_init__(self) -> None:
         _settle_geometry(self)

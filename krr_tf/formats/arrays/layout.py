@@ -41,6 +41,14 @@ def from_layout(
     for name in ("sound_speed", "sample_rate"):
         if prod(shapes.get(name, ())) != 1:
             raise KrrError(f"{path}: {name} must be one number, but has shape {shapes[name]}.")
+    if (channels := channels_in(shapes)) > 1:
+        kind = "two ears, which are no pressure in open air. Give responses of plain microphones"
+        if channels > 2:
+            kind = (
+                "ambisonics, and not microphones. Keep W, the pressure, with rir[:, :, 0] or, in "
+                "an NPZ file, with --pressure-channel"
+            )
+        raise KrrError(f"{path}: rir has {channels} channels at each receiver, as of {kind}.")
     if "rir" in shapes:
         shape = (*grid, _samples_in(shapes["rir"], grid))
         _check_shape(path, "rir", shapes["rir"], shape, "sources, receivers, samples", matlab)
@@ -68,6 +76,13 @@ def from_layout(
         std=load("std").reshape(shape) if "std" in shapes else None,
         **fields,
     )
+
+
+def channels_in(shapes: Mapping[str, Shape]) -> int:
+    """How many channels `rir` has if it is [L, M, channels, T], or else 1."""
+    grid = tuple(prod(shapes.get(name, ())) // 3 for name in ("sources", "receivers"))
+    shape = shapes.get("rir", ())
+    return shape[2] if len(shape) == 4 and shape[:2] == grid and shape[3] > 1 else 1
 
 
 def check_real(path: Path, name: str, dtype: np.dtype) -> None:

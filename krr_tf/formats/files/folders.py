@@ -7,6 +7,7 @@ from pathlib import Path
 from krr_tf.formats.files.guards import reading
 
 SOUND_SUFFIXES = (".wav", ".flac")
+OTHER_SOUNDS = (".aif", ".aiff", ".caf", ".w64", ".m4a", ".mp4", ".aac", ".mp3", ".ogg", ".opus")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 HDF5_SUFFIXES = (".h5", ".hdf5")
 # Of the files that make up a folder of measurements, in any format.

@@ -26,6 +26,15 @@ _VALUES = {
     "TF": ["Data.Real", "Data.Imag"],
     "TF-E": ["Data.Real", "Data.Imag"],
 }
+_HEAD = re.compile(r"binaural|\bears?\b|(dummy|artificial).head|kemar|[bh]rir|hrtf", re.IGNORECASE)
+_ACCOUNTS = (
+    "SOFAConventions",
+    "Title",
+    "ListenerShortName",
+    "ListenerDescription",
+    "ReceiverShortName",
+    "ReceiverDescription",
+)
 
 
 class SofaFile(NamedTuple):
@@ -40,6 +49,8 @@ class SofaFile(NamedTuple):
     frequencies: np.ndarray | None  # [N], Hz
     sound_speed: float | None
     harmonics: bool  # its receivers are the channels of ambisonics, all at the listener
+    ears: bool  # by its own account, its two receivers are on a head
+    predicted: bool  # krr-tf wrote it
 
 
 class _Header(NamedTuple):
@@ -76,6 +87,8 @@ def open_sofa(path: Path, scratch: Scratch) -> SofaFile:
             _required(header, "N", "N", ["N"]) if spectra else None,
             _sound_speed(header),
             _are_harmonics(header, "Receiver"),
+            size["R"] == 2 and any(_HEAD.search(_text(file, name)) for name in _ACCOUNTS),
+            _text(file, "APIName") == "krr-tf",
         )
 
 

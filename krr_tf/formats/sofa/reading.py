@@ -27,6 +27,8 @@ from krr_tf.measurements.records import (
     sources_per_piece,
 )
 
+_EARS = "two receivers are ears, whose responses are not the pressure in open air"
+
 
 class _Part(NamedTuple):
     file: SofaFile
@@ -45,6 +47,8 @@ def read_sofa(paths: list[Path], origin: Path, ambisonic: bool = False) -> Data:
     scratch = Scratch()
     files = [open_sofa(path, scratch) for path in paths]
     for file in files:
+        if file.ears and file.predicted:
+            raise KrrError(f"{file.path}: its {_EARS}. Give responses of plain microphones.")
         if file.harmonics and not ambisonic:
             raise KrrError(
                 f"{file.path}: its receivers are spherical harmonics, as in ambisonics, and have "
@@ -67,6 +71,8 @@ def _joined(files: list[SofaFile], origin: Path) -> Data:
     (guards.check_responses if first.frequencies is None else guards.check_spectra)(origin, *shape)
     counts = _counts(parts, shape)
     notes += repeats_note(counts)
+    if any(file.ears for file in files):
+        notes.append(f"The {_EARS}. They are read as microphones, and the head is not modelled.")
     if len(set(lengths)) > 1:
         notes.append("The files differ in length; the shorter responses are padded with zeros.")
     speeds = [file.sound_speed for file in files if file.sound_speed]

@@ -9,6 +9,7 @@ import soundfile
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_file
 from krr_tf.formats.files.guards import MAX_AT_ONCE, check_file, check_limit, reading
+from krr_tf.formats.wav.partial import refuse_joined, whole_mp3
 from krr_tf.formats.wav.streamed import UNKNOWN_FRAMES, blocks_of, open_sound
 
 MAX_CHANNELS = 1024  # of libsndfile
@@ -46,6 +47,10 @@ def audio_header(path: Path) -> AudioHeader:
 def read_samples(path: Path) -> np.ndarray:
     """Samples [T, C] of a file whose header has been checked. They may hold NaN."""
     with reading(path), open_sound(path) as sound:
+        if sound.format == "MP3":
+            return whole_mp3(path)
+        if sound.format not in ("WAV", "WAVEX", "RF64"):  # whose sizes have been compared
+            refuse_joined(path)
         if sound.frames == UNKNOWN_FRAMES:
             return np.concatenate(list(blocks_of(path, sound)))
         return sound.read(sound.frames, dtype="float64", always_2d=True)

@@ -1,8 +1,7 @@
 """A folder of WAV or FLAC files, with tables of positions."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +9,23 @@ import numpy as np
 from krr_tf.errors import KrrError
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.scratch import Scratch, unpacked
-from krr_tf.formats.gathering import places, repeats_note
+from krr_tf.formats.gathering import repeats_note
+from krr_tf.formats.recordings import Recording, averaged, pair_counts
 from krr_tf.formats.tables.positions import write_table
 from krr_tf.formats.wav.audio import AudioHeader, audio_header, read_samples, write_samples
-from krr_tf.formats.wav.plan import Plan, Take
+from krr_tf.formats.wav.plan import Take, lowest_channels
 from krr_tf.formats.wav.takes import plan_folder
-from krr_tf.measurements.records import ImpulseResponses, LazyResponses, pieces
+from krr_tf.measurements.records import ImpulseResponses, pieces
 
 
-def read_wav_folder(folder: Path) -> ImpulseResponses:
-    plan = plan_folder(folder)
+def read_wav_folder(
+    folder: Path, ambisonic: bool, sweep: Path | None
+) -> tuple[ImpulseResponses, list[Recording]]:
+    """The data, and each file's part in it. The file `sweep` is no take.
+
+    With `ambisonic` the caller picks the first receiver at each position.
+    """
+    plan = plan_folder(folder, sweep)
     headers = {take.path: audio_header(take.path) for take in plan.takes}
     rate = _common_rate(headers)
     for take in plan.takes:
@@ -28,30 +34,34 @@ def read_wav_folder(folder: Path) -> ImpulseResponses:
             raise KrrError(
                 f"{take.path} has {channels} channel{'s' * (channels != 1)}, but {plan.channels}."
             )
+    plan = lowest_channels(plan) if ambisonic else plan
     lengths = [header.frames for header in headers.values()]
     shape = (len(plan.sources), len(plan.receivers), max(lengths))
     guards.check_responses(folder, *shape, sum(len(take.rows) for take in plan.takes))
-    counts = np.zeros(shape[:2], dtype=np.int32)
-    for take in plan.takes:
-        np.add.at(counts, (take.rows, take.columns), 1)
-    notes = [*plan.notes, *repeats_note(counts)]
-    if min(lengths) < max(lengths):
+    scratch = Scratch()
+    takes = [
+        Recording(str(x.path), x.rows, x.columns, _channel_reader(x, headers[x.path], scratch))
+        for x in plan.takes
+    ]
+    notes = [*plan.notes, *repeats_note(pair_counts(takes, shape[:2]))]
+    if min(lengths) < max(lengths) and not sweep:
         notes.append(
             f"The files have {min(lengths)} to {max(lengths)} samples; the shorter ones are "
             "padded with zeros."
         )
     scales = [header.full_scale for header in headers.values()]
-    return ImpulseResponses(
+    data = ImpulseResponses(
         plan.sources,
         plan.receivers,
         rate,
-        _responses(folder, plan, headers, counts),
+        averaged(takes, shape, str(folder), tuple(headers)),
         sound_speed=plan.sound_speed,
         origin=str(folder),
         notes=tuple(notes),
         full_scale=min(filter(None, scales)) if all(scales) else None,
         sources_known=not np.isnan(plan.sources).any(),
     )
+    return data, takes
 
 
 def write_wav_folder(folder: Path, data: ImpulseResponses) -> None:
@@ -80,37 +90,6 @@ def _common_rate(headers: dict[Path, AudioHeader]) -> int:
                 "Resample the files to one rate."
             )
     return rate
-
-
-def _responses(
-    folder: Path, plan: Plan, headers: dict[Path, AudioHeader], counts: np.ndarray
-) -> LazyResponses:
-    length, scratch = max(header.frames for header in headers.values()), Scratch()
-    channels = [_channel_reader(take, headers[take.path], scratch) for take in plan.takes]
-    by_source: dict[int, list[int]] = defaultdict(list)
-    for index, take in enumerate(plan.takes):
-        for row in set(take.rows.tolist()):
-            by_source[row].append(index)
-
-    def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        block = np.zeros((len(rows), len(columns), length))
-        row_places, column_places = places(rows), places(columns)
-        for index in sorted({index for row in row_places for index in by_source[row]}):
-            take = plan.takes[index]
-            wanted = {
-                channel: product(row_places[row], column_places[column])
-                for channel, (row, column) in enumerate(zip(take.rows, take.columns, strict=True))
-                if row in row_places and column in column_places
-            }
-            responses = channels[index](np.array(list(wanted))) if wanted else ()
-            for response, pairs in zip(responses, wanted.values(), strict=True):
-                for i, j in pairs:
-                    block[i, j, : len(response)] += response
-        heard = counts[np.ix_(rows, columns)]
-        block /= np.where(heard, heard, np.nan)[..., None]
-        return block
-
-    return LazyResponses((*counts.shape, length), read, str(folder), tuple(headers), counts > 0)
 
 
 def _channel_reader(

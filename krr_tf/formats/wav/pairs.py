@@ -55,6 +55,9 @@ def by_table(pairs: Table, sources: Table | None, receivers: Table | None) -> Pl
         rows[group], columns[group] = start, ends
     _refuse_false_repeats(pairs, rows, columns)
     takes = _takes(paths, rows, columns, channels)
+    if channels is None and _has(pairs, "channel"):
+        inputs = (np.array([number_in(cell) or 0]) for cell in cells_under(pairs, "channel"))
+        takes = [take._replace(inputs=own) for take, own in zip(takes, inputs, strict=True)]
     return Plan(played.positions, heard.positions, takes, _ONE_CHANNEL, tuple(notes))
 
 

@@ -16,6 +16,7 @@ import soundfile
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.guards import MAX_AT_ONCE, check_limit
+from krr_tf.formats.wav.partial import refuse_foreign
 
 UNKNOWN_FRAMES = 2**63 - 1  # what libsndfile makes of a FLAC file that counts 0 samples
 _ROUNDING = 2**16  # bytes: programs round their largest size down to whole frames or blocks
@@ -33,6 +34,8 @@ class _Stream(soundfile.SoundFile):
 def open_sound(path: Path) -> soundfile.SoundFile:
     """libsndfile reads a cut WAV file as a shorter one, so the sizes are compared here."""
     with path.open("rb") as stream:
+        refuse_foreign(path, stream.read(8))
+        stream.seek(0)
         source: Path | IO[bytes] = path
         if patch := _true_size(path, stream):
             check_limit(path, path.stat().st_size, 8 * MAX_AT_ONCE, "bytes")
@@ -94,7 +97,7 @@ def _is_open_ended(path: Path, stream: IO[bytes], size: int, held: int, width: i
     if size and held - size > _TAG_BYTES and rest.strip(b"\0"):
         raise KrrError(
             f"{path}: its header gives {size:,} bytes of samples, but {held:,} follow, as when a "
-            "recorder is stopped before it has finished. Export the file again."
+            "recorder is stopped before it has finished, or files are joined. Export it again."
         )
     return size == 0
 
@@ -102,5 +105,7 @@ def _is_open_ended(path: Path, stream: IO[bytes], size: int, held: int, width: i
 def _is_chunk(start: bytes, room: int) -> bool:
     if start.startswith(b"ID3"):
         return True
+    if start[:4] in (b"RIFF", b"RIFX"):
+        return False  # another file
     sizes = (int.from_bytes(start[4:8], order) for order in ("little", "big"))
     return bool(re.match(rb"[A-Za-z_][\w ]{3}", start)) and min(sizes) <= room

@@ -1,11 +1,19 @@
 """The layout of a folder of sound files, chosen by its tables."""
 
+import filecmp
 from pathlib import Path
 
 import numpy as np
 
 from krr_tf.errors import KrrError
-from krr_tf.formats.files.folders import SOUND_SUFFIXES, TABLE_SUFFIXES, files_in, folded
+from krr_tf.formats.files.folders import (
+    OTHER_SOUNDS,
+    SOUND_SUFFIXES,
+    TABLE_SUFFIXES,
+    files_in,
+    folded,
+)
+from krr_tf.formats.files.guards import reading
 from krr_tf.formats.tables.positions import find_column, numbers_in
 from krr_tf.formats.tables.table import Table, header_error, row_error
 from krr_tf.formats.tables.text import read_table
@@ -17,7 +25,8 @@ from krr_tf.formats.wav.pairs import PAIR_HEADINGS, by_names, by_table
 from krr_tf.formats.wav.plan import Plan, has_coordinates
 
 
-def plan_folder(folder: Path) -> Plan:
+def plan_folder(folder: Path, sweep: Path | None = None) -> Plan:
+    """The file `sweep`, or a copy of it, may lie among the takes."""
     sources, receivers = (_array_table(folder, role) for role in ("source", "receiver"))
     pairs = _table(folder, "pairs", PAIR_HEADINGS)
     tables = [table for table in (pairs, sources, receivers) if table]
@@ -25,7 +34,10 @@ def plan_folder(folder: Path) -> Plan:
     placed = has_coordinates(sources) or (pairs and find_column(pairs, "source x") is not None)
     if (pairs or receivers) and not placed:
         unread.refuse_overlooked_sources(folder, pairs, sources, others)
-    sounds = files_in(folder, *SOUND_SUFFIXES)
+    with reading(folder):
+        every = files_in(folder, *SOUND_SUFFIXES, *OTHER_SOUNDS)
+        every = [path for path in every if not (sweep and filecmp.cmp(path, sweep, shallow=False))]
+    sounds = [path for path in every if path.suffix.lower() in SOUND_SUFFIXES]
     if pairs:
         plan = by_table(pairs, sources, receivers)
     elif receivers is None:
@@ -39,7 +51,8 @@ def plan_folder(folder: Path) -> Plan:
     elif find_column(receivers, "file") is not None:
         plan = by_receiver(listed_files(receivers), sources, receivers)
     elif not sounds:
-        raise KrrError(f"{folder} has tables of positions, but no WAV or FLAC files.")
+        advice = f" Convert {unread.named(every)} to one of those." * bool(every)
+        raise KrrError(f"{folder} has tables of positions, but no WAV or FLAC files.{advice}")
     elif labels := labels_in_names(sounds):
         plan = by_names(sounds, labels, sources, receivers)
     else:
@@ -48,7 +61,7 @@ def plan_folder(folder: Path) -> Plan:
         _check_rate(table, plan.takes[0].path)
     notes = list(plan.notes)
     used = {take.path for take in plan.takes}
-    if unused := [path for path in sounds if path not in used]:
+    if unused := [path for path in every if path not in used]:
         notes.append(f"Not in a table, and so not read: {unread.named(unused)}.")
     if others:
         notes.append(f"Other tables, which are not read: {unread.named(others)}.")

@@ -1,0 +1,71 @@
+"""Takes, each with some pairs of a grid, and the responses that they add up to."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.formats.gathering import places
+from krr_tf.measurements.records import ImpulseResponses, LazyResponses
+
+
+class Recording(NamedTuple):
+    """Channels that were recorded together."""
+
+    name: str
+    rows: np.ndarray  # [C], the source of each
+    columns: np.ndarray  # [C], the receiver of each
+    read: Callable[[np.ndarray], Iterable[np.ndarray]]  # indices [c] -> their samples [T]
+
+
+def by_source(data: ImpulseResponses) -> list[Recording]:
+    """One take for each source, for a format that does not say what was recorded together."""
+    columns = np.arange(len(data.receivers))
+
+    def take(row: int) -> Recording:
+        name, rows = f"{data.origin}, source {row},", np.full_like(columns, row)
+        return Recording(name, rows, columns, lambda wanted: data.rir[row : row + 1][0, wanted])
+
+    return list(map(take, range(len(data.sources))))
+
+
+def pair_counts(takes: list[Recording], grid: tuple[int, ...]) -> np.ndarray:
+    """How often [L, M] each pair was recorded."""
+    counts = np.zeros(grid, dtype=np.int32)
+    for take in takes:
+        np.add.at(counts, (take.rows, take.columns), 1)
+    return counts
+
+
+def averaged(
+    takes: list[Recording], shape: tuple[int, ...], origin: str, files: tuple[Path, ...]
+) -> LazyResponses:
+    """Responses of `shape` [L, M, T]: the mean of each pair's takes, or NaN if it has none."""
+    counts = pair_counts(takes, shape[:2])
+    holders: dict[int, list[int]] = defaultdict(list)
+    for index, take in enumerate(takes):
+        for row in set(take.rows.tolist()):
+            holders[row].append(index)
+
+    def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        block = np.zeros((len(rows), len(columns), shape[2]))
+        row_places, column_places = places(rows), places(columns)
+        for index in sorted({index for row in row_places for index in holders[row]}):
+            take = takes[index]
+            wanted = {
+                channel: product(row_places[row], column_places[column])
+                for channel, (row, column) in enumerate(zip(take.rows, take.columns, strict=True))
+                if row in row_places and column in column_places
+            }
+            responses = take.read(np.array(list(wanted))) if wanted else ()
+            for response, pairs in zip(responses, wanted.values(), strict=True):
+                for i, j in pairs:
+                    block[i, j, : len(response)] += response
+        heard = counts[np.ix_(rows, columns)]
+        block /= np.where(heard, heard, np.nan)[..., None]
+        return block
+
+    return LazyResponses(shape, read, origin, files, counts > 0)

@@ -1,0 +1,1 @@
+"""From recordings of a known signal to impulse responses."""
