@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint lowest
 
 demo: .venv/.installed
 	$(BIN)/krr-tf demo
@@ -14,6 +14,16 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# A fit, a prediction and an export on the oldest libraries that pyproject.toml allows.
+lowest: .venv-lowest/.installed
+	.venv-lowest/bin/python tests/lowest.py
+
+.venv-lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python tests/lowest.py --pins > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --no-compile -r .venv-lowest/pins.txt -e .
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,70 @@
+"""What `make lowest` runs: the main commands, on the oldest libraries that are allowed.
+
+With --pins it prints those versions instead, for pip.
+"""
+
+import json
+import sys
+import tempfile
+import tomllib
+from contextlib import chdir, redirect_stdout
+from io import StringIO
+from pathlib import Path
+
+
+def pins():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    return [line.replace(">=", "==", 1) for line in project["dependencies"]]
+
+
+def run(command):
+    from krr_tf_cli.main import app
+
+    print("krr-tf", command, flush=True)
+    with redirect_stdout(StringIO()) as output:
+        app(command.split(), standalone_mode=False)
+    return output.getvalue()
+
+
+def check():
+    import numpy as np
+    import soundfile
+    import tensorflow as tf
+    from scipy.signal import chirp, fftconvolve
+
+    import krr_tf
+    from krr_tf.formats.tables.positions import write_positions
+
+    run(
+        "simulate --out room --rir --sample-rate 2000 --duration 0.128 --max-order 2 --sources 12 "
+        "--receivers 16 --source-radius 0.1 --receiver-radius 0.1 --test-sources 2 "
+        "--test-receivers 3 --snr 40 --gain-error 1 --delay-error 3e-5 --position-error 0.003"
+    )
+    train, test = (krr_tf.read_data(f"room/{name}.npz") for name in ("train", "test"))
+    sweep = chirp(np.arange(2000) / 2000, 10, 1, 1000, "logarithmic", -90)
+    soundfile.write("sweep.wav", sweep, 2000, "FLOAT")
+    heard = fftconvolve(train.rir[:], np.pad(sweep, (0, 200))[None, None], axes=2)
+    takes = krr_tf.ImpulseResponses(train.sources, train.receivers, 2000, heard)
+    krr_tf.write_data(takes, "takes.sofa")
+    write_positions("sources.csv", test.sources)
+    write_positions("receivers.csv", test.receivers)
+
+    run("fit takes.sofa --sweep sweep.wav --out model --max-frequency 600")
+    assert json.loads(run("inspect model --json"))["calibration"]["notes"], "no flaw was found"
+    error = json.loads(run("evaluate model room/test.npz --json"))["pooled_nmse_db"]
+    assert error < -15, error
+    run("predict model --sources sources.csv --receivers receivers.csv --rir --out predicted")
+    run("export model --out served")
+    signature = tf.saved_model.load("served/1").signatures["impulse_response"]
+    served = signature(source=tf.constant(test.sources), receiver=tf.constant(test.receivers[:2]))
+    predicted = krr_tf.read_data("predicted").rir[:][[0, 1], [0, 1]]
+    np.testing.assert_allclose(served["rir"], predicted, atol=1e-4 * np.abs(predicted).max())
+    print(f"Passed, with an NMSE of {error:.1f} dB.")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["--pins"]:
+        print(*pins(), sep="\n")
+    else:
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            check()
