@@ -32,13 +32,6 @@ class Faults(NamedTuple):
         return (self.polarity < 0) | (self.gain != 0) | (self.delay != 0)
 
 
-def without(snapshots: Snapshots, faults: Faults) -> Snapshots:
-    """`snapshots` of n positions with their `faults` [n] divided out."""
-    phases = 2j * np.pi * np.outer(snapshots.frequencies, faults.delay)
-    factors = (faults.polarity * np.exp(phases - faults.gain)).astype(np.complex64)
-    return snapshots._replace(values=snapshots.values * factors[..., None, None])
-
-
 def faults_from_coherence(snapshots: Snapshots) -> Faults:
     """Proposed faults [n]. Delays are good to a fraction of the time between neighbours."""
     positions, count = snapshots.positions, len(snapshots.positions)

@@ -12,6 +12,7 @@ from krr_tf.measurements.calibration.record import (
     changes_anything,
     factors,
     has_factors,
+    uncalibrated,
 )
 from krr_tf.measurements.records import (
     ImpulseResponses,
@@ -52,6 +53,13 @@ def corrected(data: Record, calibration: Calibration) -> Record:
     rir = LazyResponses(tuple(data.rir.shape), read, data.origin)
     rir = replace(data.rir, read=read) if isinstance(data.rir, LazyResponses) else rir
     return replace(data, rir=rir, full_scale=None)
+
+
+def without_delays(data: Record, sources: np.ndarray, receivers: np.ndarray) -> Record:
+    """`data` less these delays [L] and [M], in seconds."""
+    plain = uncalibrated(data.sources, data.receivers)
+    late = plain.sources._replace(delay=sources), plain.receivers._replace(delay=receivers)
+    return corrected(data, plain._replace(sources=late[0], receivers=late[1]))
 
 
 def _undone(

@@ -10,80 +10,71 @@ from krr_tf.acoustics.geometry import spiral
 from krr_tf.measurements.calibration.snapshots import Snapshots
 
 _WEAKEST = 0.02  # the least eigenvalue of a mode of the partners that is worth its noise
-_MOST_PATTERNS = 8  # of gaps
-_CLASSES, _COLUMNS = 2, 48  # of snapshots that share a lambda
-_DIRECTIONS = 160
+_ROWS, _COLUMNS = 96, 48  # the most of each, about
+_DIRECTIONS = 128  # of plane waves: over twice the positions of a patch
 
 
 class Fields(NamedTuple):
-    """Snapshots as columns, in G groups that each lack the same positions.
+    """R rows of C snapshots over n positions. Those of a row share one covariance.
 
-    A frequency comes once for its loudest snapshots and again for fainter, noisier ones.
+    A frequency has a row for its loudest snapshots and one for fainter, noisier ones. Where pairs
+    are missing, it has a row for each of a few patterns of gaps.
     """
 
     positions: np.ndarray  # [n, 3], m
-    seen: np.ndarray  # [G, n]
-    directions: np.ndarray  # [Q, 3], of plane waves
-    frequencies: np.ndarray  # [F], Hz
-    wavenumbers: np.ndarray  # [F]
-    powers: np.ndarray  # [F, 1 + Q], of the diffuse sound and of the plane waves; they sum to 1
-    times: np.ndarray  # [F, G, C], s
-    values: np.ndarray  # [F, G, n, C]; a column of zeros counts for nothing
+    origins: np.ndarray  # [Q, 3], m, of waves: the partners, and points far away on all sides
+    frequencies: np.ndarray  # [R], Hz
+    wavenumbers: np.ndarray  # [R]
+    powers: np.ndarray  # [R, 1 + Q], of the diffuse sound and of the waves; they sum to 1
+    seen: np.ndarray  # [R, n]
+    times: np.ndarray  # [R, C], s
+    late: np.ndarray  # [R, C]: whether it follows the direct sound, or there is just one frame
+    values: np.ndarray  # [R, n, C]; a column of zeros counts for nothing
 
-    def at(self, some: np.ndarray) -> "Fields":
-        """At some of the frequencies."""
-        return Fields(*self[:3], *(values[some] for values in self[3:]))
+    def at(self, rows: np.ndarray) -> "Fields":
+        return Fields(*self[:2], *(values[rows] for values in self[2:]))
+
+    def without(self, positions: np.ndarray) -> "Fields":
+        """As if those `positions` [n] had not been measured."""
+        return self._replace(seen=self.seen & ~positions, values=self.values * ~positions[:, None])
 
 
 def fields_of(snapshots: Snapshots) -> Fields:
     """Partners that are close repeat each other, so their independent modes take their place."""
     wavenumbers = 2 * np.pi * snapshots.frequencies / snapshots.sound_speed
-    seen, groups = _groups(snapshots.measured)
-    (count, positions, _, frames), size = snapshots.values.shape, max(map(len, groups))
-    classes = min(_CLASSES if len(groups) < 3 else 1, -(-size * frames // 4))
-    columns = min(max(_COLUMNS // len(groups), 2), -(-size * frames // classes))
-    width = max(classes * columns, size * frames)
-    values = np.zeros((count, len(groups), positions, width), complex)
-    for number, members in enumerate(groups):
+    (count, size, _, frames), measured = snapshots.values.shape, snapshots.measured
+    # Partners take turns over the frequencies, each with all others that have the same gaps.
+    full = np.flatnonzero(measured.sum(0) >= min(3, measured.sum(0).max()))
+    labels = np.unique(measured.T[full], axis=0, return_inverse=True)[1].ravel()
+    turns = np.resize(labels, (count, -(-_ROWS // count)))
+    columns = min(_COLUMNS, np.bincount(labels).max() * frames)
+    parts = []
+    for label in np.unique(turns):
+        bins, members = np.flatnonzero((turns == label).any(1)), full[labels == label]
         partners = snapshots.partners[members]
-        power, modes = np.linalg.eigh(diffuse_correlation(wavenumbers, cdist(partners, partners)))
+        correlation = diffuse_correlation(wavenumbers[bins], cdist(partners, partners))
+        power, modes = np.linalg.eigh(correlation)
         modes = modes.swapaxes(1, 2) * (power > _WEAKEST)[..., None]
-        mixed = modes[:, None] @ snapshots.values[:, :, members]
-        values[:, number, :, : len(members) * frames] = mixed.reshape(count, positions, -1)
+        mixed = (modes[:, None] @ snapshots.values[bins][:, :, members]).reshape(
+            len(bins), size, -1
+        )
+        order = np.argsort(-np.linalg.norm(mixed, axis=1), axis=1)[:, : 2 * columns]
+        halved = order.shape[1] > 4 and 2 * len(members) > len(full)
+        for some in np.array_split(order, 2, 1) if halved else [order[:, :columns]]:
+            spare = [(0, 0), (0, columns - some.shape[1])]
+            values = np.pad(np.take_along_axis(mixed, some[:, None], 2), [(0, 0), *spare])
+            seen = np.tile(measured[:, members[0]], (len(bins), 1))
+            parts.append((bins, seen, np.pad(some % frames, spare), values))
+    bins, seen, frame, values = map(np.concatenate, zip(*parts, strict=True))
+    origins = np.r_[snapshots.partners[full], _far_away(snapshots.positions)]
+    powers = np.tile(np.r_[0.2, np.full(len(origins), 0.8 / len(origins))], (len(bins), 1))
+    rows = snapshots.frequencies[bins], wavenumbers[bins], powers, seen, snapshots.times[frame]
+    return Fields(snapshots.positions, origins, *rows, (frame > 0) | (frames == 1), values)
 
-    order = np.argsort(-np.linalg.norm(values, axis=2), axis=2)[..., : classes * columns]
-    order, rows = np.concatenate(np.split(order, classes, 2)), np.tile(np.arange(count), classes)
-    fields = Fields(
-        snapshots.positions,
-        seen,
-        _directions(snapshots.positions),
-        snapshots.frequencies[rows],
-        wavenumbers[rows],
-        np.tile(np.r_[0.2, np.full(_DIRECTIONS, 0.8 / _DIRECTIONS)], (len(rows), 1)),
-        snapshots.times[order % frames],
-        np.take_along_axis(values[rows], order[:, :, None], 3),
-    )
-    return fields.at(np.flatnonzero(fields.values.any((1, 2, 3))))
 
-
-def _directions(positions: np.ndarray) -> np.ndarray:
-    """They turn with the array, and are most even along its longest axis."""
+def _far_away(positions: np.ndarray) -> np.ndarray:
+    """Points at a kilometre. They turn with the array, and are most even along its longest axis."""
     centred = positions - positions.mean(0)
     axes = np.linalg.eigh(centred.T @ centred)[1]
-    return spiral(_DIRECTIONS) @ (axes * np.where(centred[0] @ axes < 0, -1, 1)).T
-
-
-def _groups(measured: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The positions [G, n] that each group has, and its partners, which are about equally many."""
-    patterns, labels = np.unique(measured.T, axis=0, return_inverse=True)
-    labels = labels.ravel()  # NumPy 2.0.0 gives a column
-    worth = np.bincount(labels) * patterns.sum(1) * (patterns.sum(1) > 2)
-    ranked = np.argsort(-worth, kind="stable")
-    chosen = ranked[: np.clip(np.count_nonzero(worth), 1, _MOST_PATTERNS)]
-    size = -(-np.isin(labels, chosen).sum() // len(chosen))
-    groups = [
-        members[start : start + size]
-        for members in (np.flatnonzero(labels == label) for label in chosen)
-        for start in range(0, len(members), size)
-    ]
-    return measured.T[[members[0] for members in groups]], groups
+    axes *= np.where(centred[0] @ axes < 0, -1, 1)
+    return positions.mean(0) + 1000 * spiral(_DIRECTIONS) @ axes.T

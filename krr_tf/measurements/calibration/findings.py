@@ -68,11 +68,28 @@ def gross_warnings(role: Role, flaws: Flaws, rate: float | None) -> list[str]:
     if (outliers := np.flatnonzero(flaws.left_out)).size:
         found.append(
             f"the responses of {listed(role, outliers)} do not fit the rest, so calibration leaves "
-            "them out. Look for a loopback or broken channel, or a wrong position. "
+            "them out. Look for noise, a loose contact, a loopback, another kind of device or a "
+            "wrong position. "
             f"--exclude-{role}s {','.join(map(str, outliers))} leaves them out without this "
             "warning."
         )
     return found
+
+
+def normalised_warning(what: str) -> str:
+    return (
+        f"every {what} has the same peak or energy, so they seem normalised one by one, and the "
+        "levels between positions are lost. Calibration estimates them as far as it can; better, "
+        "export again without normalising."
+    )
+
+
+def unmodelled_warning(kind: str) -> str:
+    return (
+        f"the receivers seem to be {kind}, so their responses are not the pressure in open air. "
+        "krr-tf does not model such an array: it corrects nothing, and cannot say how far a "
+        "prediction is from the pressure."
+    )
 
 
 def notes_on(role: Role, flaws: Flaws, errors: Errors, rate: float | None) -> list[str]:
@@ -118,6 +135,7 @@ def describe_calibration(calibration: Calibration) -> dict[str, Any]:
     result: dict[str, Any] = {
         "notes": list(calibration.notes),
         "warnings": list(calibration.warnings),
+        "unmodelled": calibration.unmodelled,
         "response_frequencies": KNOTS.tolist(),
     }
     for role, errors in zip(ROLES, calibration.errors, strict=True):

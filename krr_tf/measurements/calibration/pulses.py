@@ -16,6 +16,7 @@ from krr_tf.measurements.calibration.alignment import Faults
 from krr_tf.measurements.calibration.record import Role
 from krr_tf.measurements.checks.onsets import Survey
 from krr_tf.measurements.records import ImpulseResponses, pieces
+from krr_tf.measurements.significance import improves
 
 MANY_LATE = 0.35  # of the positions: if so many are late or early, each has a latency of its own
 
@@ -33,6 +34,7 @@ class Pulses(NamedTuple):
     height: np.ndarray  # against the mean shape of all, so with a sign
     width: float  # s
     energy: np.ndarray  # of the whole response
+    late: np.ndarray  # the amplitude of its reverberation
     distances: np.ndarray | None  # m, if they are known
     sound_speed: float
 
@@ -61,10 +63,13 @@ def find_pulses(
     data: ImpulseResponses,
     features: Survey,
     measured: np.ndarray,
-    sources_known: bool,
+    late: slice,
     sound_speed: float,
 ) -> Pulses:
-    """Each is matched to the mean pulse: an onset may fall on either lobe of a loudspeaker's."""
+    """Each is matched to the mean pulse: an onset may fall on either lobe of a loudspeaker's.
+
+    The reverberation is that of the `late` samples.
+    """
     width, rate = float(np.median(features.width[measured])), data.sample_rate
     clear = measured & np.isfinite(features.onset)
     onsets = np.where(clear, features.onset, 0)
@@ -72,20 +77,21 @@ def find_pulses(
     radians = np.pi / width * np.arange(0.5, 8) / 8
     waves = np.cos(np.pi / 2 * around / (around[-1] + 1))[:, None] ** 2
     waves = waves * np.exp(-1j * np.outer(around, radians))
-    spectra, energy = np.zeros((*clear.shape, len(radians)), complex), np.zeros(clear.shape)
+    spectra, energy = np.zeros((*clear.shape, len(radians)), complex), np.zeros((2, *clear.shape))
     for sources, block in pieces(data):
         index = onsets[sources].round().astype(int)[..., None] + around
         inside = (index >= 0) & (index < block.shape[2]) & clear[sources, :, None]
         near = np.take_along_axis(block, index.clip(0, block.shape[2] - 1), 2)
         spectra[sources] = np.where(inside, near, 0) @ waves
-        energy[sources] = np.einsum("lmt,lmt->lm", block, block)
+        energy[:, sources] = [np.einsum("lmt,lmt->lm", x, x) for x in (block, block[..., late])]
     spectra *= np.exp(1j * (onsets - onsets.round())[..., None] * radians)
     time, height = np.full((2, *clear.shape), np.nan)
     if clear.any():
         lag, height[clear] = _matched(spectra[clear], radians, width)
         time[clear] = (onsets[clear] + lag) / rate
-    distances = cdist(data.sources, data.receivers) if sources_known else None
-    return Pulses(time, height, width / rate, energy, distances, sound_speed)
+    distances = cdist(data.sources, data.receivers) if data.sources_known else None
+    reverberation = np.where(measured & (energy[1] > 0), np.sqrt(energy[1]), np.nan)
+    return Pulses(time, height, width / rate, energy[0], reverberation, distances, sound_speed)
 
 
 def _matched(
@@ -151,26 +157,27 @@ def gross_faults(pulses: Pulses, role: Role, positions: np.ndarray) -> Faults:
 
 
 def small_faults(pulses: Pulses, role: Role) -> Faults:
-    """Gains and delays, each if it halves the error of the pulses that it was not learned on."""
+    """Gains and delays from the pulses, if what they were not learned on bears them out.
+
+    A gain changes the reverberation as much as the direct sound, and directivity does not. A delay
+    is learned with half of the partners, and holds for the others.
+    """
     assert pulses.distances is not None
-    level = np.log(np.abs(pulses.height) * pulses.distances)
-    least_delay = max(_NEAR / pulses.sound_speed, pulses.width / 3)
-    found = []
-    for values, least in ((level, _LEAST_GAIN), (pulses.lateness(), least_delay)):
-        table = _by_position(role, values)
-        own, rest = _median_polish(table)
-        errors = np.zeros(2)
-        for first in (0, 1):
-            judged = (rest + own[:, None])[:, 1 - first :: 2]
-            learned = _median((rest + own[:, None])[:, first::2], 1)
-            errors += [np.nansum(np.abs(x)) for x in (judged, judged - learned[:, None])]
-        halved = errors[1] < errors[0] / 2 and np.ptp(own) > 2 * least
-        found.append(own * (halved and table.shape[1] > 3))
-    return Faults(np.ones(len(found[0])), *found)
+    tables = np.log(np.abs(pulses.height) * pulses.distances), np.log(pulses.late)
+    direct, late, times = (_by_position(role, x) for x in (*tables, pulses.lateness()))
+    least = max(_NEAR / pulses.sound_speed, pulses.width / 3)
+    gain, delay = (
+        _borne_out(direct, late, _LEAST_GAIN),
+        _borne_out(times[:, ::2], times[:, 1::2], least),
+    )
+    return Faults(np.ones(len(gain)), gain, delay * (times.shape[1] > 3))
 
 
-def timing_scatter(pulses: Pulses, role: Role, delay: np.ndarray, distances: np.ndarray) -> float:
-    """How much, in seconds, the positions of `role` disagree on the latency with these flaws."""
-    lateness = _by_position(role, pulses.time - distances / pulses.sound_speed) - delay[:, None]
-    own, rest = _median_polish(lateness)
-    return float(_median(np.abs(rest + own[:, None])))
+def _borne_out(learning: np.ndarray, judging: np.ndarray, least: float) -> np.ndarray:
+    """The row effects [n] of one table [n, P] that lower the squared errors of another.
+
+    Together they must do so by more than the square of `least`, or none counts.
+    """
+    learned, (own, rest) = _median_polish(learning)[0], _median_polish(judging)
+    before, after = ((rest + x[:, None])[np.isfinite(rest)] ** 2 for x in (own, own - learned))
+    return learned * (np.abs(own - learned) < np.abs(own)) * improves(before - least**2, after)

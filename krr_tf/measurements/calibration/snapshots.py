@@ -14,13 +14,12 @@ from krr_tf.measurements.calibration.record import Role
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, pieces, select
 
-_FREQUENCIES, _FRAMES, _PARTNERS = 36, 10, 48  # the most of each
+_FREQUENCIES, _FRAMES, _PARTNERS = 28, 10, 48  # the most of each
 _VALUES = 2**23  # the most in all: 64 MiB
 _FRAME = (0.032, 0.128)  # s, the shortest and the longest
 _TRANSITS = 40  # of the array, in a frame: a frame that is too short blurs the wavenumber
 _LONGEST_TRANSIT = 0.0016  # s: of the neighbours that predict a position in a large array
 _REPEATED = 0.043  # m: repeats of one place are compared as if this far apart, up to 4 kHz
-_NEAR = 0.3  # m: a partner further than this from every position is outside any array
 
 
 class Snapshots(NamedTuple):
@@ -43,10 +42,6 @@ class Snapshots(NamedTuple):
             measured=self.measured[some],
             values=self.values[:, some],
         )
-
-    def at(self, some: np.ndarray) -> "Snapshots":
-        """At some of the frequencies."""
-        return self._replace(frequencies=self.frequencies[some], values=self.values[some])
 
 
 class Span(NamedTuple):
@@ -111,15 +106,12 @@ def take_snapshots(
         (values / np.abs(values).max()).astype(np.complex64),
         sound_speed,
     )
-    found = found.at(np.flatnonzero(found.values.any((1, 2, 3))))
     return found.take(np.flatnonzero(measured.any(1))) if measured.any(1).sum() > 2 else None
 
 
 def _among(partners: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Which `partners` stand so near the `positions` that their field there is no plane waves."""
-    return KDTree(positions).query(partners)[0] < min(
-        1.5 * neighbour_gap(positions, _REPEATED), _NEAR
-    )
+    return KDTree(positions).query(partners)[0] < 1.5 * neighbour_gap(positions, _REPEATED)
 
 
 def _grid(

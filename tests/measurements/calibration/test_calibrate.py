@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import krr_tf
 from krr_tf import KrrError, KrrWarning, TransferFunctions
@@ -83,7 +84,8 @@ def test_every_kind_of_small_flaw_is_found():
     speed = 343 * np.sqrt(1 + warming / 293.15)
     data = measure(grid, true=true, gain=10 ** (gain / 20), delay=delay[:, None], speed=speed)
     sources, receivers, summary = found(data)
-    assert np.std(receivers["gain_db"] - gain) < 0.2 and np.median(receivers["gain_db"]) == 0
+    assert np.std(receivers["gain_db"] - gain) < 0.2
+    assert np.median(receivers["gain_db"]) == pytest.approx(0, abs=1e-12)
     assert np.std(sources["delay_s"] - delay) < 12e-6
     assert np.std(sources["warming_k"] - warming) < 0.5 * warming.std()
     assert np.std(grid.receivers + receivers["offset_m"] - true.receivers, 0).max() < 0.0025
@@ -165,15 +167,36 @@ def test_a_large_plane_is_calibrated_in_patches():
     assert list(np.flatnonzero(receivers["polarity"] < 0)) == [70]
 
 
-@pytest.mark.parametrize("fault", ["loopback", "another room"])
+MISFITS = {
+    "loopback": lambda _: np.arange(512) == 0,
+    "another room": lambda _: responses(GRID.sources, np.array([[3.3, 0.5, 2.0]]))[:, 0],
+    "6 cm off": lambda _: responses(GRID.sources, GRID.receivers[15:] + 0.035)[:, 0],
+    "hiss": lambda x: x + draw(0.2 * x.std(), *x.shape),
+    "loose in two takes": lambda x: x * one(10, 3, 0.1, 1)[:, None] * one(10, 4, 0.1, 1)[:, None],
+    "crackle": lambda x: x * np.repeat(draw(1, 10, 16) > -0.5, 32, 1),
+    "another spectrum": lambda x: signal.lfilter(*signal.butter(2, 500, "high", fs=RATE), x),
+}
+
+
+@pytest.mark.parametrize("fault", MISFITS)
 def test_a_channel_that_fits_in_no_way_is_left_out(fault):
     data = measure(GRID)
-    elsewhere = responses(GRID.sources, np.array([[3.3, 0.5, 2.0]]))[:, 0]
-    data.rir[:, 15] = np.arange(512) == 0 if fault == "loopback" else elsewhere
+    data.rir[:, 15] = MISFITS[fault](data.rir[:, 15])
     with pytest.warns(KrrWarning, match="receiver 15 do not fit.*--exclude-receivers 15") as caught:
-        result = krr_tf.calibrate(data).rir[:]
-    assert len(caught) == 1 and np.isnan(result[:, 15]).all()
-    assert np.array_equal(result[:, :15], data.rir[:, :15])
+        result = krr_tf.calibrate(data)
+    assert len(caught) == 1 and np.isnan(result.rir[:][:, 15]).all()
+    assert np.array_equal(result.rir[:][:, :15], data.rir[:, :15]) and not result.notes
+    assert np.array_equal(result.receivers, data.receivers)
+
+
+def test_noisy_takes_are_set_aside_and_the_rest_is_calibrated():
+    gain = draw(1, 16)
+    data = measure(GRID, gain=10 ** (gain / 20))
+    data.rir[[2, 7]] += draw(0.5 * data.rir.std(), 2, 16, 512)
+    sources, receivers, _ = found(spectra(data))
+    assert list(sources["left_out"]) == [2, 7] and not len(receivers["left_out"])
+    assert np.std(receivers["gain_db"] - gain) < 0.3
+    assert not sources["offset_m"].any() and not receivers["offset_m"].any()
 
 
 @pytest.mark.parametrize(("axes", "what"), [((2,), "response"), ((1, 2), "source")])
