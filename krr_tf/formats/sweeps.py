@@ -153,7 +153,7 @@ def _figures(takes: list[_Take], band: tuple[float, float], length: int) -> tupl
     typical, hidden = float(np.median(harmonics)), max(float(np.median(least)), 0.1)
     worst = np.argmax(harmonics * (harmonics > least))
     if np.isnan(typical):
-        notes.append("The distortion is unknown: only an exponential sweep sets it apart.")
+        notes.append("The distortion is unknown: only a wide exponential sweep sets it apart.")
     else:
         size = f"{typical:.1f}%" if typical > hidden else f"under {hidden:.1f}%"
         if harmonics[worst] > max(least[worst], hidden):

@@ -1,5 +1,6 @@
 """No part of an input is dropped, or chosen, without a word."""
 
+import netCDF4
 import numpy as np
 import pytest
 import soundfile
@@ -7,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from krr_tf import KrrError, read_data
 from krr_tf.formats.wav.audio import read_audio
-from tests.formats.samples import small_responses, write_wav_sources
+from tests.formats.samples import small_responses, write_srir, write_wav_sources
 
 SOUND = 0.2 * np.r_[np.random.default_rng(0).normal(size=11025), np.sin(0.05 * np.arange(33075))]
 CHANNELS = np.random.default_rng(0).normal(size=(2, 3, 4, 40))  # sources, places, W Y Z X, samples
@@ -98,4 +99,18 @@ def test_the_channels_of_an_npz_file_are_no_microphones(tmp_path, save, sources)
     save(path, rir=rir[:, :, :2], **arrays)
     for pressure in (False, True):
         with pytest.raises(KrrError, match=r"heard\.npz: .* two ears"):
+            read_data(path, pressure_channel=pressure)
+
+
+def test_the_ears_of_a_sofa_file_do_not_pass_for_microphones(tmp_path):
+    path = tmp_path / "heard.sofa"
+    write_srir(path, small_responses(receivers=2))
+    assert not read_data(path).notes
+    with netCDF4.Dataset(path, "a") as file:
+        file.ReceiverDescription = "Binaural: the left ear, then the right"
+    assert "two receivers are ears" in read_data(path).notes[0]
+    with netCDF4.Dataset(path, "a") as file:
+        file.APIName = "krr-tf"
+    for pressure in (False, True):
+        with pytest.raises(KrrError, match=r"heard\.sofa: its two receivers are ears"):
             read_data(path, pressure_channel=pressure)

@@ -115,7 +115,7 @@ def test_a_path_has_a_yaw_in_degrees_if_the_table_does(table, heading, cells):
     path = table(f"x,y,z,{heading}\n0.5,-1.25,2,{cells[0]}\n0,0.03,1.125,{cells[1]}")
     assert_allclose(read_yaw(path), [-90, 450])
     assert_array_equal(read_path(path)[1], POSITIONS)
-    assert read_yaw(table(CLEAN)) is None
+    assert read_yaw(table(CLEAN)) is read_yaw(table(CLEAN.replace("z", "z,yaw"))) is None
     with pytest.raises(KrrError, match="line 3: yaw is empty"):
         read_yaw(table("x,y,z,yaw\n0,0,0,10\n1,0,0,"))
 

@@ -62,7 +62,9 @@ def read_yaw(path: Path) -> np.ndarray | None:
     """The yaw [n] in degrees, as written, at each position of `read_path`, if the table has one."""
     table = read_table(Path(path))
     column = find_column(table, "yaw")
-    return None if column is None else numbers_in(table, [column], DEGREES)[:, 0]
+    if column is None or not any(table.cells(column)):
+        return None
+    return numbers_in(table, [column], DEGREES)[:, 0]
 
 
 def _unread_numbers(table: Table) -> list[str]:

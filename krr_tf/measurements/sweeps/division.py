@@ -11,6 +11,7 @@ from scipy.signal import find_peaks, oaconvolve
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.decay import noise_floor, stretch_powers
 from krr_tf.measurements.sweeps.envelopes import (
+    Envelopes,
     are_responses,
     decays,
     envelopes_of,
@@ -84,35 +85,18 @@ def _divided(
     before = 0 if cuts.periodic else count
     responses = np.roll(responses, before, 1)
     envelopes = envelopes_of(responses[probes] / levels[probes, None], rate, played.band)
-    if not are_responses(envelopes):
-        padded = np.pad(probed, [(0, 0), (reach, reach + probed.shape[1])])
-        if are_responses(envelopes_of(padded, rate, (0, rate / 2))):
-            return "holds impulse responses already, not recordings. Leave out --sweep"
-        return (
-            f"leaves no impulse response when it is divided by {played.name}. That is not the "
-            "sweep that was played, or the take holds only noise"
-        )
-    if cuts.tail < -reach:
-        return f"ends {-cuts.tail / rate:.2f} s before the sweep does. Record it again, for longer"
-    if (late := -cuts.starts[0] - min(reach, count // 4)) > reach / 10:
-        return f"begins {late / rate:.2f} s after the sweep does. Start the recorder first"
+    if fault := _fault(played, cuts, envelopes, probed):
+        return fault
 
     power = np.einsum("ct,ct->t", responses, responses)
     arrival = int(first_strong(power))
     stops = before + cuts.length - ends * (not cuts.periodic)
     lengths, short = decays(envelopes, arrival, stops, cuts.length)
-    doubts = []
-    if clipped := sum(_clipped(channel, len(playings)) for channel in take):
-        doubts.append(f"is clipped in {clipped} samples. Record it with less gain")
-    if short or cuts.tail < -reach / 10:
-        when = f"{abs(cuts.tail) / rate:.2g} s {'before' if cuts.tail < 0 else 'after'} the sweep"
-        doubts.append(f"ends {when} does, which cuts off the room's decay. Record for longer")
-    if cuts.unused:
-        doubts.append(f"has {cuts.unused} more of the sweep, incomplete or unlike, and not used")
     distortion = np.full(2, np.nan)
     if played.octave:
-        distortion = _distortion(power, arrival, played.octave)
         responses[:, : max(arrival - round(played.octave / 2), 0)] = 0
+        if played.band[1] > 3 * played.band[0]:  # or the harmonics lie outside the band
+            distortion = _distortion(power, arrival, played.octave)
 
     kept = responses[:, max(arrival - reach, 0) : arrival + int(lengths.max())]
     energies = np.einsum("ct,ct->c", kept, kept, dtype=float)
@@ -127,9 +111,42 @@ def _divided(
         noises,
         distortion,
         len(cuts.starts),
-        doubts,
+        _doubts(take, cuts, short, rate),
     )
     return responses[:, start : before + cuts.length], found
+
+
+def _fault(played: Excitation, cuts: _Cuts, divided: Envelopes, probed: np.ndarray) -> str | None:
+    """Why a take cannot be used, from some of its channels `probed` [c, T] and their responses."""
+    rate, count, reach = played.rate, len(played.signal), round(REACH * played.rate)
+    if not are_responses(divided):
+        padded = np.pad(probed, [(0, 0), (reach, reach + probed.shape[1])])
+        if are_responses(envelopes_of(padded, rate, (0, rate / 2))):
+            return "holds impulse responses already, not recordings. Leave out --sweep"
+        return (
+            f"leaves no impulse response when it is divided by {played.name}. That is not the "
+            "sweep that was played, or the take holds only noise"
+        )
+    if cuts.tail < -reach:
+        return f"ends {-cuts.tail / rate:.2f} s before the sweep does. Record it again, for longer"
+    if (late := -cuts.starts[0] - min(reach, count // 4)) > reach / 10:
+        return f"begins {late / rate:.2f} s after the sweep does. Start the recorder first"
+    return None
+
+
+def _doubts(take: np.ndarray, cuts: _Cuts, short: bool, rate: float) -> list[str]:
+    """What is wrong with a `take` [C, T] that is still used. Its decay may be cut `short`."""
+    doubts = []
+    if clipped := sum(
+        _clipped(channel, len(cuts.starts) + cuts.unused + cuts.periodic) for channel in take
+    ):
+        doubts.append(f"is clipped in {clipped} samples. Record it with less gain")
+    if short or cuts.tail < -REACH * rate / 10:
+        when = f"{abs(cuts.tail) / rate:.2g} s {'before' if cuts.tail < 0 else 'after'} the sweep"
+        doubts.append(f"ends {when} does, which cuts off the room's decay. Record for longer")
+    if cuts.unused:
+        doubts.append(f"has {cuts.unused} more of the sweep, incomplete or unlike, and not used")
+    return doubts
 
 
 def _playings(pulses: np.ndarray, count: int, reach: int) -> tuple[np.ndarray, int]:
