@@ -1,9 +1,12 @@
 """From measured responses to a `FullBand`."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.fft import next_fast_len
 
 from krr_tf.acoustics.geometry import Grid, Pairs, directions_for, neighbour_gap
+from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.fullband.beams import EARLY, FEWEST_RECEIVERS, envelopes
 from krr_tf.fullband.cosines import band_edges, band_means, cosine_basis, to_cosines
 from krr_tf.fullband.direct import find_direct
@@ -20,6 +23,14 @@ _TOP = 8000.0  # Hz, up to which paths are searched for
 _DIRECTIONS = 1000  # at most, that the receivers tell apart in the band of the search
 
 
+class _Paths(NamedTuple):
+    """Of the n pairs of one zone. Delays count from the first sample of their signals."""
+
+    direct: Direct
+    reflections: Reflections
+    onset: float  # as in `FullBand`
+
+
 def analyse(
     data: ImpulseResponses, located: Grid, alive: np.ndarray, speed: float, top: float
 ) -> FullBand:
@@ -31,19 +42,48 @@ def analyse(
     swapped = data.sources_known and len(set(columns)) < min(FEWEST_RECEIVERS, len(set(rows)))
     if swapped:
         pairs, owners = pairs.swapped(), columns
-    owners = np.unique(owners, return_inverse=True)[1]
-    direct, reflections, lead, onset = _remove_paths(
-        signals, pairs, owners, rate, speed, data.sources_known
+    zones, lead = _zones(pairs.receivers), GUARD + max(round(_BEFORE * rate), 8)
+
+    # A reflection reaches each zone with a pulse of its own, and a beam across the gap is no beam.
+    found, heard = list[_Paths](), np.zeros(len(rows), int)
+    for own in zones:
+        numbers, sound = np.unique(owners[own], return_inverse=True)[1], signals[own]
+        share, known = 1 / len(zones), data.sources_known
+        paths = _remove_paths(sound, pairs.take(own), numbers, lead, rate, speed, known, share)
+        signals[own], whose = sound, paths.reflections.owners
+        if len(zones) > 1:  # what all its sources share is then the zone's own
+            first = heard.max() + bool(found)
+            numbers, whose = first + numbers * (whose >= 0).any(), first + whose.clip(0)
+        heard[own] = numbers
+        found.append(paths._replace(reflections=paths.reflections._replace(owners=whose)))
+    order = np.argsort(np.concatenate(zones))
+    direct = Direct(
+        *(np.concatenate(x)[order] for x in zip(*(x.direct for x in found), strict=True))
+    )
+    reflections = Reflections(
+        *map(np.concatenate, zip(*(x.reflections for x in found), strict=True))
     )
     direct = direct._replace(delay=direct.delay + start / rate)
     reflections = reflections._replace(delays=reflections.delays + start / rate)
 
     basis, edges = cosine_basis(hop).astype(np.float32), band_edges(hop)
-    rest = to_cosines(signals.astype(np.float32).reshape(len(signals), -1, hop), basis)
+    rest = to_cosines(signals.reshape(len(signals), -1, hop), basis)
     gaps = np.array([neighbour_gap(side) for side in pairs])
-    levels = smoothed(np.square(rest, dtype=float) @ band_means(edges), pairs, gaps)
+    levels = np.square(rest, dtype=float) @ band_means(edges)
+    for own in zones:
+        levels[own] = smoothed(levels[own], pairs.take(own), gaps)
+    onset = max(x.onset for x in found)
     return FullBand(
-        pairs, swapped, owners, gaps, direct, reflections, lead, onset, start, rest, edges, levels
+        pairs, swapped, heard, gaps, direct, reflections, lead, onset, start, rest, edges, levels
+    )
+
+
+def _zones(receivers: np.ndarray) -> list[np.ndarray]:
+    """The pairs of each cluster of `receivers` [N, 3]. Those too small for a beam count as one."""
+    places, numbers = np.unique(receivers, axis=0, return_inverse=True)
+    labels = zones_of(places)
+    return members(
+        np.where(np.bincount(labels)[labels] < FEWEST_RECEIVERS, -1, labels)[numbers.ravel()]
     )
 
 
@@ -51,13 +91,15 @@ def _remove_paths(
     signals: np.ndarray,
     pairs: Pairs,
     owners: np.ndarray,
+    lead: int,
     rate: float,
     speed: float,
     sources_known: bool,
-) -> tuple[Direct, Reflections, int, float]:
+    share: float,
+) -> _Paths:
     """Take the direct sound and the reflections out of `signals` [N, T], in place.
 
-    Their delays count from its first sample. Also gives `FullBand.lead` and `FullBand.onset`.
+    `owners` [N] number the sources. The reflections may take this `share` of the most paths.
     """
     top, receivers = min(0.42 * rate, _TOP), np.unique(pairs.receivers, axis=0)
     while len(directions_for(receivers, 1.5 * np.pi * top / speed, _DIRECTIONS)) == _DIRECTIONS:
@@ -68,9 +110,8 @@ def _remove_paths(
     apparent = Pairs(pairs.sources + shift, pairs.receivers)
     distances = np.linalg.norm(apparent.receivers - apparent.sources, axis=1)
     earliest = np.quantile(delay + distances / speed - sound.onsets(), 0.9)
-    images = find_reflections(sound, apparent, owners, delay, speed, in_phase)
+    images = find_reflections(sound, apparent, owners, delay, speed, in_phase, share)
 
-    lead = GUARD + max(round(_BEFORE * rate), 8)
     short, long = (
         next_fast_len(lead + max(round(x * rate), least) + GUARD, real=True)
         for x, least in ((_REFLECTED, 10), (_DIRECT, 20))
@@ -100,4 +141,4 @@ def _remove_paths(
         owners=np.array([x.owner for x in images], int),
         pulses=pulses[len(groups) :],
     )
-    return direct, reflections, lead, float(max(earliest, 0) + (lead - GUARD) / rate)
+    return _Paths(direct, reflections, float(max(earliest, 0) + (lead - GUARD) / rate))

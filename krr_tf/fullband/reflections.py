@@ -8,7 +8,7 @@ one by one, and each image is then a wall of its own.
 """
 
 from heapq import heappop, heappush
-from itertools import count, permutations, product
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -59,8 +59,8 @@ class Image(NamedTuple):
 
     def distances(self, pairs: Pairs) -> np.ndarray:
         """From the image of each source to its receiver: [..., N], in m."""
-        images = pairs.sources @ self.matrix.swapaxes(-1, -2) + self.shift[..., None, :]
-        return np.linalg.norm(pairs.receivers - images, axis=-1)
+        ways = self.matrix @ pairs.sources.T + (self.shift[..., None] - pairs.receivers.T)
+        return np.sqrt(np.einsum("...in,...in->...n", ways, ways))
 
 
 def mirror(source: np.ndarray, images: np.ndarray) -> Image:
@@ -77,12 +77,13 @@ def find_reflections(
     delays: np.ndarray,
     speed: float,
     in_phase: bool,
+    share: float,
 ) -> list[Image]:
     """The images that stand clear in the early `sound` of N `pairs`, at a sound `speed` in m/s.
 
     `owners` [N] number the pairs' sources, which stand where the direct sound comes from. That
     arrives `delays` [N] seconds later than its distance explains. Sources that are `in_phase`
-    with each other share their walls.
+    with each other share their walls. They may take this `share` of the most paths.
     """
     groups = [np.flatnonzero(owners == x) for x in np.unique(owners)]
     groups = [
@@ -90,7 +91,7 @@ def find_reflections(
         for rows in groups
         if len(rows) >= FEWEST_RECEIVERS
     ]
-    wavenumber = 2 * np.pi * sound.centre / speed
+    wavenumber, room = 2 * np.pi * sound.centre / speed, int(share * _MOST_PATHS)
 
     def search(some: list[np.ndarray], most: int) -> list[Image]:
         rows = np.concatenate(some)
@@ -108,13 +109,13 @@ def find_reflections(
     if in_phase and len(groups) > 1:
         sources = pairs.sources[[rows[0] for rows in groups]]
         chosen = spread(sources, max(_MOST_PAIRS // len(groups[0]), _FEWEST_SOURCES))
-        return search([groups[x] for x in chosen], _MOST_PATHS)
-    if not 0 < len(groups) <= _MOST_PATHS:
+        return search([groups[x] for x in chosen], room)
+    if not 0 < len(groups) <= room:
         return []
     return [
         image._replace(owner=int(owners[rows[0]]))
         for rows in groups
-        for image in search([rows], _MOST_PATHS // len(groups))
+        for image in search([rows], room // len(groups))
     ]
 
 
@@ -286,17 +287,29 @@ def _distinct_walls(array: _Beamformer, walls: list[Image]) -> list[Image]:
 
     For one source, the image in an edge or a corner looks just like that in a wall.
     """
-    source, kept, implied = array.source, list[Image](), list[Image]()
+    source, kept = array.source, list[Image]()
+    implied = Image(np.zeros((0, 3, 3)), np.zeros((0, 3)))
 
     def coherence(image: Image) -> float:
         return array.sound.coherence(array.arrivals(image))
 
     for wall in sorted(walls, key=lambda x: x.distances(array.pairs).mean()):
-        place, least = wall.of(source), _RIVAL_COHERENCE * coherence(wall)
-        rivals = (x for x in implied if np.linalg.norm(x.of(source) - place) < _SAME_IMAGE)
+        near = np.linalg.norm(implied.of(source) - wall.of(source), axis=1) < _SAME_IMAGE
+        rivals = map(Image, implied.matrix[near], implied.shift[near])
+        least = _RIVAL_COHERENCE * coherence(wall)
         if len(kept) < _MOST_WALLS and all(coherence(x) < least for x in rivals):
             kept.append(wall)
-            second = [a.then(b) for a, b in permutations(kept, 2)]
-            third = [a.then(b) for a, b in product(second, kept[:6])]  # a box has six walls
-            implied = kept + second + third
+            first = Image(np.array([x.matrix for x in kept]), np.array([x.shift for x in kept]))
+            second = _each_then(first, kept, ~np.eye(len(kept), dtype=bool).ravel())
+            third = _each_then(second, kept[:6], slice(None))  # a box has six walls
+            parts = zip(first[:2], second[:2], third[:2], strict=True)
+            matrices, shifts = map(np.concatenate, parts)
+            implied = Image(matrices, shifts)
     return kept
+
+
+def _each_then(images: Image, walls: list[Image], chosen: np.ndarray | slice) -> Image:
+    """The `chosen` [W n] of n `images`, followed by each of W `walls` in turn."""
+    matrices = np.concatenate([x.matrix @ images.matrix for x in walls])
+    shifts = np.concatenate([images.shift @ x.matrix.T + x.shift for x in walls])
+    return Image(matrices[chosen], shifts[chosen])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import rfft
 from scipy.ndimage import uniform_filter1d
 
 from krr_tf.acoustics.geometry import Grid
@@ -39,7 +40,7 @@ def select_sound(
     rows, columns = _chosen(located, alive, min(MOST_VALUES // size + 1, _MOST_PAIRS))
     signals = _read(data, rows, columns, start, size)
     since = (start + np.arange(size) - first) / max(end - first, 1)
-    signals *= np.interp(since, _NOISE_KEPT, [1, 0]) ** 2
+    signals *= np.interp(since, _NOISE_KEPT, [1, 0]).astype(np.float32) ** 2
     return Selection(rows, columns, start, signals)
 
 
@@ -61,7 +62,7 @@ def _read(
     data: ImpulseResponses, rows: np.ndarray, columns: np.ndarray, start: int, size: int
 ) -> np.ndarray:
     """[N, `size`] from the sample `start` on, with zeros beyond the ends."""
-    signals = np.zeros((len(rows), size))
+    signals = np.zeros((len(rows), size), np.float32)
     for some, block in pieces(as_column(data, rows, columns)):
         part = block[:, 0, max(start, 0) : start + size]
         signals[some, max(-start, 0) :][:, : part.shape[1]] = part
@@ -71,7 +72,7 @@ def _read(
 def _start_and_end(signals: np.ndarray, hop: int, rate: float) -> tuple[int, int]:
     """The samples at which the sound begins, and at which every octave has sunk into the noise."""
     blocks = np.pad(signals, [(0, 0), (0, -signals.shape[1] % hop)]).reshape(len(signals), -1, hop)
-    spectra = np.mean(np.abs(np.fft.rfft(blocks)) ** 2, 0)
+    spectra = np.mean(np.square(np.abs(rfft(blocks)), dtype=float), 0)
     power = spectra[:, 1:].sum(1)
     octaves = np.add.reduceat(spectra, 2 ** np.arange(int(np.log2(spectra.shape[1] - 1)) + 1), 1)
     peak = int(power.argmax())

@@ -172,7 +172,7 @@ def _runs(data: ImpulseResponses, frequencies: np.ndarray) -> Iterator[tuple[sli
             for row in range(start, stop, step):
                 end = min(row + step, stop)
                 values[:, row - start : end - start] = transform(rows[row:end]).T
-            values[:, np.isnan(rows[start:stop].sum(axis=1))] = np.nan
+            values[:, np.isnan(values).any(0)] = np.nan
             yield slice(first + start, first + stop), values
         del block, rows  # or two pieces would be held while the next is read
 
@@ -195,7 +195,12 @@ def _segments(rows: np.ndarray, length: int) -> np.ndarray:
 
 def _by_fft(bins: np.ndarray, period: int) -> Transform:
     """For frequencies that all repeat after `period` samples, onto which the responses fold."""
-    return lambda rows: rfft(_segments(rows, period).sum(axis=1))[:, bins]
+
+    def transform(rows: np.ndarray) -> np.ndarray:
+        folded = _segments(rows, period).sum(axis=1) if rows.shape[1] > period else rows
+        return rfft(folded, period)[:, bins]
+
+    return transform
 
 
 def _by_products(cycles: np.ndarray, samples: int) -> Transform:

@@ -44,11 +44,15 @@ SETS = {
 
 
 @pytest.mark.parametrize("name", SETS)
-def test_the_response_is_finite_and_about_as_loud_as_the_measured_ones(name):
+def test_the_data_is_given_back_and_a_new_response_is_about_as_loud(name):
     data = SETS[name]()
     options = {"direct": "fitted" if data.sources_known else "none", "calibrate": "off"}
     model = krr_tf.fit(data, kernel="uniform", max_frequency=600, bands=1, **options)
     source = SOURCE if data.sources_known else model.sources[0]
     rir = krr_tf.predict(model, source, RECEIVER, rir=True, full_band=True).rir[:]
     assert abs(10 * np.log10(np.mean(rir**2) / np.nanmean(data.rir[:] ** 2))) < 8
-    assert krr_tf.evaluate(model, data).mean_nmse_db < 3
+    error = krr_tf.evaluate(model, data).pooled_nmse_db
+    if name == "only noise":  # there is no sound to give back, and none is promised
+        assert error < 0.1 and krr_tf.summarize(model)["usable_range"] is None
+    else:
+        assert error < -15

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 
+from krr_tf import ImpulseResponses
+from krr_tf.acoustics.geometry import Grid
+from krr_tf.fullband.analysis import analyse
 from krr_tf.fullband.cosines import band_edges, between_bands, cosine_basis, to_cosines
 from krr_tf.fullband.pulses import aligned, subtract
 from krr_tf.fullband.reflections import mirror
@@ -35,3 +38,32 @@ def test_pulses_are_moved_by_fractions_of_a_sample():
 def test_a_wall_found_from_one_source_mirrors_any_other():
     wall = mirror(np.array([1.0, 2, 3]), np.array([5.0, 2, 3]))
     np.testing.assert_allclose(wall.of(np.array([0.5, -1, 7])), [5.5, -1, 7], atol=1e-9)
+
+
+def test_each_zone_has_its_own_reflections_and_energy():
+    rng, rate, source = np.random.default_rng(0), 16000, np.array([[0, 2.0, 0]])
+    centres = np.repeat([[-1.0, 0, 0], [1, 0, 0]], 12, 0)
+    receivers, left = centres + rng.uniform(-0.08, 0.08, (24, 3)), centres[:, 0] < 0
+    times = np.arange(1600)
+
+    def path(place, gains):
+        ways = np.linalg.norm(receivers - place, axis=1, keepdims=True)
+        lags = times - ways / 343 * rate
+        return gains * np.sinc(0.8 * lags) * np.exp(-((lags / 8) ** 2)) / ways
+
+    # Only the left zone hears the wall, and only the right one much of a tail.
+    image, level = np.array([-4.0, 2, 0]), np.where(left, 1e-3, 1e-2)[:, None]
+    tail = level * rng.normal(size=(24, 1600)) * np.exp(-times / 400) * (times > 400)
+    rir = path(source, 1) + path(image, 0.8 * left[:, None]) + tail
+    data = ImpulseResponses(source, receivers, rate, rir[None])
+    found = analyse(data, Grid(source, receivers), np.ones((1, 24), bool), 343.0, 1000.0)
+    own, walls = found.pairs.receivers[:, 0] < 0, found.reflections
+    clear = np.abs(walls.pulses).max(1) > 0.1
+    assert set(walls.owners[clear]) == set(found.owners[own]) != set(found.owners[~own])
+    strongest = np.abs(walls.pulses).max(1).argmax()
+    assert (
+        np.linalg.norm(walls.turns[strongest] @ source[0] + walls.shifts[strongest] - image) < 0.1
+    )
+    assert np.abs(walls.pulses[strongest]).max() == pytest.approx(0.8, rel=0.2)
+    late = found.levels[:, 8:].mean((1, 2))
+    assert late[~own].mean() / late[own].mean() == pytest.approx(100, rel=0.25)
