@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 
 from krr_tf.kernels.early import Arrivals
 from krr_tf.model.record import Early
-from krr_tf.plots.style import BLUE, Panel, frame
+from krr_tf.plots.style import COLORS, Panel, frame, legend_below
 from krr_tf.plots.weights import sphere_directions, sphere_map
 
 _RANGE_DB = 20
+_TOGETHER = 3  # frames in one chart
 
 
 def early_panels(early: Early, hop: float, source: int = 0) -> list[Panel]:
@@ -22,12 +23,21 @@ def early_panels(early: Early, hop: float, source: int = 0) -> list[Panel]:
     if len(arrivals) == 1:  # one microphone
         return []
     extents = np.linalg.svd(arrivals, compute_uv=False)
-    for number, power in zip(early.frames, powers, strict=True):
-        title = f"Arrivals around {1e3 * hop * number:.0f} ms"
-        title += f", source {source}" if own and table.powers.shape[2] > 1 else ""
-        if len(extents) < 3 or extents[2] < 1e-9:
-            panels.append(partial(_on_a_line, arrivals, power / power.mean(), title))
-            continue
+    times = [f"{1e3 * hop * number:.0f} ms" for number in early.frames]
+    whose = f", source {source}" if own and table.powers.shape[2] > 1 else ""
+    if len(extents) < 3 or extents[2] < 1e-9:
+        curves = [(time, power / power.mean()) for time, power in zip(times, powers, strict=True)]
+        return [
+            partial(
+                _on_a_line,
+                arrivals,
+                curves[x : x + _TOGETHER],
+                f"Arrivals around these times{whose}",
+            )
+            for x in range(0, len(curves), _TOGETHER)
+        ]
+    for time, power in zip(times, powers, strict=True):
+        title = f"Arrivals around {time}{whose}"
         # A plane of microphones hears both of its sides alike, so its table holds only one.
         normal, directions = arrivals.mean(0), sphere_directions()
         if np.linalg.norm(normal) > 0.25:
@@ -39,13 +49,18 @@ def early_panels(early: Early, hop: float, source: int = 0) -> list[Panel]:
     return panels
 
 
-def _on_a_line(arrivals: np.ndarray, power: np.ndarray, title: str, axes: Axes) -> None:
+def _on_a_line(
+    arrivals: np.ndarray, curves: list[tuple[str, np.ndarray]], title: str, axes: Axes
+) -> None:
     """A line of microphones tells only the angle to itself."""
     line = arrivals[-1] - arrivals[0]
     line *= np.sign(line[np.abs(line).argmax()]) / np.linalg.norm(line)
-    levels = 10 * np.log10(power + 1e-12)
-    axes.plot(np.degrees(np.arccos((arrivals @ line).clip(-1, 1))), levels, color=BLUE)
-    axes.set(xlim=(0, 180), xticks=range(0, 181, 45), ylim=(levels.max() - 35, levels.max() + 3))
+    angles = np.degrees(np.arccos((arrivals @ line).clip(-1, 1)))
+    for (time, power), color in zip(curves, COLORS, strict=False):
+        axes.plot(angles, 10 * np.log10(power + 1e-12), color=color, label=time)
+    top = 10 * np.log10(max(power.max() for _, power in curves))
+    axes.set(xlim=(0, 180), xticks=range(0, 181, 45), ylim=(top - 35, top + 3))
+    legend_below(axes)
     frame(
         axes,
         f"Angle from the line, towards +{'xyz'[np.abs(line).argmax()]} (°)",

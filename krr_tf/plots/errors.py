@@ -36,15 +36,26 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     """
     if not evaluations:
         raise KrrError("There is no evaluation to plot.")
-    return error_figure(evaluations, expected, np.zeros(0))
-
-
-def error_figure(
-    evaluations: Mapping[str, "Evaluation"], expected: bool, left_out: np.ndarray
-) -> Figure:
-    """`plot_errors`, with the first evaluation's `left_out` error [F] dotted, if it has one."""
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    axes, kinds = figure.subplots(), set()
+    handles, labels = error_curves(evaluations, expected, np.zeros(0), figure.subplots())
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=2 if max(map(len, labels)) >= 15 else 3 if len(labels) == 5 else 4,
+        frameon=False,
+        columnspacing=1.0,
+        handlelength=2.4,
+        handletextpad=0.4,
+    )
+    return figure
+
+
+def error_curves(
+    evaluations: Mapping[str, "Evaluation"], expected: bool, left_out: np.ndarray, axes: Axes
+) -> tuple[list[Line2D], list[str]]:
+    """Draw them, with the first evaluation's `left_out` error [F] dotted, and give the legend."""
+    kinds = set()
     keys: dict[str, Line2D] = {}
     for (name, result), color, marker in zip(evaluations.items(), cycle(COLORS), cycle(_MARKERS)):
         look: dict[str, Any] = {"color": color, "marker": marker, "markersize": 5}
@@ -73,17 +84,7 @@ def error_figure(
     everywhere = np.unique(np.concatenate([x.frequencies for x in evaluations.values()]))
     if len(everywhere) <= 4:
         axes.set_xticks(everywhere)
-    figure.legend(
-        handles,
-        labels,
-        loc="outside upper center",
-        ncols=2 if max(map(len, labels)) >= 15 else 3 if len(labels) == 5 else 4,
-        frameon=False,
-        columnspacing=1.0,
-        handlelength=2.4,
-        handletextpad=0.4,
-    )
-    return figure
+    return handles, labels
 
 
 def _curve(axes: Axes, frequencies: np.ndarray, values: np.ndarray, **look: Any) -> None:
@@ -91,6 +92,8 @@ def _curve(axes: Axes, frequencies: np.ndarray, values: np.ndarray, **look: Any)
     order = order[np.isfinite(values[order])]
     frequencies, values, count = frequencies[order], values[order], len(order)
     if count > _DENSE:
-        reach = np.minimum(count // 60, np.minimum(np.arange(count), np.arange(count)[::-1]))
-        values = np.array([np.median(values[i - n : i + n + 1]) for i, n in enumerate(reach)])
+        some = np.unique(np.linspace(0, count - 1, 2 * _DENSE).round().astype(int))
+        reach = np.minimum(count // 60, np.minimum(some, count - 1 - some))
+        medians = [np.median(values[i - n : i + n + 1]) for i, n in zip(some, reach, strict=True)]
+        frequencies, values, count = frequencies[some], np.array(medians), len(some)
     axes.plot(frequencies, values, markevery=1 if count <= 32 else count // 12, **look)

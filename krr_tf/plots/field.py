@@ -12,6 +12,7 @@ from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
 from krr_tf.acoustics.geometry import radius
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.model.prediction import checked_grid, predict
@@ -29,11 +30,13 @@ class FieldMap(NamedTuple):
 
     frequency: float  # Hz
     fixed: str  # the fixed position, in words
+    zone: str  # which one is mapped, in words; empty if there is only one
     section: Section
     values: np.ndarray  # [n], complex, at the section's positions
     std: np.ndarray  # [n]
     array: np.ndarray  # [m, 3], the measured positions of the region that is mapped
     measured: np.ndarray | None  # [m], their values, if the fixed position was measured too
+    noise: float  # the standard deviation of one of those, round the true field
 
 
 def plot_field(model: Model, frequency: float, source: ArrayLike | None = None) -> Figure:
@@ -42,6 +45,7 @@ def plot_field(model: Model, frequency: float, source: ArrayLike | None = None) 
     A solid receiver region is cut at the height of its centre, and a line gives curves. The
     default source is the centre of its region, or the measured source nearest to it if the model
     cannot interpolate between sources. With one receiver the default is to map the source region.
+    Of several zones, the one with the most positions is mapped.
 
     >>> import krr_tf
     >>> from krr_tf import plots
@@ -73,6 +77,10 @@ def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -
     swapped = source is None and len(model.receivers) == 1 and interpolates_sources(model)
     own, array = model.grid.swapped() if swapped else model.grid
     fixed = own[0] if swapped else _source(model, source)
+    zones = regions_of(array)
+    zone = max(zones, key=len)
+    place = f" in zone {np.argmax([len(x) for x in zones]) + 1}" * (len(zones) > 1)
+    array = array[zone]
     section = section_of(array, model.sound_speed / max(frequency, 1e-9))
     # The direct path is infinite at the fixed position, which the other region may contain.
     on_top = np.linalg.norm(section.positions - fixed, axis=1, keepdims=True) < _NEAR
@@ -88,13 +96,22 @@ def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -
     if distances[nearest] < _NEAR:
         name = f"measured {name}" if model.sources_known else f"measured source {nearest}"
         for kept in model.kept_on_grid(np.flatnonzero(model.kept.indices == index)):
-            measured = (kept.T if swapped else kept)[nearest]
+            measured = (kept.T if swapped else kept)[nearest, zone]
     values, std = result.atf.ravel(), np.asarray(result.std).ravel()
-    return FieldMap(frequency, name, section, values, std, array, measured)
+    return FieldMap(
+        frequency, name, place, section, values, std, array, measured, _noise(model, index)
+    )
+
+
+def _noise(model: Model, index: int) -> float:
+    """Steady noise, and all else in a measurement that its neighbours do not share."""
+    powers = [x.powers for x in model.solutions]
+    unshared = [x.background + np.nan_to_num(x.white - x.noise) + x.rough for x in powers]
+    return float(np.sqrt(max(model.between_nodes(unshared)[index], 0)))
 
 
 def _source(model: Model, given: ArrayLike | None) -> np.ndarray:
-    centre = model.sources.mean(0)
+    centre = model.sources[max(regions_of(model.sources), key=len)].mean(0)
     if given is not None:
         sources = checked_grid(model, given, model.receivers).sources
         if len(sources) > 1:
@@ -113,7 +130,9 @@ def field_panels(field: FieldMap) -> list[style.Panel]:
     power = np.mean(np.abs(field.values[inside]) ** 2 + field.std[inside] ** 2)
     error = 10 * np.log10(field.std**2 / (power or 1) + 1e-20)
     cut = "" if section.height is None else f", z = {round(section.height, 2) + 0:g} m"
-    titles = [f"{name} at {field.frequency:g} Hz{cut}" for name in ("Field", "Uncertainty")]
+    titles = [
+        f"{name} at {field.frequency:g} Hz{field.zone}{cut}" for name in ("Field", "Uncertainty")
+    ]
     if section.outline is None:
         return [partial(_curve, field, titles[0]), partial(_error_curve, field, error, titles[1])]
 
@@ -186,7 +205,9 @@ def _curve(field: FieldMap, title: str, axes: Axes) -> None:
         low, high = real - margin, real + margin
         axes.fill_between(x, low, high, color=style.BLUE, alpha=0.2, lw=0, label="± 2 std")
     if field.measured is not None:
-        axes.plot(array, field.measured.real, "o", color=style.VERMILION, ms=4, label="measured")
+        measured, bars = field.measured.real, np.sqrt(2) * field.noise
+        axes.plot(array, measured, "o", color=style.VERMILION, ms=4, label="measured")
+        axes.vlines(array, measured - bars, measured + bars, color=style.VERMILION, lw=0.8)
     style.legend_below(axes)
 
 

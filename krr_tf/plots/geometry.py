@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.model.record import Model
 from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, figure_of, frame, legend_below
 
@@ -42,6 +43,10 @@ def _draw(model: Model, points: np.ndarray, title: str, view: list[int], axes: A
         across, up = positions[:, view].T
         axes.scatter(across, up, s=size, c=color, marker=marker, lw=0, label=name)
 
+    zones = regions_of(model.receivers)
+    for number, own in enumerate(zones if len(zones) > 1 and view[1] == 1 else (), 1):
+        top = model.receivers[own, 0].mean(), model.receivers[own, 1].max()
+        axes.annotate(f"zone {number}", top, (0, 5), textcoords="offset points", ha="center")
     if model.axes is not None:
         middle = (points.min(0) + points.max(0))[view] / 2
         reach = 0.3 * max(np.ptp(points, axis=0).max(), 0.1)

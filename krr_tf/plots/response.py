@@ -16,10 +16,14 @@ from krr_tf.measurements.decay import sounding, start_samples
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.spectra import spectra, truncated
+from krr_tf.model import prediction
+from krr_tf.model.devices import Devices, devices_at, typical_devices
 from krr_tf.model.fields import timing_of
-from krr_tf.model.prediction import predict, to_responses
+from krr_tf.model.prediction import checked_grid, to_responses
 from krr_tf.model.record import Model
 from krr_tf.plots import style
+from krr_tf.uses.evaluation import place_of
+from krr_tf.uses.lead_in import on_model_time
 
 _PERIODS = 40  # of the highest frequency, in the close view of a response
 _FEW = 48  # frequencies, up to which each gets a marker
@@ -59,6 +63,8 @@ def plot_response(model: Model, measured: Data | None = None) -> Figure:
     >>> figure.axes[-1].get_xlabel()
     'Time (ms)'
     """
+    if measured is not None and measured.sources_known == model.sources_known:
+        measured = on_model_time(model, measured, place_of(model, measured))
     return style.figure_of(response_panels(model, central_pair(model, measured)))
 
 
@@ -74,8 +80,15 @@ def central_pair(model: Model, data: Data | None) -> Pair:
         row, column, seen = most_central(model, data)
         source, receiver = data.sources[row], data.receivers[column]
         spectrum = _spectrum(model, select(data, [row], [column]))
-    predicted = predict(model, source, receiver, typical=data is None).atf.ravel()
-    return Pair(source, receiver, spectrum, predicted, seen)
+    grid = checked_grid(model, source, receiver)
+    devices = typical_devices(*grid) if data is None else devices_at(model, grid)
+    return Pair(source, receiver, spectrum, one_spectrum(model, devices), seen)
+
+
+def one_spectrum(model: Model, pair: Devices) -> np.ndarray:
+    """[F]. Asked for all its frequencies at once, a model first prepares for many more calls."""
+    halves = np.array_split(np.arange(len(model.frequencies)), min(len(model.frequencies), 2))
+    return np.concatenate([prediction.spectra(model, pair, half).ravel() for half in halves])
 
 
 def most_central(model: Model, data: Data) -> tuple[int, int, bool]:

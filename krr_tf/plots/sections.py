@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull
 from krr_tf.acoustics.geometry import span
 from krr_tf.plots.style import describe_position
 
-_ALONG_A_LINE, _FEWEST, _MOST = 200, 24, 48  # points; the last two along a side of a map
+_ALONG_A_LINE, _FEWEST, _MOST = (96, 400), 24, 48  # points; the last two along a side of a map
 _PER_WAVELENGTH = 6
 
 
@@ -38,7 +38,10 @@ def section_of(points: np.ndarray, wavelength: float) -> Section:
 
     if len(directions) == 1:
         along = points @ directions[0]
-        outline, ticks = None, [np.linspace(along.min(), along.max(), _ALONG_A_LINE)]
+        # The error rises and falls between neighbours, as the field does in half a wavelength.
+        count = _PER_WAVELENGTH * max(np.ptp(along) / wavelength, len(points) / 2)
+        ticks = [np.linspace(along.min(), along.max(), int(np.clip(count, *_ALONG_A_LINE)))]
+        outline = None
     else:
         outline = _outline(points, spanned, directions)
         counts = np.clip(_PER_WAVELENGTH * np.ptp(outline, axis=0) / wavelength, _FEWEST, _MOST)

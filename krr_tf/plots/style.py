@@ -4,6 +4,7 @@ A figure is made of panels, so that a page can lay the same panels out for a nar
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -17,6 +18,7 @@ BLUE, VERMILION, GREEN = COLORS[:3]
 GREY, PALE = "#444444", "#b0b0b0"
 PANEL_WIDTH, PANEL_HEIGHT = 5.0, 3.8  # inches
 TITLE_SIZE = 10.5  # points
+_COLUMNS = 3  # of a legend
 
 
 def figure_of(
@@ -30,6 +32,22 @@ def figure_of(
     return figure
 
 
+def page_figure(panel: Panel, height: float = PANEL_HEIGHT) -> Figure:
+    """One panel within set margins. Finding the tightest ones takes longer than drawing it."""
+    figure = Figure(figsize=(PANEL_WIDTH, height))
+    axes = figure.add_subplot()
+    panel(axes)
+    legend = axes.get_legend()
+    rows = -(-len(legend.texts) // _COLUMNS) if legend else 0
+    bar = bool(axes.child_axes) or len(figure.axes) > 1
+    left, right, bottom, top = 0.8, 0.95 if axes.child_axes else 0.4 if bar else 0.2, 0.5, 0.3
+    bottom += bool(rows) * (0.1 + 0.22 * rows)  # all in inches
+    figure.subplots_adjust(
+        left / PANEL_WIDTH, bottom / height, 1 - right / PANEL_WIDTH, 1 - top / height
+    )
+    return figure
+
+
 def frame(axes: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
     """Label a chart, and give it a light grid in place of a box."""
     label(axes, xlabel, ylabel, title)
@@ -40,16 +58,18 @@ def frame(axes: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
 
 def label(axes: Axes, xlabel: str, ylabel: str, title: str) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel)
-    axes.set_title(title, fontsize=TITLE_SIZE)
+    axes.set_title(title, fontsize=TITLE_SIZE, y=1)  # or all ticks are measured to place it
+    axes.ticklabel_format(axis="y", scilimits=(-2, 5))  # so that they fit the margin
 
 
-def legend_below(axes: Axes) -> None:
-    """A legend under the axis label, where it hides no data."""
+def legend_below(axes: Axes, *entries: Any) -> None:
+    """A legend under the axis label, where it hides no data. `entries` are handles and labels."""
     axes.legend(
+        *entries,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         borderaxespad=3.3,
-        ncols=3,
+        ncols=_COLUMNS,
         frameon=False,
         columnspacing=1.2,
         handlelength=1.6,
@@ -59,7 +79,9 @@ def legend_below(axes: Axes) -> None:
 
 def color_bar(axes: Axes, image: AxesImage, quantity: str) -> None:
     """A colour bar as tall as the map, whatever its aspect."""
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=quantity)
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=quantity)
+    bar.ax.set_title("", y=1)
+    bar.ax.ticklabel_format(axis="y", scilimits=(-2, 5))
 
 
 def describe_position(position: Iterable[float]) -> str:

@@ -47,8 +47,8 @@ def weight_panels(kernel: Kernel, title: str) -> list[Panel]:
 
 
 def sphere_directions() -> np.ndarray:
-    """Unit vectors [elevation, azimuth, 3], two degrees apart."""
-    azimuth, elevation = np.meshgrid(*(np.radians(np.arange(1 - x, x, 2)) for x in (180, 90)))
+    """Unit vectors [elevation, azimuth, 3], four degrees apart."""
+    azimuth, elevation = np.meshgrid(*(np.radians(np.arange(2 - x, x, 4)) for x in (180, 90)))
     ring = np.cos(elevation)
     return np.stack([ring * np.cos(azimuth), ring * np.sin(azimuth), np.sin(elevation)], -1)
 
@@ -57,7 +57,7 @@ def sphere_map(levels: np.ndarray, depth: float, title: str, quantity: str, axes
     """`levels` in dB at `sphere_directions`, down to `depth` below the highest."""
     top = levels.max()
     image = axes.imshow(levels, "viridis", origin="lower", extent=(-180, 180, -90, 90))
-    image.set(clim=(np.clip(levels.min(), top - depth, top - 3), top), interpolation="bilinear")
+    image.set(clim=(np.clip(levels.min(), top - depth, top - 3), top), interpolation="spline16")
     axes.set(xticks=range(-180, 181, 90), yticks=range(-90, 91, 45))
     label(axes, "Azimuth from x towards y (°)", "Elevation (°)", title)
     color_bar(axes, image, quantity)

@@ -16,6 +16,7 @@ from krr_tf.model.record import Model, Place
 from krr_tf.model.summary import usable_range
 from krr_tf.plots.field import interpolates_sources
 from krr_tf.uses.evaluation import Evaluation, device_spread, evaluate, place_of
+from krr_tf.uses.lead_in import on_model_time
 
 _BASELINE_FREQUENCIES = 24
 
@@ -56,6 +57,7 @@ class Accuracy(NamedTuple):
     baseline: Model | None  # the uniform kernel on the same data; None if the model is that
     doubts: list[str]  # about the test
     octaves: dict[str, Any] | None  # of the test's responses
+    test: Data | None  # with the lead-in of the model's measurements
 
 
 def assess(model: Model, test: Data | None) -> Accuracy:
@@ -63,6 +65,8 @@ def assess(model: Model, test: Data | None) -> Accuracy:
     if test is not None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", KrrWarning)
+            if test.sources_known == model.sources_known:
+                test = on_model_time(model, test, place_of(model, test))
             result = evaluate(model, test)
         doubts = [str(w.message) for w in caught if issubclass(w.category, KrrWarning)]
         doubts += _overlap(model, test)
@@ -78,7 +82,7 @@ def assess(model: Model, test: Data | None) -> Accuracy:
         )
         for place, where in _places(model, tested).items()
     ]
-    return Accuracy(cases, baseline, doubts, result.octaves if result else None)
+    return Accuracy(cases, baseline, doubts, result.octaves if result else None, test)
 
 
 def _places(model: Model, tested: Place | None) -> dict[Place, str]:

@@ -1,28 +1,30 @@
 """The parts of the page that are built round figures."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
-from krr_tf.acoustics.subsets import evenly
+from krr_tf.acoustics.geometry import span
 from krr_tf.measurements.calibration.record import changes_anything
 from krr_tf.measurements.records import Data
 from krr_tf.model.record import Model
 from krr_tf.model.summary import USABLE_DB
 from krr_tf.plots import style
 from krr_tf.plots.early import early_panels
-from krr_tf.plots.errors import error_figure
+from krr_tf.plots.errors import error_curves
 from krr_tf.plots.field import field_map, field_panels, interpolates_sources
 from krr_tf.plots.flaws import flaw_panels
 from krr_tf.plots.geometry import geometry_panels
 from krr_tf.plots.response import central_pair, has_responses, response_panels
 from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
 from krr_tf.reporting.accuracy import Accuracy, Case
-from krr_tf.reporting.markup import Html, decibels, hertz, picture, row_of, tag
+from krr_tf.reporting.markup import Html, decibels, hertz, picture, row_of, table, tag
 from krr_tf.uses.evaluation import Evaluation
 
-_MAPS = 8  # frequencies in the selector
+_MAPS = 4  # frequencies in the selector, unless the model has no more than twice as many
+_ZONES = 9  # that one chart can tell apart
 
 
 def geometry(model: Model, summary: dict[str, Any]) -> list[Html]:
@@ -42,9 +44,43 @@ def _region(summary: dict[str, Any], name: str) -> str:
     count, centre = summary[f"{name}s"], style.describe_position(summary[f"{name}_center"])
     if name == "source" and not summary["sources_known"]:
         return "The data does not say where its sources are."
+    if name == "receiver" and summary.get("zones"):
+        return f"{count} receivers stand in {len(summary['zones'])} zones."
     if count == 1:
         return f"The one {name} is at {centre} m."
     return f"{count} {name}s lie within {summary[f'{name}_radius']:.2f} m of {centre} m."
+
+
+def zones(summary: dict[str, Any]) -> list[Html]:
+    frequencies, found = np.array(summary["frequencies"]), summary["zones"]
+    errors = np.array([zone["expected_receiver_nmse_db"] for zone in found], float)
+    rows = [
+        [
+            f"Zone {number}",
+            str(zone["receivers"]),
+            style.describe_position(zone["center"]),
+            f"{zone['radius']:.2f}",
+            hertz(*usable) if (usable := zone["usable_receiver_range"]) else "not usable",
+        ]
+        for number, zone in enumerate(found, 1)
+    ]
+
+    def curves(axes: Axes) -> None:
+        shown = frequencies > 0 if frequencies.any() else slice(None)  # 0 Hz stretches the scale
+        series = {
+            row[0]: Evaluation(frequencies[shown], np.nan * x[shown], x[shown], np.nan, np.nan)
+            for row, x in zip(rows, errors, strict=True)
+        }
+        style.legend_below(axes, *error_curves(series, True, np.zeros(0), axes))
+        axes.set_title("Error zone by zone", fontsize=style.TITLE_SIZE, y=1)
+
+    text = (
+        "The model holds within each zone, and not in the gaps between them. These figures are for "
+        "a measured source and a new receiver."
+    )
+    header = ["Zone", "Receivers", "Centre (m)", "Radius (m)", "Expected to be usable"]
+    chart = [row_of([curves])] if len(found) <= _ZONES and np.isfinite(errors).any() else []
+    return [tag("p", text), table(header, rows), *chart]
 
 
 def calibration(model: Model) -> list[Html]:
@@ -74,7 +110,8 @@ def errors(model: Model, accuracy: Accuracy) -> list[Html]:
             " The uniform kernel assumes a diffuse field. It was fitted on the same measurements"
             f"{some}, with λ = {baseline.settings.reg:g}."
         )
-    figures = [_error_figure(model.settings.kernel, case) for case in accuracy.cases]
+    panels = (partial(_error_panel, model.settings.kernel, case) for case in accuracy.cases)
+    figures = [style.page_figure(panel, style.PANEL_HEIGHT + 0.3) for panel in panels]
     limits = np.array([figure.axes[0].get_ylim() for figure in figures])
     low, high = min(limits.min(), USABLE_DB - 2), max(limits.max(), USABLE_DB + 2)
     for figure in figures:
@@ -87,7 +124,7 @@ def errors(model: Model, accuracy: Accuracy) -> list[Html]:
     return [tag("p", text), tag("div", *pictures, class_="row")]
 
 
-def _error_figure(kernel: str, case: Case) -> Figure:
+def _error_panel(kernel: str, case: Case, axes: Axes) -> None:
     series = {}
     for name, curves in [(kernel, case.own), ("uniform", case.uniform)]:
         if curves is not None:
@@ -95,17 +132,18 @@ def _error_figure(kernel: str, case: Case) -> Figure:
             start = int(curves.frequencies[0] == 0 < curves.frequencies[-1])
             frequencies, _, measured, _, expected = (values[start:] for values in curves)
             series[name] = Evaluation(frequencies, measured, expected, np.nan, np.nan)
-    figure = error_figure(series, True, case.own.left_out[-len(series[kernel].frequencies) :])
-    figure.set_size_inches(style.PANEL_WIDTH, style.PANEL_HEIGHT + 0.3)
-    figure.axes[0].set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE)
-    return figure
+    left_out = case.own.left_out[-len(series[kernel].frequencies) :]
+    style.legend_below(axes, *error_curves(series, True, left_out, axes))
+    axes.set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE, y=1)
 
 
 def maps(model: Model, case: Case) -> list[Html]:
     """A selector, and for each of its frequencies the field, its uncertainty and the weights."""
     indices = np.arange(len(model.frequencies))
-    if len(indices) > _MAPS:  # the lowest bins show only a flat field
-        indices = evenly(indices[(len(indices) - 1) // _MAPS :], _MAPS, ends=True)
+    if len(indices) > 2 * _MAPS:  # the lowest bins show only a flat field
+        wanted = np.linspace(indices[-1] / (2 * _MAPS), indices[-1], _MAPS)
+        # At a node's centre, that node alone predicts.
+        indices = np.unique(model.centres[np.abs(model.centres - wanted[:, None]).argmin(1)])
     top = case.usable[1] if case.usable else 0
     first = indices[model.frequencies[indices] <= top].max(initial=indices[0])
     choices, views = [], []
@@ -129,10 +167,15 @@ def _field(model: Model, case: Case, index: int) -> list[Html]:
         return [tag("p", text, "With one receiver and no new sources, there is no region to map.")]
     field = field_map(model, frequency)
     region = "source" if len(model.receivers) == 1 else "receiver"
-    text += f"The figures show the {region} region for the {field.fixed}."
+    text += f"The figures show the {region} region{field.zone} for the {field.fixed}."
     if field.section.outline is not None:
         text += " Dots are measured positions in or near the plane."
         text += " Each frequency has its own colour scales."
+    elif field.measured is not None:
+        text += (
+            " The band is for the room's true field. The measured points also hold noise, which "
+            "the prediction leaves out, so each has a bar of two standard deviations of that."
+        )
     return [tag("p", text), row_of(field_panels(field))]
 
 
@@ -159,7 +202,8 @@ def early(model: Model) -> list[Html]:
         "own, which adds to the directional weights above. It shows the paths that reach the "
         "receivers then, apart from a fitted direct path. Other frames gained nothing from one."
     )
-    return [tag("p", text), row_of(early_panels(model.early, hop, central), WEIGHT_HEIGHT)]
+    height = WEIGHT_HEIGHT if len(span(model.receivers)) > 1 else style.PANEL_HEIGHT
+    return [tag("p", text), row_of(early_panels(model.early, hop, central), height)]
 
 
 def response(model: Model, test: Data | None) -> list[Html]:

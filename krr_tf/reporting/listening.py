@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from krr_tf.acoustics.geometry import Pairs
+from krr_tf.acoustics.geometry import Grid, Pairs, span
 from krr_tf.measurements.decay import sounding
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
+from krr_tf.model.devices import devices_at
+from krr_tf.model.directions import arrays_round
 from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
-from krr_tf.model.prediction import predict
+from krr_tf.model.prediction import predict, responses_of
 from krr_tf.model.record import Model
 from krr_tf.plots import style
 from krr_tf.plots.decay import decay_panels
-from krr_tf.plots.response import most_central
+from krr_tf.plots.response import most_central, one_spectrum
 from krr_tf.reporting.markup import Html, hertz, number, row_of, table, tag
 from krr_tf.uses.convolution import render
 from krr_tf.uses.nearest import nearest_responses
 
 _NOTES = (196.0, 294.0, 392.0, 494.0)  # Hz
-_LONGEST = 2.0  # s of a response
+_LONGEST = 2.0  # s of a response, from its start
 
 
 def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -> list[Html]:
@@ -33,7 +35,11 @@ def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -
     if model.full_band is None:
         text = f"This model is from an earlier krr-tf, and holds nothing above {hertz(top)}. "
         return [tag("p", text, "Fit it again to hear it."), *_by_octave(octaves)]
-    which, rir = _responses(model, test)
+    which, grid, rir = _responses(model, test)
+    if all(len(span(array)) == 3 for array in arrays_round(model, grid)):
+        ears = predict(model, *grid, rir=True, full_band=True, binaural=True).rir[0, 0]
+        rir = np.r_[rir, ears]
+        which += " The binaural one is for headphones: a rigid sphere there, which looks along +x."
     rir = rir[:, sounding(rir[:1], rate)]
     text = (
         f"Up to {hertz(top)}, the dashed line, the response is the prediction, filled up where "
@@ -44,21 +50,26 @@ def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -
     playing = int(np.clip(rate, 8000, 48000))
     dry = _short_sound(playing)
     wet = render(dry, playing, lambda _: [rir[:, : int(_LONGEST * rate)]], rate, moving=False)
-    sounds = {"The sound alone": dry / np.abs(dry).max()}
-    sounds |= dict(zip(("Measured", "Predicted"), wet.T / (np.abs(wet).max() or 1), strict=True))
-    players = (_player(name, sound, playing) for name, sound in sounds.items())
+    wet /= np.abs(wet).max() or 1
+    sounds = {
+        "The sound alone": dry / np.abs(dry).max(),
+        "Measured": wet[:, 0],
+        "Predicted": wet[:, 1],
+        "Predicted, binaural": wet[:, 2:],
+    }
+    players = (_player(name, sound, playing) for name, sound in sounds.items() if sound.size)
     return [
         tag("p", which),
         tag("div", *players, class_="tiles"),
         tag("p", text),
-        row_of(decay_panels(rir, rate, top)),
+        row_of(decay_panels(rir[:2], rate, top)),
         *_by_octave(octaves),
     ]
 
 
-def _responses(model: Model, test: Data | None) -> tuple[str, np.ndarray]:
-    """What is compared, and the measured and the predicted response [2, T]."""
-    timing = timing_of(model)
+def _responses(model: Model, test: Data | None) -> tuple[str, Grid, np.ndarray]:
+    """What is compared, where it is predicted, and the measured and predicted response [2, T]."""
+    timing, sound = timing_of(model), sound_of(model, 0)
     if isinstance(test, ImpulseResponses) and test.sample_rate == timing.sample_rate:
         if not model.sources_known:
             test = replace(test, sources=model.sources, sources_known=True)
@@ -71,14 +82,17 @@ def _responses(model: Model, test: Data | None) -> tuple[str, np.ndarray]:
         source, known = model.grid.take(*model.kept.pair)
         others = np.argsort(np.linalg.norm(model.receivers - known, axis=1))
         receiver = model.receivers[others[:2]].mean(0)
-        measured = nearest_responses(model, sound_of(model, 0), Pairs(source[None], known[None]))[0]
+        measured = nearest_responses(model, sound, Pairs(source[None], known[None]))[0]
         text = (
-            "No test response is at hand, so the measured one is of the most central training "
-            "pair, and the predicted one has its receiver halfway to the next, at "
+            "No test response is at hand, so the measured one is of a central training pair, as "
+            "the model stores it: at all frequencies, but with its tail of noise faded out. The "
+            "predicted one has its receiver halfway to the next, at "
             f"{style.describe_position(receiver)} m."
         )
-    predicted = predict(model, source, receiver, rir=True, full_band=True).rir[:][0, 0]
-    return text, np.array([measured, predicted])
+    grid = Grid(source[None], receiver[None])
+    devices = devices_at(model, grid)
+    predicted = responses_of(model, devices, one_spectrum(model, devices)[:, None], sound)[0]
+    return text, grid, np.array([measured, predicted])
 
 
 def _short_sound(rate: int) -> np.ndarray:

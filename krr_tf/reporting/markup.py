@@ -65,5 +65,5 @@ def hertz(*ends: float) -> str:
 
 def row_of(panels: Sequence[style.Panel], height: float = style.PANEL_HEIGHT) -> Html:
     """Each panel as an image of its own, so that they stack on a narrow screen."""
-    figures = (style.figure_of([panel], height=height) for panel in panels)
+    figures = (style.page_figure(panel, height) for panel in panels)
     return tag("div", *(picture(f, f.axes[0].get_title()) for f in figures), class_="row")

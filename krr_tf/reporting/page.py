@@ -47,11 +47,13 @@ def report(
 
 def _page(model: Model, test: Data | None) -> str:
     summary, accuracy = summarize(model), assess(model, test)
+    test = accuracy.test
     for doubt in accuracy.doubts:
         warnings.warn(doubt, KrrWarning, stacklevel=3)
     errors = [*figures.errors(model, accuracy), tables.by_frequency(summary, accuracy)]
     parts = {
         "geometry": ("Geometry", figures.geometry(model, summary)),
+        **({"zones": ("Zones", figures.zones(summary))} if summary.get("zones") else {}),
         "calibration": ("Calibration", figures.calibration(model)),
         "error": ("Error against frequency", errors),
         "field": ("Field and uncertainty", figures.maps(model, accuracy.cases[0])),

@@ -6,6 +6,10 @@ import pytest
 import krr_tf
 from krr_tf.kernels.catalog import initial_kernel
 from krr_tf.plots import plot_field, plot_geometry, plot_response, plot_weights
+from krr_tf.plots.field import field_map, field_panels
+from krr_tf.plots.response import central_pair, response_panels
+from krr_tf.plots.style import page_figure
+from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
 
 SMALL = {"sources": 6, "receivers": 7, "test_sources": 2, "test_receivers": 3, "max_order": 3}
 
@@ -54,6 +58,16 @@ def test_one_receiver_gives_a_map_of_the_sources_or_one_value(rooms):
     assert value == pytest.approx(krr_tf.predict(model, source, model.receivers).atf.real.ravel())
 
 
+def test_of_two_zones_the_larger_is_mapped_and_not_the_gap(rooms):
+    receivers = np.r_[rooms[0].receivers[:5] / 2 + [1.2, 0, 0], rooms[0].receivers / 2]
+    places = SMALL | {"sources": 1, "receivers": receivers, "test_sources": 1}
+    model = krr_tf.fit(krr_tf.simulate([200], **places)[0], kernel="uniform", calibrate="off")
+    field = plot_field(model, 200).axes[0]
+    assert "in zone 2" in field.get_title()
+    np.testing.assert_allclose(field.images[0].get_extent()[:2], -0.325, atol=0.12)
+    assert [x.get_text() for x in plot_geometry(model).axes[0].texts] == ["zone 1", "zone 2"]
+
+
 def test_the_room_axes_are_drawn_only_if_the_data_shows_them(model):
     specular = with_kernel(model, ["specular"])
     above = plot_geometry(specular._replace(axes=np.eye(3))).axes[0]
@@ -76,6 +90,33 @@ def test_no_label_of_the_weights_is_cut_off(model, parts):
     low, high = figure.get_tightbbox().get_points()
     assert (low >= 0).all()
     assert (high <= figure.get_size_inches()).all()
+
+
+def test_no_label_leaves_the_set_margins_of_a_page(model):
+    faint = model._replace(kept=model.kept._replace(spectrum=1e-6 * model.kept.spectrum))
+    kernel = with_kernel(model, ["specular"]).bands[0].kernel
+    figures = [
+        *map(page_figure, field_panels(field_map(model, 200))),
+        *map(page_figure, response_panels(faint, central_pair(faint, None))),
+        *(page_figure(x, WEIGHT_HEIGHT) for x in weight_panels(kernel, "1000 to 2000 Hz")),
+    ]
+    for figure in figures:
+        figure.draw_without_rendering()
+        low, high = figure.get_tightbbox().get_points()
+        assert (low >= 0).all() and (high <= figure.get_size_inches()).all()
+
+
+def test_measured_points_lie_within_their_bars_and_the_band():
+    line = np.outer(np.arange(40), [0.02, 0, 0]) - 0.6
+    places = {"sources": 1, "receivers": line, "test_sources": 1, "test_receivers": 1}
+    data, _ = krr_tf.simulate(rir=True, sample_rate=1000, duration=0.2, max_order=3, **places)
+    model = krr_tf.fit(data, kernel="uniform", max_frequency=300, calibrate="off", bands=1)
+    misses = []
+    for field in (field_map(model, x) for x in (150, 200, 250)):
+        along = field.section.positions[:, 0]
+        predicted, std = (np.interp(line[:, 0], along, x) for x in (field.values, field.std))
+        misses.append(np.abs(field.measured - predicted) ** 2 / (std**2 + field.noise**2))
+    assert 0.5 < np.mean(misses) < 1.5
 
 
 def test_both_responses_are_limited_to_the_same_band(model, rooms):

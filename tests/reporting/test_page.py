@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import soundfile
 from krr_tf_cli.main import run
+from scipy.signal import fftconvolve
 
 import krr_tf
 from krr_tf.kernels.catalog import initial_kernel
 from krr_tf.settings import KERNELS, settle
+from tests.rooms import difference_db
 
 # So few positions span less than the ball from which the test positions are drawn.
 pytestmark = pytest.mark.filterwarnings("ignore:Positions lie far outside")
@@ -126,15 +128,46 @@ def test_one_source_and_a_line_array_from_the_command_line(visit, tmp_path, monk
     assert "nearest measured one, over 6 test pairs" in text(page, "#listen")
 
 
-def test_the_players_play_without_a_network(visit, responses_model, tmp_path):
-    page = visit(krr_tf.report(responses_model, tmp_path / "page.html"))
+def sounds(page):
     page.wait_for_function("() => [...document.querySelectorAll('audio')].every(x => x.duration)")
-    players = page.locator("#listen audio").all()
-    assert [round(x.evaluate("x => x.duration"), 1) for x in players] == [1.8, 1.9, 1.9]
-    sounds = [base64.b64decode(x.get_attribute("src").split(",")[1]) for x in players[1:]]
-    measured, predicted = (soundfile.read(io.BytesIO(x))[0] for x in sounds)
+    found = {}
+    for player in page.locator("#listen audio").all():
+        stream = io.BytesIO(base64.b64decode(player.get_attribute("src").split(",")[1]))
+        sound, rate = soundfile.read(stream)
+        assert player.evaluate("x => x.duration") == pytest.approx(len(sound) / rate, abs=0.01)
+        found[player.get_attribute("aria-label")] = sound
+    return found
+
+
+@pytest.fixture(scope="module")
+def heard(responses_model, tmp_path_factory):
+    return krr_tf.report(responses_model, tmp_path_factory.mktemp("report") / "page.html")
+
+
+def test_the_players_play_without_a_network(visit, heard):
+    dry, measured, predicted, ears = sounds(visit(heard)).values()
+    assert [round(len(x) / 8000, 1) for x in (dry, measured, predicted)] == [1.8, 1.9, 1.9]
     assert np.std(predicted) == pytest.approx(np.std(measured), rel=0.3)
     assert not np.array_equal(measured, predicted)
+    assert ears.shape == (len(predicted), 2)
+    np.testing.assert_allclose(ears.std(0), np.std(predicted), rtol=0.5)
+    assert difference_db(*ears.T) > -15
+
+
+def test_the_players_begin_with_the_response_and_play_all_its_frequencies(visit, tmp_path):
+    line = np.outer(np.arange(6), [0.05, 0, 0])
+    places = {"sources": 1, "receivers": line, "test_sources": 1, "test_receivers": 1}
+    data, _ = krr_tf.simulate(rir=True, sample_rate=8000, duration=0.05, max_order=3, **places)
+    lead_in = np.random.default_rng(0).normal(0, 1e-3 * data.rir.std(), (1, 6, 20000))
+    late = replace(data, rir=np.dstack([lead_in, data.rir, np.zeros((1, 6, 4000))]))
+    model = krr_tf.fit(late, kernel="uniform", max_frequency=100, bands=1, calibrate="off")
+    page = visit(krr_tf.report(model, tmp_path / "page.html"))
+    dry, measured, predicted = sounds(page).values()  # a line cannot show two ears a direction
+    truth = fftconvolve(dry, data.rir[0, model.kept.pair[1]])
+    match = fftconvolve(measured, truth[::-1]) / np.linalg.norm(measured) / np.linalg.norm(truth)
+    assert match.max() > 0.99 and 0 <= match.argmax() - len(truth) < 0.03 * 8000
+    assert np.std(predicted) == pytest.approx(np.std(measured), rel=0.3)
+    assert "measured points also hold noise" in text(page, "#field")
 
 
 def test_unknown_sources_have_no_place_on_the_page(visit, rooms, tmp_path):
