@@ -95,9 +95,9 @@ def next_excess(excess: np.ndarray, *parts: Whitened) -> np.ndarray:
     return (grown / np.median(grown[grown > 0])).clip(1) if grown.any() else excess
 
 
-def with_learned_powers(fields: Fields) -> tuple[Fields, np.ndarray]:
+def with_learned_powers(fields: Fields, waves: Waves) -> tuple[Fields, np.ndarray]:
     """And with w [n]. What the sound's directions explain is no flaw, so these come first."""
-    waves, powers, excess = waves_of(fields), fields.powers, np.ones(len(fields.positions))
+    powers, excess = fields.powers, np.ones(len(fields.positions))
     for _ in range(_UPDATES):
         whitened = whiten(fields, waves.correlation(powers), excess)
         observed, expected = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from krr_tf.measurements.calibration.fields import Fields, fields_of
 from krr_tf.measurements.calibration.left_out import MARGIN, errors_of, lowers, margin_of
-from krr_tf.measurements.calibration.likelihood import next_excess, with_learned_powers
+from krr_tf.measurements.calibration.likelihood import next_excess, waves_of, with_learned_powers
 from krr_tf.measurements.calibration.patches import clusters_of, patches_of, stitched
 from krr_tf.measurements.calibration.record import Flaws
 from krr_tf.measurements.calibration.scoring import Estimate, first_guess, likeliest, step
@@ -45,7 +45,7 @@ def _table(
     """
     aside = np.zeros(len(fields.positions), bool)
     while True:
-        learned, excess = with_learned_powers(fields.without(aside))
+        learned, excess = with_learned_powers(fields.without(aside), waves_of(fields))
         sought = [] if idle and excess.max() ** 2 < _NOISY else kinds
         table, excess = _small_flaws(learned, unknowns, sought, excess, tries)
         # More than a quarter of the devices are no exceptions.
@@ -116,6 +116,9 @@ def _small_flaws(
         return start.flaws, excess
     table, flaws, variances = np.mean(estimates, 0)
     both = Estimate(table * np.isin(unknowns.kinds, kinds)[:, None], flaws, variances)
+    # The powers took up some of the flaws, so they are learned again without those.
+    own = flaws * np.isin(unknowns.kinds, kinds)[:, None]
+    fields = fields._replace(powers=with_learned_powers(*mended(fields, unknowns, own))[0].powers)
     return step(fields, unknowns, both, excess, kinds)[0].flaws, excess
 
 

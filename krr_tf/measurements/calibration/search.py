@@ -48,12 +48,8 @@ def find_flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibrat
         found = found._replace(receivers=found.receivers._replace(left_out=loopbacks))
         measured = measured & ~loopbacks
     evidence = evidence_of(data, measured, features, diagnosis.latency, sound_speed)
-    found, notes, warnings = found._replace(latency=evidence.latency), [], []
-
-    if kind := unmodelled_kind(evidence.snapshots(found, "receiver")):
-        warning = f"{data.origin}: {findings.unmodelled_warning(kind)}"
-        note = f"Nothing is corrected for {kind}."
-        return found._replace(unmodelled=kind, notes=(note,), warnings=(warning,))
+    untouched = found = found._replace(latency=evidence.latency)
+    notes, warnings = [], []
 
     pulses = evidence.pulses
     if features and pulses and (what := normalised(features, pulses, measured)):
@@ -68,6 +64,10 @@ def find_flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibrat
     initial = found
     for role in ROLES:
         found = without_gross_faults(evidence, found, role)
+    if kind := unmodelled_kind(evidence, found):
+        warning = f"{data.origin}: {findings.unmodelled_warning(kind)}"
+        note = f"Nothing is corrected for {kind}."
+        return untouched._replace(unmodelled=kind, notes=(note,), warnings=(warning,))
     for role in ROLES[::-1]:
         found = without_small_flaws(evidence, found, role)
     if found.sources.left_out.any():  # their noise hid the receivers' flaws

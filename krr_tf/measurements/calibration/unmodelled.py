@@ -12,10 +12,14 @@ from scipy.special import spherical_jn, spherical_yn
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import radius
 from krr_tf.acoustics.subsets import spread
+from krr_tf.measurements.calibration.evidence import Evidence
 from krr_tf.measurements.calibration.fields import fields_of
 from krr_tf.measurements.calibration.likelihood import whiten
 from krr_tf.measurements.calibration.patches import LARGEST, clusters_of
+from krr_tf.measurements.calibration.record import Calibration
+from krr_tf.measurements.calibration.refinement import refined
 from krr_tf.measurements.calibration.snapshots import Snapshots
+from krr_tf.measurements.calibration.unknowns import USUAL
 from krr_tf.measurements.significance import improves
 
 RIGID, CARDIOIDS = "microphones on a rigid sphere", "cardioids that face outwards"
@@ -24,10 +28,20 @@ _ODDS = 30  # against such an array: a false alarm costs the calibration and the
 _MODAL = 300.0  # Hz: below it, a small room has a few modes and no diffuse field
 
 
-def unmodelled_kind(snapshots: Snapshots | None) -> str:
-    """`RIGID` or `CARDIOIDS` if that explains any cluster of the receivers best, or else ""."""
-    if not snapshots:
+def unmodelled_kind(evidence: Evidence, calibration: Calibration) -> str:
+    """`RIGID` or `CARDIOIDS` if that explains any cluster of the receivers best, or else "".
+
+    It must still do so with their gains and delays taken out, since those can pass for either.
+    """
+    snapshots = evidence.snapshots(calibration, "receiver")
+    if not (snapshots and _likeliest_kind(snapshots)):
         return ""
+    flaws = refined(calibration.receivers, snapshots, USUAL)
+    snapshots = evidence.snapshots(calibration._replace(receivers=flaws), "receiver")
+    return _likeliest_kind(snapshots) if snapshots else ""
+
+
+def _likeliest_kind(snapshots: Snapshots) -> str:
     for cluster in clusters_of(snapshots.positions):
         fields = fields_of(snapshots.take(cluster[spread(snapshots.positions[cluster], LARGEST)]))
         fields = fields.at(fields.frequencies > _MODAL)

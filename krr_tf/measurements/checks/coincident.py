@@ -21,8 +21,9 @@ _STEADY_BAND = 2000.0  # Hz: above it, a little drift makes true repeats differ
 _MARGIN = 0.005  # s, around the strong part of a response
 
 PRESSURE_ADVICE = (
-    "To use only the first channel at each position, which in ambisonics is the pressure W, pass "
-    "--pressure-channel, or pressure_channel=True to read_data."
+    "If they are B-format, --pressure-channel, or pressure_channel=True in read_data, keeps only "
+    "the lowest channel at each position, W: the pressure in AmbiX, and 3 dB below it in FuMa. "
+    "A-format has no such channel, so convert it to B-format first."
 )
 
 

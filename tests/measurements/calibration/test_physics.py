@@ -113,6 +113,14 @@ def test_an_array_that_is_not_in_open_air_is_named_and_not_corrected(kind):
     assert [kind in x and "does not model" in x for x in summary["warnings"]] == [True] * bool(kind)
 
 
+def test_delays_that_look_like_cardioids_are_corrected():
+    sizes = {"sources": 25, "receivers": 25, "source_radius": 0.12, "receiver_radius": 0.12}
+    sizes |= {"test_sources": 1, "test_receivers": 1, "max_order": 12, "snr": 30}
+    data = krr_tf.simulate(rir=True, duration=0.25, delay_error=5e-5, **sizes)[0]
+    found = examine(data, SOUND_SPEED).calibration
+    assert not found.unmodelled and found.receivers.delay.std() > 3e-5
+
+
 def test_a_measured_rigid_sphere(shared):
     data = krr_tf.read_data(shared / "measured/rigid-sphere/rigid-sphere.npz")
     with pytest.warns(KrrWarning, match="on a rigid sphere"):
