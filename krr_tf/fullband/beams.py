@@ -18,7 +18,7 @@ EARLY = 0.05  # s after the direct sound: later, the paths are too many to tell 
 FEWEST_RECEIVERS = 4  # that can show a direction
 
 _OVERSAMPLING = 8  # samples in a period of the band's top
-_PULSE = np.arange(-24, 25)  # samples round an arrival: six such periods
+_PULSE = np.arange(-24, 26)  # samples round an arrival: six such periods
 _SETTLED = 0.02  # wavelengths, of a step at which focusing stops
 _STEP = 1e-4  # m, for the slopes of the arrival times
 
@@ -34,22 +34,30 @@ class Envelopes(NamedTuple):
     def at(self, times: np.ndarray) -> np.ndarray:
         """[..., N] at `times` [..., N]."""
         count, length = self.values.shape
-        places = (times * self.rate).clip(0, length - 1.001)
+        places = np.minimum(np.maximum(times * self.rate, 0), length - 1.001)
         index = places.astype(int)
         part, index = (places - index).astype(np.float32), index + length * np.arange(count)
         return self.values.take(index) * (1 - part) + self.values.take(index + 1) * part
 
+    def _round(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The flat indices [N, W + 1] of a pulse at `times` [N], and their fractions [N]."""
+        count, length = self.values.shape
+        whole, part = np.divmod(times * self.rate, 1)
+        index = (whole.astype(int)[:, None] + _PULSE).clip(0, length - 1)
+        return index + length * np.arange(count)[:, None], part.astype(np.float32)
+
     def pulse_at(self, times: np.ndarray) -> np.ndarray:
         """The mean over the signals of what arrives round `times` [N], in s."""
-        return self.at(times + _PULSE[:, None] / self.rate).mean(1)
+        index, part = self._round(times)
+        values = self.values.take(index)
+        return ((1 - part) @ values[:, :-1] + part @ values[:, 1:]) / len(times)
 
     def add(self, pulse: np.ndarray, times: np.ndarray) -> None:
         """Add a pulse from `pulse_at` to each signal at `times` [N], in place."""
-        index = (times * self.rate).astype(int)[:, None] + _PULSE
-        values = np.interp(index - self.rate * times[:, None], _PULSE, pulse, 0, 0)
-        rows, index = np.arange(len(times))[:, None], index.clip(0, self.values.shape[1] - 1)
-        self.values[rows, index] += values
-        self.values[:, [0, -1]] = 0
+        index, part = self._round(times)
+        values = pulse[1:] - part[:, None] * np.diff(pulse)
+        self.values.put(index[:, 1:-1], self.values.take(index[:, 1:-1]) + values)
+        self.values[:, 0] = self.values[:, -1] = 0
 
     def coherence(self, times: np.ndarray) -> float:
         """The share of the power at `times` [N] that all signals have in common."""
@@ -86,33 +94,39 @@ def effective_count(positions: np.ndarray, wavenumber: float) -> float:
     return float(len(positions) ** 2 / np.sum(correlations**2))
 
 
+def linearised(arrivals: Arrivals, start: np.ndarray, speed: float) -> tuple[np.ndarray, ...]:
+    """The `arrivals` [N] at the parameters `start` [p], and their slopes [p, N] in m a metre."""
+    times = arrivals(start + _STEP * np.eye(len(start) + 1, len(start)))
+    return times[-1], (times[:-1] - times[-1]) * (speed / _STEP)
+
+
 def gauss_newton_step(
-    arrivals: Arrivals, start: np.ndarray, residuals: np.ndarray, weights: np.ndarray, speed: float
+    slopes: np.ndarray, residuals: np.ndarray, weights: np.ndarray, speed: float
 ) -> np.ndarray:
-    """Parameters [p], in m, whose `arrivals` are later than at `start` by `residuals` [N], in s.
+    """The step [p], in m, that makes arrivals with `slopes` [p, N] later by `residuals` [N], in s.
 
     What the arrivals hardly depend on, such as a turn about a line of microphones, stays.
     """
-    times = arrivals(start + _STEP * np.eye(len(start) + 1, len(start)))
-    slopes = (times[:-1] - times[-1]) * speed / _STEP
     weighted = slopes * weights / (weights.sum() + 1e-30)
-    matrix = weighted @ slopes.T + 1e-5 * np.eye(len(start))
-    return start + np.linalg.solve(matrix, weighted @ residuals * speed)
+    matrix = weighted @ slopes.T + 1e-5 * np.eye(len(slopes))
+    return np.linalg.solve(matrix, weighted @ residuals * speed)
 
 
 def focus(sound: Envelopes, arrivals: Arrivals, start: np.ndarray, speed: float) -> np.ndarray:
     """The parameters [p] near `start`, in m, whose `arrivals` are in phase and at their peak."""
     around = np.array([[-2], [0], [2]]) / sound.rate
     for _ in range(4):
-        values = sound.at(arrivals(start) + around)
-        before, peak, after = np.abs(values.mean(1))
-        common = (after - before) / max(2 * peak - before - after, 0.1 * peak, 1e-30) / sound.rate
-        phases = np.angle(values[1] * values[1].mean().conj())
+        times, slopes = linearised(arrivals, start, speed)
+        values = sound.at(times + around)
+        sums = values.sum(1)
+        before, peak, after = np.abs(sums).tolist()
+        common = (after - before) / max(2 * peak - before - after, 0.1 * peak, 1e-30)
+        phases = np.angle(values[1] * sums[1].conj())
         weights = np.abs(values[1]) * np.cos(phases / 2) ** 2
-        common = np.clip(common, -3 / sound.rate, 3 / sound.rate)
-        residuals = common - phases / (2 * np.pi * sound.centre)
-        last, start = start, gauss_newton_step(arrivals, start, residuals, weights, speed)
-        if np.abs(start - last).max() < _SETTLED * speed / sound.centre:
+        residuals = min(max(common, -3), 3) / sound.rate - phases / (2 * np.pi * sound.centre)
+        step = gauss_newton_step(slopes, residuals, weights, speed)
+        start = start + step
+        if np.abs(step).max() < _SETTLED * speed / sound.centre:
             break
     return start
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.geometry import Pairs, directions_for, radius
-from krr_tf.fullband.beams import FEWEST_RECEIVERS, Envelopes, focus, gauss_newton_step
+from krr_tf.fullband.beams import FEWEST_RECEIVERS, Envelopes, focus, gauss_newton_step, linearised
 
 _IN_PHASE = 0.8  # the coherence of the direct sound from which the given places are trusted
 
@@ -55,7 +55,8 @@ def _wavefront(
     best = np.log1p(((residuals - delays[:, None]) / width) ** 2).sum(1).argmin()
     found = np.r_[places[best], speed * delays[best]]
     for _ in range(6):  # some first arrivals are of a reflection
-        residuals = onsets - arrivals(found)
+        times, slopes = linearised(arrivals, found, speed)
+        residuals = onsets - times
         weights = 1 / (1 + (residuals / width) ** 2)  # Cauchy's
-        found = gauss_newton_step(arrivals, found, residuals, weights, speed)
+        found = found + gauss_newton_step(slopes, residuals, weights, speed)
     return focus(sound, arrivals, found, speed)

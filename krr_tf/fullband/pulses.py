@@ -17,8 +17,9 @@ def _around(times: np.ndarray, size: int, length: int) -> tuple[tuple[np.ndarray
     """The indices of `size` samples from each of `times` [N] on, and the rest of its delay."""
     whole = np.floor(times).astype(int)
     columns = (whole[:, None] + np.arange(size)).clip(0, length - 1)
-    turns = np.exp(-2j * np.pi * np.outer(times - whole, np.fft.rfftfreq(size)))
-    return (np.arange(len(times))[:, None], columns), turns
+    turns = np.ones((len(times), size // 2 + 1), complex)
+    turns[:, 1:] = np.exp(-2j * np.pi / size * (times - whole))[:, None]
+    return (np.arange(len(times))[:, None], columns), turns.cumprod(1)
 
 
 def aligned(signals: np.ndarray, times: np.ndarray, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ walls imply a reflection of second order. Sources that are not in phase with eac
 one by one, and each image is then a wall of its own.
 """
 
+import math
 from heapq import heappop, heappush
 from itertools import count
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from krr_tf.fullband.beams import (
 # That a diffuse field passes for a path at one place: six in a million, as a scan tries very many.
 _FALSE_ALARM = np.exp(-12.0)
 _SAME_IMAGE = 0.3  # m: under 1 ms of travel, so that the two pulses would overlap
+_IDENTITY = np.eye(3)
 
 # Empirical.
 _SOURCE_COHERENCE = 0.65  # of the sources' beams with each other, for a wall that they share
@@ -65,8 +67,8 @@ class Image(NamedTuple):
 
 def mirror(source: np.ndarray, images: np.ndarray) -> Image:
     """The walls that put `source` [3] at `images` [..., 3]: I - 2 n n' for a wall's normal n."""
-    normal = (images - source) / (np.linalg.norm(images - source, axis=-1, keepdims=True) + 1e-12)
-    matrix = np.eye(3) - 2 * normal[..., None] * normal[..., None, :]
+    way = (images - source)[..., None, :]
+    matrix = _IDENTITY - way.mT * (2 * way / (way @ way.mT + 1e-24))
     return Image(matrix, images - matrix @ source)
 
 
@@ -139,8 +141,11 @@ class _Beamformer(NamedTuple):
         """The times [..., N] of its sound, in s."""
         return image.distances(self.pairs) / self.speed + self.delay
 
-    def near(self, number: int) -> "_Beamformer":
-        """Only the source with this `number`, and a few so close that one scan serves them all."""
+    def near(self, number: int) -> tuple["_Beamformer", np.ndarray]:
+        """Only the source with this `number`, and a few so close that one scan serves them all.
+
+        Also the rows that they have here.
+        """
         starts, receivers = self.sizes.cumsum() - self.sizes, self.pairs.receivers
         sources = self.pairs.sources[starts]
         distances = np.linalg.norm(sources - sources[number], axis=1)
@@ -149,9 +154,8 @@ class _Beamformer(NamedTuple):
         some = distances.argsort()[: max(_SCAN_PAIRS // self.sizes[number], 1)]
         some = some[distances[some] <= reach]
         rows = np.concatenate([starts[x] + np.arange(self.sizes[x]) for x in some])
-        return self._replace(
-            sound=self.sound.take(rows), pairs=self.pairs.take(rows), sizes=self.sizes[some]
-        )
+        sound, pairs = self.sound.take(rows), self.pairs.take(rows)
+        return self._replace(sound=sound, pairs=pairs, sizes=self.sizes[some]), rows
 
     def focused(self, wall: Image) -> Image:
         """The wall near `wall` whose reflection is in phase at all pairs."""
@@ -169,11 +173,13 @@ class _Beamformer(NamedTuple):
         """
         values = self.sound.at(times)
         beams = np.add.reduceat(values, self.sizes.cumsum() - self.sizes) / self.sizes
-        power, coherent = np.mean(np.abs(values) ** 2), np.abs(beams.mean()) ** 2
+        power = np.vdot(values, values).real / len(values)
+        coherent = abs(beams.sum() / len(beams)) ** 2
         independent = self.effective_sources * self.effective_receivers
         threshold = 1 - _FALSE_ALARM ** (1 / max(independent - 1, 1e-3))
         # The power of one source's beam, less the diffuse sound that leaks into it.
-        beam_power = np.mean(np.abs(beams) ** 2) - (power - coherent) / self.effective_receivers
+        leak = (power - coherent) / self.effective_receivers
+        beam_power = np.vdot(beams, beams).real / len(beams) - leak
         return bool(coherent > threshold * power and coherent > _SOURCE_COHERENCE * beam_power)
 
     def subtract(self, times: np.ndarray) -> np.ndarray:
@@ -217,7 +223,7 @@ def _subtract_paths(
     the nearest image first, until there are `most` paths.
     """
     residual = array._replace(sound=array.sound._replace(values=array.sound.values.copy()))
-    direct = array.arrivals(Image(np.eye(3), np.zeros(3)))
+    direct = array.arrivals(Image(_IDENTITY, np.zeros(3)))
     residual.subtract(direct)
     source, centre = array.source, array.pairs.receivers.mean(0)
     paths, places = list[_Path](), source[None]
@@ -225,7 +231,7 @@ def _subtract_paths(
     while queue and len(paths) < most:
         _, number, image = heappop(queue)
         first_order, place = number < len(walls), image.of(source)
-        if not first_order and np.linalg.norm(places - place, axis=1).min() < _SAME_IMAGE:
+        if not first_order and np.square(places - place).sum(1).min() < _SAME_IMAGE**2:
             continue
         times = array.arrivals(image)
         if times.min() > direct.max() + EARLY or not residual.detects(times):
@@ -234,7 +240,7 @@ def _subtract_paths(
         places = np.vstack([places, place])
         if len(array.sizes) > 1:
             for higher in map(image.then, walls):
-                distance = float(np.linalg.norm(higher.of(source) - centre))
+                distance = math.dist(higher.of(source), centre)
                 heappush(queue, (distance, next(tiebreak), higher))
     return residual, paths
 
@@ -252,29 +258,30 @@ def _refocused_walls(residual: _Beamformer, paths: list[_Path]) -> list[Image]:
 
 def _scan_for_walls(residual: _Beamformer, number: int, until: float) -> list[Image]:
     """New walls, from the beams of source `number` before `until` seconds. Updates `residual`."""
-    near, walls, failures = residual.near(number), [], 0
-    source, receivers = near.source, near.pairs.receivers
+    (near, rows), walls, failures = residual.near(number), [], 0
+    source, axes, centre = near.source, span(near.pairs.receivers), near.pairs.receivers.mean(0)
     for place in strongest_beams(near.sound, near.pairs, near.delay, near.speed, until, _BEAMS):
         wall = near.focused(mirror(source, place))
         if len(residual.sizes) > 1:
-            places = _ambiguous_places(wall.of(source), receivers)
-            beams = residual.sound.at(residual.arrivals(mirror(source, places))).sum(1)
-            wall = residual.focused(mirror(source, places[np.abs(beams).argmax()]))
+            if len(axes) < 3:
+                places = _ambiguous_places(wall.of(source), axes, centre)
+                beams = residual.sound.at(residual.arrivals(mirror(source, places))).sum(1)
+                wall = mirror(source, places[np.abs(beams).argmax()])
+            wall = residual.focused(wall)
         if residual.detects(times := residual.arrivals(wall)):
             residual.subtract(times)
             walls.append(wall)
-            near, failures = residual.near(number), 0
+            near, failures = near._replace(sound=residual.sound.take(rows)), 0
         elif (failures := failures + 1) == _MOST_FAILURES:
             break
     return walls
 
 
-def _ambiguous_places(place: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """The places [n, 3] that `receivers` [M, 3] cannot tell from `place` [3].
+def _ambiguous_places(place: np.ndarray, axes: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """The places [n, 3] that an array along `axes` [d, 3] cannot tell from `place` [3].
 
     For a line they are a circle about it, in steps of a degree. For a plane they are both sides.
     """
-    axes, centre = span(receivers), receivers.mean(0)
     if len(axes) == 1:
         turns = Rotation.from_rotvec(np.arange(360)[:, None] * axes, degrees=True)
         return centre + turns.apply(place - centre)
