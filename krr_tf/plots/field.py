@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
 from krr_tf.acoustics.geometry import radius
-from krr_tf.acoustics.groups import regions_of
+from krr_tf.acoustics.groups import regions_of, zones_of
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.model.prediction import checked_grid, predict
@@ -60,7 +60,10 @@ def plot_field(model: Model, frequency: float, source: ArrayLike | None = None) 
 
 
 def interpolates_sources(model: Model) -> bool:
-    """Whether new sources are usable to at least half as high a frequency as measured ones."""
+    """Whether new sources are usable to at least half as high a frequency as measured ones.
+
+    Sources in separate clusters are fixed loudspeakers, whatever holds within one cluster.
+    """
     if not model.sources_known or len(model.sources) == 1:
         return False
     new, measured = (
@@ -69,7 +72,7 @@ def interpolates_sources(model: Model) -> bool:
     )
     if len(model.receivers) == 1 or measured is None:
         return True
-    return new is not None and new[1] >= measured[1] / 2
+    return new is not None and new[1] >= measured[1] / 2 and not zones_of(model.sources).any()
 
 
 def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -> FieldMap:

@@ -33,7 +33,7 @@ def tag(name: str, /, *children: str, **attributes: str | bool) -> Html:
 def picture(figure: Figure, description: str) -> Html:
     """The figure as an image within the page. The same figure gives the same bytes."""
     stream = io.BytesIO()
-    with rc_context({"svg.hashsalt": "krr-tf", "svg.fonttype": "path", "svg.image_inline": True}):
+    with rc_context({"svg.hashsalt": "krr-tf", "svg.fonttype": "none", "svg.image_inline": True}):
         figure.savefig(stream, format="svg", dpi=110, metadata={"Date": None})
     data = base64.b64encode(stream.getvalue()).decode()
     return tag("img", src=f"data:image/svg+xml;base64,{data}", alt=description)
