@@ -24,7 +24,10 @@ def demo(
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Simulate the paper's room and fit it. The error is set beside the uniform kernel's."""
+    """Simulate the paper's room and fit it. The error is set beside the uniform kernel's.
+
+    It ends with a walk through that room, for headphones.
+    """
     from krr_tf.formats.files.atomic import atomic_file, refuse_existing
     from krr_tf.formats.files.ownership import sign
     from krr_tf.model.folder import refuse_foreign
@@ -32,7 +35,7 @@ def demo(
     names = (Path("krr-tf-demo" + (f"-{n}" if n > 1 else "")) for n in count(1))
     folder = out or next(name for name in names if not name.exists())
     refuse_existing(folder, overwrite)
-    claim_files(folder, ["train.npz", "test.npz", "nmse.png"], overwrite)
+    claim_files(folder, ["train.npz", "test.npz", "nmse.png", "binaural.wav"], overwrite)
     if (folder / "model").exists():
         refuse_foreign(folder / "model")
     print("Simulating 41 x 41 measurements in the paper's room", file=sys.stderr)
@@ -61,3 +64,28 @@ def demo(
     print(
         f"To see the training: tensorboard --logdir {shlex.quote(str(folder / 'model' / 'logs'))}"
     )
+    print("Measuring responses of one loudspeaker, to listen to", file=sys.stderr)
+    _write_walk(folder / "binaural.wav", device, overwrite)
+    sign(folder, ["binaural.wav"])
+    print(f"To walk and turn in that room, put on headphones and play {folder / 'binaural.wav'}")
+
+
+def _write_walk(path: Path, device: str, overwrite: bool) -> None:
+    """Four seconds in which the listener crosses 32 plain microphones and turns once round."""
+    import numpy as np
+
+    from krr_tf.formats.wav.audio import write_audio
+
+    rate = 16000
+    data, _ = krr_tf.simulate(
+        rir=True, sample_rate=rate, duration=0.25, snr=50, layout="ball",
+        sources=1, receivers=32, test_sources=1, test_receivers=1,
+    )  # fmt: skip
+    model = krr_tf.fit(data, kernel="uniform", calibrate="off", device=device)
+    times = np.arange(4 * rate) / rate
+    claps = np.random.default_rng(0).normal(size=len(times)) * np.exp(-(times % (1 / 3)) / 0.01)
+    walk = data.receivers.mean(0) + np.outer([-1, 1], [0.1, 0, 0])
+    wet = krr_tf.auralize(
+        model, claps, rate, data.sources[0], walk, binaural=True, yaw=[0, 360], device=device
+    )
+    write_audio(path, 0.7 * wet / np.abs(wet).max(), rate, overwrite)

@@ -10,9 +10,20 @@ import krr_tf
 
 from . import options
 from .outputs import protect_inputs
-from .printing import print_band_edge, print_full_band
+from .printing import print_band_edge, print_full_band, print_wrapped
 
 _PLACE = "x,y,z in metres, or a CSV path with columns x,y,z and, if wanted, t in seconds."
+Ambisonics = Annotated[
+    int | None, Option(metavar="N", help="AmbiX of order N, up to 7: (N + 1)^2 channels.")
+]
+Binaural = Annotated[bool, Option("--binaural", help="Two ears: left, then right.")]
+Hrtf = Annotated[
+    Path | None,
+    Option(metavar="FILE.sofa", help="With --binaural: HRIRs, in place of a rigid sphere."),
+]
+Yaw = Annotated[
+    float, Option(metavar="DEG", help="Turn the listener from +x, anticlockwise seen from above.")
+]
 
 
 def predict(
@@ -35,6 +46,10 @@ def predict(
         bool, Option("--typical", help="Give measured positions no gain or delay of their own.")
     ] = False,
     frequencies: options.Frequencies = None,
+    ambisonics: Ambisonics = None,
+    binaural: Binaural = False,
+    hrtf: Hrtf = None,
+    yaw: Yaw = 0.0,
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -42,11 +57,13 @@ def predict(
     from krr_tf.formats.writing import check_output
 
     chosen = options.numbers(frequencies, "--frequencies")
-    protect_inputs(out, model, sources, receivers)
+    protect_inputs(out, model, sources, receivers, hrtf)
     starts, ends = krr_tf.read_positions(sources), krr_tf.read_positions(receivers)
     fitted = krr_tf.load(model)
     rate = fitted.timing.sample_rate if fitted.timing else None
-    check_output(out, rir, overwrite, grid=(len(starts), len(ends)), sample_rate=rate)
+    channels = 2 if binaural else None if ambisonics is None else (min(ambisonics, 7) + 1) ** 2
+    grid = len(starts), len(ends)
+    check_output(out, rir, overwrite, grid=grid, sample_rate=rate, channels=channels)
     result = krr_tf.predict(
         fitted,
         starts,
@@ -57,11 +74,16 @@ def predict(
         seed=seed,
         std=std,
         typical=typical,
+        ambisonics=ambisonics,
+        binaural=binaural,
+        hrtf=hrtf,
+        yaw=yaw,
         device=device,
     )
     krr_tf.write_data(result, out, overwrite=overwrite)
     kind = "impulse responses" if rir else "transfer functions"
-    print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}.")
+    print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}{_channels(ambisonics, binaural)}.")
+    _print_support(fitted, starts, ends, ambisonics, binaural)
     if rir:
         (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
 
@@ -72,7 +94,7 @@ def auralize(
         Path, Argument(metavar="DRY", help="A WAV or FLAC file; channels are mixed to one.")
     ],
     source: Annotated[str, Option(metavar="PLACE", help=_PLACE)],
-    receiver: Annotated[str, Option(metavar="PLACE", help="Likewise.")],
+    receiver: Annotated[str, Option(metavar="PLACE", help="Likewise, and yaw in degrees.")],
     out: Annotated[
         Path, Option(metavar="FILE.wav", help="A float WAV file at the dry file's rate.")
     ],
@@ -83,6 +105,10 @@ def auralize(
         bool, Option(help="Go on above the model's limit, with paths and drawn sound.")
     ] = True,
     seed: options.Seed = 0,
+    ambisonics: Ambisonics = None,
+    binaural: Binaural = False,
+    hrtf: Hrtf = None,
+    yaw: Yaw = 0.0,
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -92,10 +118,10 @@ def auralize(
 
     if out.suffix.lower() != ".wav":
         raise krr_tf.KrrError(f"{out} must end in .wav.")
-    protect_inputs(out, model, dry, Path(source), Path(receiver))
+    protect_inputs(out, model, dry, Path(source), Path(receiver), hrtf)
     check_file_output(out, overwrite)
     samples, rate = read_audio(dry)
-    (source_times, start), (receiver_times, end) = (
+    (source_times, start, _), (receiver_times, end, turns) = (
         _place(source, "--source"),
         _place(receiver, "--receiver"),
     )
@@ -109,6 +135,10 @@ def auralize(
         end,
         full_band=full_band,
         seed=seed,
+        ambisonics=ambisonics,
+        binaural=binaural,
+        hrtf=hrtf,
+        yaw=yaw + turns if binaural or ambisonics is not None else yaw,
         device=device,
         **times,
     )
@@ -118,17 +148,36 @@ def auralize(
     elif peak > 1:
         message = f"{out} peaks at {peak:.3g} and may clip when played. --normalize scales it."
         warnings.warn(message, krr_tf.KrrWarning, stacklevel=1)
-    write_audio(out, wet[:, None], rate, overwrite=overwrite)
-    print(f"Wrote {out}: {len(wet) / rate:.2f} s, peak {peak:.3g}.")
+    write_audio(out, wet, rate, overwrite=overwrite)
+    print(
+        f"Wrote {out}: {len(wet) / rate:.2f} s{_channels(ambisonics, binaural)}, peak {peak:.3g}."
+    )
+    _print_support(fitted, start, end, ambisonics, binaural)
     (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
 
 
-def _place(text: str, option: str) -> tuple[Any, Any]:
-    from krr_tf.formats.tables.positions import read_path
+def _place(text: str, option: str) -> tuple[Any, Any, Any]:
+    """Its times, if it has any, its positions and its yaw."""
+    from krr_tf.formats.tables.positions import read_path, read_yaw
 
     if "," in text and not Path(text).exists():
-        return None, options.vector(text, option)
-    return read_path(Path(text))
+        return None, options.vector(text, option), 0.0
+    times, positions = read_path(Path(text))
+    return times, positions, 0.0 if (yaw := read_yaw(Path(text))) is None else yaw
+
+
+def _channels(ambisonics: int | None, binaural: bool) -> str:
+    return " for two ears" * binaural if ambisonics is None else f" as AmbiX of order {ambisonics}"
+
+
+def _print_support(
+    model: "krr_tf.Model", sources: Any, receivers: Any, ambisonics: int | None, binaural: bool
+) -> None:
+    from krr_tf.model.directions import support
+    from krr_tf.spatial.ears import ORDER
+
+    if order := ambisonics or ORDER * binaural:
+        print_wrapped(support(model, sources, receivers, order))
 
 
 def export(
@@ -136,7 +185,12 @@ def export(
     out: Annotated[
         Path, Option(metavar="DIR", help="Gains the next version: DIR/1, DIR/2 and so on.")
     ],
+    ambisonics: Annotated[
+        int | None, Option(metavar="N", help="Add a signature for AmbiX of order N, up to 7.")
+    ] = None,
 ) -> None:
     """Write a SavedModel for TensorFlow Serving."""
     protect_inputs(out, model)
-    print(f"Wrote {krr_tf.export(krr_tf.load(model), out) / 'saved_model.pb'}")
+    fitted = krr_tf.load(model)
+    print(f"Wrote {krr_tf.export(fitted, out, ambisonics=ambisonics) / 'saved_model.pb'}")
+    _print_support(fitted, *fitted.grid, ambisonics, False)

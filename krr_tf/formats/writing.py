@@ -24,13 +24,15 @@ from krr_tf.measurements.records import (
     files_behind,
     pieces,
 )
+from krr_tf.measurements.spatial import SpatialResponses
 
 
-def write_data(data: Data, path: Path | str, *, overwrite: bool = False) -> None:
+def write_data(data: Data | SpatialResponses, path: Path | str, *, overwrite: bool = False) -> None:
     """Write .npz, .sofa, .wav or, for a name with no suffix, a WAV folder.
 
-    In a .wav file, source l and receiver m are channel l M + m. `overwrite` replaces a folder
-    only if krr-tf wrote all of it, and never a file from which `data` is still being read.
+    In a .wav file, source l and receiver m are channel l M + m, or the C channels from (l M + m) C
+    on. `overwrite` replaces a folder only if krr-tf wrote all of it, and never a file from which
+    `data` is still being read.
 
     Store the responses from one source to two receivers as a WAV folder:
 
@@ -47,25 +49,30 @@ def write_data(data: Data, path: Path | str, *, overwrite: bool = False) -> None
     True
     """
     path = Path(path)
-    refuse_inputs(path, files_behind(data))
+    if not isinstance(data, SpatialResponses):
+        refuse_inputs(path, files_behind(data))
     check_output(
         path,
-        isinstance(data, ImpulseResponses),
+        not isinstance(data, TransferFunctions),
         overwrite,
         grid=(len(data.sources), len(data.receivers)),
         sample_rate=None if isinstance(data, TransferFunctions) else data.sample_rate,
+        channels=data.rir.shape[2] if isinstance(data, SpatialResponses) else None,
     )
     suffix = path.suffix.lower()
-    if isinstance(data, ImpulseResponses) and suffix == "":
+    if not isinstance(data, TransferFunctions) and suffix == "":
         _write_folder(path, data)
         return
     with atomic_file(path, overwrite) as scratch:
-        if isinstance(data, ImpulseResponses) and suffix == ".wav":
+        if not isinstance(data, TransferFunctions) and suffix == ".wav":
             _write_wav(scratch, data)
         elif suffix == ".sofa":
             from krr_tf.formats.sofa.writing import write_sofa
 
             write_sofa(scratch, data)
+        elif isinstance(data, SpatialResponses):
+            with scratch.open("wb") as file:
+                np.savez(file, **vars(data))
         else:
             write_npz(scratch, data)
 
@@ -77,10 +84,12 @@ def check_output(
     *,
     grid: tuple[int, int] | None = None,
     sample_rate: float | None = None,
+    channels: int | None = None,
 ) -> None:
     """Raise what `write_data` would, before the work is done.
 
-    `grid`, the numbers of sources and receivers, and `sample_rate` add the limits of WAV.
+    `grid`, the numbers of sources and receivers, and `sample_rate` add the limits of WAV, as do
+    the `channels` of each pair, if it has directions.
     """
     path = Path(path)
     suffix = path.suffix.lower()
@@ -95,22 +104,22 @@ def check_output(
                 f"{path} asks for WAV, which holds impulse responses, not transfer functions. "
                 "End the name in .npz or .sofa, or ask for responses with --rir."
             )
-        _check_wav(path, grid or (1, 1), sample_rate or 1)
+        _check_wav(path, grid or (1, 1), sample_rate or 1, channels)
     with writing(path):
         _check_place(path, overwrite)
 
 
-def _check_wav(path: Path, grid: tuple[int, int], sample_rate: float) -> None:
+def _check_wav(path: Path, grid: tuple[int, int], sample_rate: float, channels: int | None) -> None:
     from krr_tf.formats.wav.audio import MAX_CHANNELS, check_wav
 
     sources, receivers = grid
-    check_wav(path, receivers, sample_rate)
-    if path.suffix and sources * receivers > MAX_CHANNELS:
+    check_wav(path, channels or receivers, sample_rate)
+    if path.suffix and (needed := sources * receivers * (channels or 1)) > MAX_CHANNELS:
         raise KrrError(
             f"Cannot write {path}: {sources} sources by {receivers} receivers need "
-            f"{sources * receivers} channels, and a WAV file holds at most {MAX_CHANNELS}. Give a "
+            f"{needed} channels, and a WAV file holds at most {MAX_CHANNELS}. Give a "
             f"name with no suffix, such as {path.stem.partition('.')[0]}, for a folder with one "
-            "file a source."
+            f"file a {'pair' if channels else 'source'}."
         )
 
 
@@ -128,23 +137,28 @@ def _check_place(path: Path, overwrite: bool) -> None:
         raise KrrError(f"Cannot write {path}: {parent} is not a folder that may be written to.")
 
 
-def _write_wav(path: Path, data: ImpulseResponses) -> None:
+def _write_wav(path: Path, data: ImpulseResponses | SpatialResponses) -> None:
     from krr_tf.formats.wav.audio import write_samples
 
     responses = np.empty(data.rir.shape, dtype=np.float32)
-    for sources, block in pieces(data):
+    parts = pieces(data) if isinstance(data, ImpulseResponses) else [(slice(None), data.rir)]
+    for sources, block in parts:
         responses[sources] = block
-    write_samples(path, responses.reshape(-1, responses.shape[2]).T, data.sample_rate)
+    write_samples(path, responses.reshape(-1, responses.shape[-1]).T, data.sample_rate)
 
 
-def _write_folder(path: Path, data: ImpulseResponses) -> None:
+def _write_folder(path: Path, data: ImpulseResponses | SpatialResponses) -> None:
     from krr_tf.formats.wav.folder import write_wav_folder
+    from krr_tf.formats.wav.listeners import write_listeners
 
     path = path.resolve()
     earlier = path.with_name(f".replaced-{uuid.uuid4().hex[:12]}")
     try:
         with atomic_folder(path) as scratch:
-            write_wav_folder(scratch, data)
+            if isinstance(data, SpatialResponses):
+                write_listeners(scratch, data)
+            else:
+                write_wav_folder(scratch, data)
             sign(scratch, [file.name for file in scratch.iterdir()])
             if path.exists():
                 refuse_unsigned(path)  # a file may have been added meanwhile

@@ -14,6 +14,8 @@ from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.fullband.cosines import cosine_frequencies
 from krr_tf.model.fields import timing_of
 from krr_tf.model.record import Model
+from krr_tf.model.summary import usable_range
+from krr_tf.posterior.folds import Place
 from krr_tf.spatial import ears, heads
 from krr_tf.spatial.listener import Listener
 
@@ -110,12 +112,14 @@ def _named(axis: np.ndarray) -> str:
     return "({:.2f}, {:.2f}, {:.2f})".format(*(axis * np.sign(axis[nearest])).round(2) + 0)
 
 
-def support(model: Model, grid: Grid, order: int) -> str:
+def support(model: Model, sources: ArrayLike, receivers: ArrayLike, order: int) -> str:
     """Up to which order and frequency the array round the listeners determines the field.
 
     Order n needs kR of about n / 2 on an array of radius R, and as many microphones as channels.
     """
-    array, top = min(arrays_round(model, grid), key=len), model.frequencies[-1]
+    grid = Grid(np.atleast_2d(sources), np.atleast_2d(receivers))
+    usable = usable_range(model.frequencies, model.expected_nmse_db(Place.RECEIVER))
+    array, top = min(arrays_round(model, grid), key=len), (usable or model.frequencies)[-1]
     step = model.sound_speed / (4 * np.pi * max(radius(array), 1e-9))  # Hz for each order
     # A plane has 2n + 1 independent channels up to order n, and a line n + 1.
     count = len(array)

@@ -1,4 +1,8 @@
-"""SOFA output: one measurement a source, with the receivers as one array at the room's origin."""
+"""SOFA output.
+
+Microphones are one array at the room's origin, with a measurement for each source. Ambisonic
+channels or ears are a listener's receivers, with a measurement for each source and listener.
+"""
 
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -9,30 +13,43 @@ import netCDF4
 import numpy as np
 
 from krr_tf.acoustics.free_field import sound_speed_at
+from krr_tf.acoustics.geometry import Grid, all_pairs
 from krr_tf.formats.sofa.file import STD_VARIABLE
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, pieces
+from krr_tf.measurements.spatial import SpatialResponses
 
 _CARTESIAN = {"Type": "cartesian", "Units": "metre"}
+_HARMONICS = {"Type": "spherical harmonics", "Units": "degree, degree, metre"}
+_EARS = [[[0], [0.09], [0]], [[0], [-0.09], [0]]]  # m, where SOFA puts them by default
 
 
-def write_sofa(path: Path, data: Data) -> None:
+def write_sofa(path: Path, data: Data | SpatialResponses) -> None:
     """SingleRoomSRIR 1.0 for impulse responses, GeneralTF 2.0 for transfer functions."""
-    length = len(data.frequencies) if isinstance(data, TransferFunctions) else data.rir.shape[2]
+    length = len(data.frequencies) if isinstance(data, TransferFunctions) else data.rir.shape[-1]
+    if isinstance(data, SpatialResponses):
+        sources, listeners = all_pairs(Grid(data.sources, data.receivers))
+        receivers = data.rir.shape[2]
+    else:
+        sources = data.sources if data.sources_known else np.full_like(data.sources, np.nan)
+        listeners, receivers = np.zeros(3), len(data.receivers)
     try:
         with netCDF4.Dataset(path, "w", format="NETCDF4") as file:
-            sizes = {"M": len(data.sources), "R": len(data.receivers), "N": length, "E": 1}
+            sizes = {"M": len(sources), "R": receivers, "N": length, "E": 1}
             for name, size in (sizes | {"C": 3, "I": 1}).items():
                 file.createDimension(name, size)
-            _describe(file, data)
+            _describe(file, data.sound_speed)
+            _put(file, "SourcePosition", "MC", sources, **_CARTESIAN)
+            _put(file, "ListenerPosition", "MC", listeners, **_CARTESIAN)
             if isinstance(data, TransferFunctions):
                 _write_spectra(file, data)
             else:
+                _write_room(file, np.r_[sources, data.receivers])
                 _write_responses(file, data)
     except RuntimeError as error:  # how netCDF reports a full disk
         raise OSError(str(error)) from error
 
 
-def _describe(file: netCDF4.Dataset, data: Data) -> None:
+def _describe(file: netCDF4.Dataset, sound_speed: float | None) -> None:
     now = datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S")
     file.setncatts(
         {
@@ -50,16 +67,24 @@ def _describe(file: netCDF4.Dataset, data: Data) -> None:
             "RoomDescription": "Positions are in the coordinates of the measurements.",
         }
     )
-    sources = data.sources if data.sources_known else np.nan
-    _put(file, "SourcePosition", "MC", sources, **_CARTESIAN)
-    _put(file, "ListenerPosition", "MC", 0, **_CARTESIAN)
-    if data.sound_speed is not None:
-        kelvin = 273.15 * (data.sound_speed / sound_speed_at(0)) ** 2
+    if sound_speed is not None:
+        kelvin = 273.15 * (sound_speed / sound_speed_at(0)) ** 2
         _put(file, "RoomTemperature", "I", kelvin, Units="kelvin")
-        _put(file, "SpeedOfSound", "I", data.sound_speed)
+        _put(file, "SpeedOfSound", "I", sound_speed)
 
 
-def _write_responses(file: netCDF4.Dataset, data: ImpulseResponses) -> None:
+def _write_room(file: netCDF4.Dataset, positions: np.ndarray) -> None:
+    """SingleRoomSRIR allows only a shoebox or a mesh, and the walls are not known."""
+    file.RoomType = "shoebox"
+    file.RoomDescription += (
+        " The corners are not the room's: they are a metre beyond all positions."
+    )
+    _put(file, "RoomCornerA", "IC", np.nanmin(positions, 0) - 1)
+    _put(file, "RoomCornerB", "IC", np.nanmax(positions, 0) + 1)
+    _put(file, "RoomCorners", "II", 0, **_CARTESIAN)
+
+
+def _write_responses(file: netCDF4.Dataset, data: ImpulseResponses | SpatialResponses) -> None:
     file.setncatts(
         {
             "SOFAConventions": "SingleRoomSRIR",
@@ -68,16 +93,32 @@ def _write_responses(file: netCDF4.Dataset, data: ImpulseResponses) -> None:
             "DatabaseName": "krr-tf",
         }
     )
-    _put(file, "ReceiverPosition", "RCI", data.receivers[..., None], **_CARTESIAN)
     _put(file, "EmitterPosition", "ECI", 0, **_CARTESIAN)
+    _put(file, "SourceView", "IC", [1, 0, 0], **_CARTESIAN)
     for body in ("Listener", "Source"):
-        _put(file, f"{body}View", "IC", [[1, 0, 0]], **_CARTESIAN)
-        _put(file, f"{body}Up", "IC", [[0, 0, 1]])
+        _put(file, f"{body}Up", "IC", [0, 0, 1])
     _put(file, "Data.SamplingRate", "I", data.sample_rate, Units="hertz")
     _put(file, "Data.Delay", "IR", 0)
     responses = file.createVariable("Data.IR", "f8", tuple("MRN"), fill_value=False)
+    if isinstance(data, SpatialResponses):
+        _write_listeners(file, data)
+        responses[:] = data.rir.reshape(responses.shape)
+        return
+    _put(file, "ReceiverPosition", "RCI", data.receivers[..., None], **_CARTESIAN)
+    _put(file, "ListenerView", "IC", [1, 0, 0], **_CARTESIAN)
     for sources, block in pieces(data):
         responses[sources] = block
+
+
+def _write_listeners(file: netCDF4.Dataset, data: SpatialResponses) -> None:
+    yaw = np.radians(np.tile(data.yaw, len(data.sources)))
+    _put(file, "ListenerView", "MC", np.c_[np.cos(yaw), np.sin(yaw), 0 * yaw], **_CARTESIAN)
+    if data.binaural:
+        file.ReceiverDescription = "Binaural: the left ear, then the right"
+        _put(file, "ReceiverPosition", "RCI", _EARS, **_CARTESIAN)
+    else:
+        file.ReceiverDescription = "Ambisonics as AmbiX: ACN order, SN3D"
+        _put(file, "ReceiverPosition", "RCI", 0, **_HARMONICS)
 
 
 def _write_spectra(file: netCDF4.Dataset, data: TransferFunctions) -> None:
