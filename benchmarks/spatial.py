@@ -180,7 +180,8 @@ def cues(ears: np.ndarray, arrival: float) -> np.ndarray:
     low = sum(in_octave(direct, x) for x in OCTAVES[:3])
     delay = correlation(low).argmax() / 32 / RATE * 1e6
     levels = [np.sum(np.abs(in_octave(direct, x)) ** 2, 1) for x in OCTAVES]
-    late = [np.abs(correlation(in_octave(ears[:, lags > 0.05], x))).max() for x in OCTAVES]
+    parts = [in_octave(ears[:, lags > 0.05], x) for x in OCTAVES]
+    late = [np.abs(correlation(x)).max() for x in (*parts, sum(parts))]
     return np.r_[delay, 10 * np.log10(levels) @ [1, -1], late]
 
 
@@ -199,7 +200,7 @@ def in_box(head: Callable, **options: object) -> None:
         )
         arrival = np.linalg.norm(sources[i] - receivers[j]) / SPEED + 0.004
         errors.append(cues(ours[i, j], arrival) - cues(true, arrival))
-    print(f"  {len(errors)} new pairs; the octaves are {OCTAVES} Hz")
+    print(f"  {len(errors)} new pairs; the octaves are {OCTAVES} Hz, and last all of them")
     delays, levels, coherences = np.split(np.array(errors), [1, 1 + len(OCTAVES)], 1)
     row("time in us: median, worst", [np.median(np.abs(delays)), np.abs(delays).max()])
     row("level in dB: median", np.median(np.abs(levels), 0), 2)

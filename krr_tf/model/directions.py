@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.geometry import Grid, radius, span
 from krr_tf.acoustics.groups import zones_of
 from krr_tf.errors import KrrError, KrrWarning
-from krr_tf.fullband.cosines import cosine_frequencies
 from krr_tf.model.fields import timing_of
 from krr_tf.model.record import Model
 from krr_tf.model.summary import usable_range
@@ -33,11 +32,11 @@ def listener_of(
         raise KrrError(f"--ambisonics is an order from 0 to {HIGHEST_ORDER}, not {ambisonics}.")
     if not binaural:
         return Listener(int(ambisonics or 0))
-    rate, stored = timing_of(model).sample_rate, model.full_band
+    (rate, length, _), stored, bins = timing_of(model), model.full_band, model.bins
+    assert bins
     head = heads.rigid_sphere(rate) if hrtf is None else heads.measured_head(Path(hrtf))
     hop, pulse = (stored.rest.shape[2], stored.direct.pulses.shape[1]) if stored else (1, 64)
-    cosines = cosine_frequencies(hop, rate)
-    return Listener(ears.ORDER, ears.ears_of(head, rate, model.frequencies, cosines, pulse))
+    return Listener(ears.ORDER, ears.ears_of(head, rate, length, bins, hop, pulse))
 
 
 def checked_yaw(yaw: ArrayLike, count: int | None, spatial: bool) -> np.ndarray:

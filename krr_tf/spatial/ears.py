@@ -25,8 +25,8 @@ class Ears(NamedTuple):
     diffuse: Tensor  # [2, 2, H], at the cosines' frequencies: from the middle and the side to ears
 
 
-def ears_of(head: Head, rate: float, fitted: np.ndarray, cosines: np.ndarray, pulse: int) -> Ears:
-    """For the frequencies `fitted` [F] and `cosines` [H], and pulses of up to `pulse` samples."""
+def ears_of(head: Head, rate: float, length: int, bins: slice, hop: int, pulse: int) -> Ears:
+    """For these `bins` of responses of `length` samples, `hop` cosines and the longest `pulse`."""
     first, last = head.span
     lead = int(np.ceil((_RINGING - min(first, 0)) * rate))
     width = 2 * next_fast_len((lead + pulse + int((last + _RINGING) * rate)) // 2 + 1, real=True)
@@ -35,20 +35,19 @@ def ears_of(head: Head, rate: float, fitted: np.ndarray, cosines: np.ndarray, pu
     evenly = _from_directions(head.directions, responses, EVEN)
     decoder = _decoder(evenly, hertz)
 
-    times = (np.arange(width) - lead) / rate
-    taps = np.roll(np.fft.irfft(decoder, width), lead, 2)
-    pieces = np.array_split(fitted, len(fitted) // 1024 + 1)
-    at_fitted = [taps @ np.exp(-2j * np.pi * np.outer(times, x)) for x in pieces]
+    taps = np.zeros((*decoder.shape[:2], length))
+    places = np.r_[: width - lead, -lead:0] % length
+    np.add.at(taps, (..., places), np.fft.irfft(decoder, width))
 
     # Any two signals with the ears' covariance sound diffuse. Its root treats both ears alike.
     covariance = np.einsum("dak,dbk->abk", evenly, evenly.conj()).real / len(EVEN)
+    cosines = (np.arange(hop) + 0.5) * rate / (2 * hop)
     covariance = np.apply_along_axis(lambda x: np.interp(cosines, hertz, x), 2, covariance)
     powers, axes = np.linalg.eigh(covariance.T)
     roots = axes * np.sqrt(powers.clip(0))[:, None] @ axes.swapaxes(1, 2)
     diffuse = np.moveaxis(roots @ [[1, 1], [1, -1]] / np.sqrt(2), 0, 2)
-    return Ears(
-        np.concatenate(at_fitted, 2), head.directions, responses, decoder, np.int32(lead), diffuse
-    )
+    fitted = np.fft.rfft(taps)[..., bins]
+    return Ears(fitted, head.directions, responses, decoder, np.int32(lead), diffuse)
 
 
 def _decoder(responses: np.ndarray, hertz: np.ndarray) -> np.ndarray:

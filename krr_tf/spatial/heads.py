@@ -91,9 +91,11 @@ def _onsets(hrirs: Hrirs) -> np.ndarray:
 
 
 def _trimmed(head: Head) -> Head:
-    """Without the ends that hold -40 dB of the energy, with each response counting alike."""
+    """Without the ends that hold no energy to speak of, with each response counting alike."""
     squares = head.samples**2
     energy = np.cumsum(np.sum(squares / (squares.sum(2, keepdims=True) + 1e-300), (0, 1)))
-    first, last = np.searchsorted(energy / energy[-1], [1e-6, 1 - 1e-4])
+    # A measured response ends in noise, and what outlasts it are the lowest frequencies.
+    first, last = np.searchsorted(energy / energy[-1], [1e-7, 1 - 1e-4])
+    last += round(0.001 * head.sample_rate)
     starts = head.starts + first / head.sample_rate
     return head._replace(samples=head.samples[..., first : last + 1], starts=starts)
