@@ -270,7 +270,7 @@ def _shortfall(
         return tf.add_n([x[:, :, i : i + tf.shape(rest)[2]] for i in range(_POOLED)])
 
     held = tf.math.divide_no_nan(pooled(energy), pooled(wanted)) + 1e-30
-    boost = tf.minimum(tf.minimum(held**-_SHARE, 1 / held), _BOOST)
+    boost = tf.minimum(tf.minimum(tf.exp(-_SHARE * tf.math.log(held)), 1 / held), _BOOST)
     drawn = tf.nn.relu(1 - boost * held) * wanted
     places = [x - sound.regions[i, :3] for i, x in enumerate(pairs)]
     turns = tf.concat([*places, tf.ones_like(places[0][:, :1])], 1) / (2 * np.pi) @ sound.waves

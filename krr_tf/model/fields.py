@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import groupby, product
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from krr_tf.model.hoisting import Pool, leaves, stages_of
 from krr_tf.model.record import Model, Timing
 from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.solvers.operators import Kronecker
-from krr_tf.spatial.sphere import sphere_for
+from krr_tf.spatial.listener import MICROPHONE, Listener
 
 ROWS_AT_ONCE = 64  # of the kernel: more would leave the cache
 PAIRS_AT_ONCE = 512  # or positions of each side, to which the kernel is applied
@@ -164,14 +165,19 @@ def runs_in(model: Model) -> list[Run]:
 
 
 def add_spectra(
-    result: np.ndarray, model: Model, run: Run, layout: Layout, wanted: np.ndarray, order: int
+    result: np.ndarray,
+    model: Model,
+    run: Run,
+    layout: Layout,
+    wanted: np.ndarray,
+    listener: Listener,
 ) -> None:
     """Add a run's share to `result` [F, L, M, C] or [F, N, 1, C]. `wanted` [F] must rise."""
-    paired, sphere = isinstance(layout, Pairs), sphere_for(order) if order else None
+    paired, sphere = isinstance(layout, Pairs), listener.sphere
     if paired and sphere:  # a sphere's points are a grid with their source
         for row in range(len(result[0])):
             one = slice(row, row + 1)
-            add_spectra(result[:, one], model, run, Grid(*layout).take(one, one), wanted, order)
+            add_spectra(result[:, one], model, run, Grid(*layout).take(one, one), wanted, listener)
         return
     points, (rows, columns) = len(sphere.points) if sphere else 1, shape_of(layout)
     sides = rows, len(layout.receivers) * points
@@ -188,10 +194,14 @@ def add_spectra(
     program, vectors = ready
 
     longest = max(*map(len, program.bins), *(len(model.solutions[i].frames) for i in run.numbers))
-    most = ROWS_AT_ONCE if by_rows else PAIRS_AT_ONCE
-    if not (by_rows or paired):
-        most = min(_VALUES // longest, PAIRS_AT_ONCE**2)
-    for place in _tiles(rows, columns, max(most // points, 1)):
+    if by_rows:
+        width = min(columns, max(4 * ROWS_AT_ONCE // points, 1))
+        height = ROWS_AT_ONCE // min(width * points, len(model.receivers))
+    else:
+        most = min(_VALUES // longest // points, PAIRS_AT_ONCE ** (2 - paired))
+        width = min(columns, max(int(np.sqrt(most)), most // rows, 1))
+        height = most // width
+    for place in product(_slices(rows, height), _slices(columns, width)):
         part = layout.take(place[0]) if isinstance(layout, Pairs) else layout.take(*place)
         target = result[:, *place]
         step = max(_VALUES // (longest * target[0].size), 1)
@@ -203,30 +213,30 @@ def add_spectra(
             target[bins[0] : bins[-1] + 1] += shares.reshape(-1, *target.shape[1:])
 
 
-def _tiles(rows: int, columns: int, most: int) -> Iterator[tuple[slice, slice]]:
-    """Slices that cover a grid in even blocks of at most `most` pairs, as square as may be."""
-    height = min(rows, max(int(np.sqrt(most)), most // columns))
-    sizes = [-(-n // -(-n // size)) for n, size in ((rows, height), (columns, most // height))]
-    for row, column in product(range(0, rows, sizes[0]), range(0, columns, sizes[1])):
-        yield slice(row, row + sizes[0]), slice(column, column + sizes[1])
+def _slices(count: int, most: int) -> list[slice]:
+    """Even ones, of at most `most` items and at least one."""
+    size = ceil(count / ceil(count / max(most, 1)))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
-def channels_on(model: Model, layout: Layout, indices: np.ndarray, order: int) -> np.ndarray:
+def channels_on(
+    model: Model, layout: Layout, indices: np.ndarray, listener: Listener
+) -> np.ndarray:
     """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these of the frequencies."""
     wanted, places = np.unique(indices, return_inverse=True)
     result, nodes = (
-        np.zeros((len(wanted), *shape_of(layout), (order + 1) ** 2), complex),
+        np.zeros((len(wanted), *shape_of(layout), listener.harmonics), complex),
         model.nodes,
     )
     for run in runs_in(model):
         if np.any((wanted >= nodes[run.numbers[0]].start) & (wanted < nodes[run.numbers[-1]].stop)):
-            add_spectra(result, model, run, layout, wanted, order)
+            add_spectra(result, model, run, layout, wanted, listener)
     return result if np.array_equal(wanted, indices) else result[places]
 
 
 def spectra_on(model: Model, layout: Layout, indices: np.ndarray) -> np.ndarray:
     """Transfer functions [F, L, M] or [F, N, 1] of typical devices, at these of the frequencies."""
-    return channels_on(model, layout, indices, 0)[..., 0]
+    return channels_on(model, layout, indices, MICROPHONE)[..., 0]
 
 
 def timing_of(model: Model) -> Timing:

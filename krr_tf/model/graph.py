@@ -16,7 +16,7 @@ from krr_tf.model.rows import field_by_rows
 from krr_tf.posterior.direct import direct_terms
 from krr_tf.runtime import Tensor, as_complex, graph, tf
 from krr_tf.spatial.listener import Listener, heard
-from krr_tf.spatial.sphere import Sphere, near_field_limit, project, radius_at
+from krr_tf.spatial.sphere import Sphere, near_field_gains, project, radius_at
 
 _AT_ONCE = 16  # frames to which the kernel is applied at a time
 
@@ -62,7 +62,7 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
         around = layout.receivers[:, None] + radius * sphere.points
         points = Grid(layout.sources, tf.reshape(around, [-1, 3]))
 
-    def channels(values: Tensor, wavenumbers: Tensor) -> Tensor:
+    def channels(values: Tensor, wavenumbers: Tensor, direct: bool) -> Tensor:
         """[T, P C], from `values` [T, ...] at the points, each at one of `wavenumbers` or all."""
         count = tf.shape(values)[0]
         if sphere:
@@ -70,20 +70,20 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
             values = project(sphere, on_spheres, wavenumbers * radius)
         if sphere and setting.direct != "none":
             distances = tf.reshape(tf.norm(_offsets(layout), axis=2), [-1])
-            values *= as_complex(near_field_limit(sphere, wavenumbers[:, None] * distances))
+            values *= near_field_gains(sphere, wavenumbers[:, None] * distances, direct)
         return tf.reshape(values, [count, -1])
 
-    frames = _reverberant(node, k, points)
+    frames = channels(_reverberant(node, k, points), k[None], False)
     if setting.direct == "fitted":
-        frames += _mean(node, k, points)
+        frames += channels(_mean(node, k, points), k[None], True)
     fourier = as_complex(gains[:, None]) * _phasor(numbers[:, None] * node.times)
-    spectra = fourier @ channels(frames, k[None])
+    spectra = fourier @ frames
     if setting.direct == "free-field":
         distance = tf.norm(_offsets(points), axis=2)
         delays = distance / setting.sound_speed + setting.latency
         sizes = shares[:, None, None] / (4 * np.pi * distance)
         waves = as_complex(sizes) * _phasor(hertz[:, None, None] * delays)
-        spectra += channels(waves, 2 * np.pi * hertz / setting.sound_speed)
+        spectra += channels(waves, 2 * np.pi * hertz / setting.sound_speed, True)
     return spectra
 
 

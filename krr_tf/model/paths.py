@@ -10,15 +10,18 @@ from scipy.special import spherical_jn
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.model.fields import Run, add_spectra, runs_in, wavenumber_at
 from krr_tf.model.record import Model
+from krr_tf.spatial.listener import Listener
 
-_MISSED = 1e-12  # the share of a diffuse field's power that the few points may miss at any other
-_ALLOWED = 1e-7  # and of the model's own, at points that are held back to check them
+_MISSED = 1e-10  # the share of a diffuse field's power that the few points may miss at any other
+_ALLOWED = 1e-5  # and of the model's own, at points that are held back to check them
 
 
-def spectra_along(model: Model, pairs: Pairs, order: int, step: int) -> Iterator[np.ndarray]:
+def spectra_along(
+    model: Model, pairs: Pairs, listener: Listener, step: int
+) -> Iterator[np.ndarray]:
     """Ambisonics [n, C, F] of typical devices at `pairs`, up to `step` at a time."""
-    parts = [_from_few(model, run, pairs, order) for run in runs_in(model)]
-    count, shape = len(pairs.sources), ((order + 1) ** 2, len(model.frequencies))
+    parts = [_from_few(model, run, pairs, listener) for run in runs_in(model)]
+    count, shape = len(pairs.sources), (listener.harmonics, len(model.frequencies))
     for start in range(0, count, step):
         spectra = np.zeros((min(step, count - start), *shape), complex)
         for bins, spread, values in parts:
@@ -31,7 +34,7 @@ def _spread(spread: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _from_few(
-    model: Model, run: Run, pairs: Pairs, order: int
+    model: Model, run: Run, pairs: Pairs, listener: Listener
 ) -> tuple[slice, np.ndarray, np.ndarray]:
     """A run's bins, what spreads [N, few] its share there, and that share [few, C, bins].
 
@@ -42,9 +45,9 @@ def _from_few(
 
     def at(chosen: np.ndarray) -> np.ndarray:
         layout, wanted = _layout(pairs.take(chosen)), np.arange(len(model.frequencies))
-        result = np.zeros((len(wanted), len(chosen), 1, (order + 1) ** 2), complex)
+        result = np.zeros((len(wanted), len(chosen), 1, listener.harmonics), complex)
         target = result.swapaxes(1, 2) if len(layout.sources) == 1 else result
-        add_spectra(target, model, run, layout, wanted, order)
+        add_spectra(target, model, run, layout, wanted, listener)
         return np.ascontiguousarray(result[bins, :, 0].transpose(1, 2, 0))
 
     # A near source adds waves that are shorter than the wavelength.

@@ -27,7 +27,7 @@ from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
 from krr_tf.spatial.listener import MICROPHONE, Listener
 
-_ALONG = 2048  # channels at the points of a path, whose spectra are held at a time
+_ALONG = 4096  # channels at the points of a path, whose spectra are held at a time
 _SAMPLES = 2**19  # of responses at a time: more would leave the cache
 
 
@@ -183,7 +183,7 @@ def predict(
         listener = listener_of(model, ambisonics, binaural, hrtf)
         degrees = checked_yaw(yaw, len(grid.receivers), spatial)
         warn_ambiguous(model, listener, grid)
-        held = len(indices) * (16 * (listener.order + 1) ** 2 + 8 * std)
+        held = len(indices) * (16 * listener.harmonics + 8 * std)
         memory.require(
             pairs * (held + 8 * samples * listener.channels + 64),
             f"Predicting {len(grid.sources)} x {len(grid.receivers)} pairs",
@@ -253,7 +253,7 @@ def heard_on(
     model: Model, devices: Devices, sound: Sound | None, listener: Listener, yaw: np.ndarray
 ) -> np.ndarray:
     """Responses [L, M, C, T] on a grid, whose listeners have turned by `yaw` [M] radians."""
-    atf = channels_on(model, devices.grid, np.arange(len(model.frequencies)), listener.order)
+    atf = channels_on(model, devices.grid, np.arange(len(model.frequencies)), listener)
     spectra = np.moveaxis(atf.reshape(len(atf), -1, atf.shape[3]), 0, 2)
     rir = _heard(model, devices.all_pairs(), spectra, sound, listener, np.tile(yaw, atf.shape[1]))
     return rir.reshape(*atf.shape[1:3], *rir.shape[1:])
@@ -294,9 +294,9 @@ def responses_at_pairs(
         )
     count, step = len(pairs.sources), responses_at_once(model, listener)
     yaw = np.zeros(count) if yaw is None else yaw
-    most = np.clip(_ALONG // (listener.order + 1) ** 2, 64, 512)
+    most = np.clip(_ALONG // listener.harmonics, 64, 512)
     for stretch in np.array_split(np.arange(count), -(-count // most)):
-        parts = spectra_along(model, pairs.take(stretch), listener.order, step)
+        parts = spectra_along(model, pairs.take(stretch), listener, step)
         for start, spectra in zip(range(0, len(stretch), step), parts, strict=True):
             some = stretch[start : start + step]
             devices = typical_devices(*pairs.take(some))

@@ -58,15 +58,30 @@ def _turned(block: Block) -> Block:
     return type(block)(transposed, receivers, sources, right_receivers, right_sources)
 
 
-def _beside(receivers: Tensor, paired: bool) -> Tensor:
-    """[M, ...] as [1, M, 1, ...], or for pairs [N, 1, 1, ...]: to meet [L, 1, L', ...]."""
-    return receivers[:, None, None] if paired else receivers[None, :, None]
+def _of_waves(
+    arriving: Tensor, receivers: Tensor, right: Tensor, paired: bool, real: bool
+) -> Tensor:
+    """The sums [L, M, L', M'] over J waves of `arriving` [L, L', J] `receivers` [M, J] `right`*.
 
+    `right` is [M', J]. Two factors are multiplied out: those whose product is the smaller.
+    """
 
-def _summed(waves: Tensor, right: Tensor) -> Tensor:
-    """[L, M, L', M'], from `waves` [L, M, L', ...] and `right` [M', J]."""
-    rows = tf.matmul(tf.reshape(waves, [-1, tf.shape(right)[1]]), right, transpose_b=True)
-    return tf.reshape(rows, tf.concat([tf.shape(waves)[:3], [-1]], 0))
+    def summed(product: Tensor, other: Tensor) -> Tensor:
+        shape, flat = tf.shape(product), tf.reshape(product, [-1, tf.shape(other)[1]])
+        if real:  # Re(a b*) is the product of the real and imaginary parts of a with those of b
+            size = 2 * shape[3]
+            flat, other = (tf.reshape(tf.bitcast(x, tf.float64), [-1, size]) for x in (flat, other))
+        return tf.reshape(tf.matmul(flat, other, adjoint_b=True), [*tf.unstack(shape[:3], 3), -1])
+
+    def few() -> Tensor:
+        own = receivers[:, None] if paired else receivers[None]
+        return summed(arriving[:, None] * own[:, :, None], right)
+
+    def many() -> Tensor:
+        sums = summed(tf.math.conj(arriving)[:, :, None] * right, receivers)
+        return tf.transpose(sums, [0, 3, 1, 2], conjugate=True)
+
+    return few() if paired else tf.cond(tf.shape(receivers)[0] > tf.shape(right)[0], many, few)
 
 
 @singledispatch
@@ -77,7 +92,8 @@ def _rows(block: Any, paired: bool) -> Tensor:
 
 @_rows.register
 def _(block: Kronecker, paired: bool) -> Tensor:
-    return block.sources[:, None, :, None] * _beside(block.receivers, paired)
+    receivers = block.receivers[:, None] if paired else block.receivers[None]
+    return block.sources[:, None, :, None] * receivers[:, :, None]
 
 
 @_rows.register
@@ -87,30 +103,26 @@ def _(block: TravellingWaves, paired: bool) -> Tensor:
     parts = (
         tf.matmul(f(flat), block.weights, transpose_b=True) for f in (tf.math.real, tf.math.imag)
     )
-    arriving = tf.reshape(tf.complex(*parts), [tf.shape(lags)[0], 1, tf.shape(lags)[1], -1])
-    return _summed(arriving * _beside(block.receivers, paired), tf.math.conj(block.right_receivers))
+    arriving = tf.reshape(tf.complex(*parts), [tf.shape(lags)[0], tf.shape(lags)[1], -1])
+    return _of_waves(arriving, block.receivers, block.right_receivers, paired, real=False)
 
 
 @_rows.register
 def _(block: StandingWaves, paired: bool) -> Tensor:
     """K = sum over arrivals of E cos(x - x') + O sin(x - x'), for the receivers' phases x and x'.
 
-    E and O sum `even` cos y and `odd` sin y over the departures, for the sources' lags y.
+    E and O sum `even` cos y and `odd` sin y over the departures, for the sources' lags y. So each
+    term is the real part of (E - iO) exp(ix) exp(-ix').
     """
     rings, count, n = tf.shape(block.sources)[0], tf.shape(block.sources)[1], tf.shape(block[0])[3]
-    c, s = tf.split(block.sources[:, :, None], 2, -1)
-    right_c, right_s = tf.split(block.right_sources[:, None], 2, -1)
-    lags = tf.stack([c * right_c + s * right_s, s * right_c - c * right_s])
-    sums = tf.reshape(lags, [2, rings, -1, n]) @ tf.linalg.matrix_transpose(block.weights)
-    even, odd = (
-        tf.reshape(_side_by_side(tf.tile(x, [1, 1, 2])), [count, 1, -1, 2 * rings * n])
-        for x in tf.unstack(sums, 2)
+    sources, receivers, right_sources, right_receivers = (
+        tf.complex(*tf.split(waves, 2, -1)) for waves in block[1:]
     )
-    c, s = tf.split(block.receivers, 2, -1)
-    waves, ahead = (
-        _beside(_side_by_side(x), paired) for x in (block.receivers, tf.concat([s, -c], -1))
-    )
-    return _summed(even * waves + odd * ahead, _side_by_side(block.right_receivers))
+    lags = tf.reshape(sources[:, :, None] * tf.math.conj(right_sources[:, None]), [rings, -1, n])
+    even, odd = tf.unstack(tf.linalg.matrix_transpose(block.weights), 2)
+    sums = _side_by_side(tf.complex(tf.math.real(lags) @ even, tf.math.imag(lags) @ -odd))
+    left, right = map(_side_by_side, (receivers, right_receivers))
+    return _of_waves(tf.reshape(sums, [count, -1, rings * n]), left, right, paired, real=True)
 
 
 def _side_by_side(rings: Tensor) -> Tensor:

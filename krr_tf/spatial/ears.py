@@ -19,6 +19,7 @@ class Ears(NamedTuple):
 
     decoder: Tensor  # [2, C, F], complex, at the model's frequencies
     directions: Tensor  # [D, 3]
+    axial: bool  # as in `Head`
     responses: Tensor  # [D, 2, W / 2 + 1], complex
     path_decoder: Tensor  # [2, C, W / 2 + 1], complex
     lead: Tensor  # [], samples of the padding that come before the pulse
@@ -32,12 +33,11 @@ def ears_of(head: Head, rate: float, length: int, bins: slice, hop: int, pulse: 
     width = 2 * next_fast_len((lead + pulse + int((last + _RINGING) * rate)) // 2 + 1, real=True)
     hertz = np.fft.rfftfreq(width, 1 / rate)
     responses = head.spectra(hertz)
-    evenly = _from_directions(head.directions, responses, EVEN)
+    evenly = _from_directions(head.directions, head.axial, responses, EVEN)
     decoder = _decoder(evenly, hertz)
 
-    taps = np.zeros((*decoder.shape[:2], length))
-    places = np.r_[: width - lead, -lead:0] % length
-    np.add.at(taps, (..., places), np.fft.irfft(decoder, width))
+    taps = np.zeros((length, (ORDER + 1) ** 2, 2))
+    np.add.at(taps, np.r_[: width - lead, -lead:0] % length, np.fft.irfft(decoder, width).T)
 
     # Any two signals with the ears' covariance sound diffuse. Its root treats both ears alike.
     covariance = np.einsum("dak,dbk->abk", evenly, evenly.conj()).real / len(EVEN)
@@ -46,8 +46,8 @@ def ears_of(head: Head, rate: float, length: int, bins: slice, hop: int, pulse: 
     powers, axes = np.linalg.eigh(covariance.T)
     roots = axes * np.sqrt(powers.clip(0))[:, None] @ axes.swapaxes(1, 2)
     diffuse = np.moveaxis(roots @ [[1, 1], [1, -1]] / np.sqrt(2), 0, 2)
-    fitted = np.fft.rfft(taps)[..., bins]
-    return Ears(fitted, head.directions, responses, decoder, np.int32(lead), diffuse)
+    fitted = np.fft.rfft(taps.T)[..., bins]
+    return Ears(fitted, head.directions, head.axial, responses, decoder, np.int32(lead), diffuse)
 
 
 def _decoder(responses: np.ndarray, hertz: np.ndarray) -> np.ndarray:
@@ -65,12 +65,15 @@ def _decoder(responses: np.ndarray, hertz: np.ndarray) -> np.ndarray:
     return decoder.swapaxes(0, 1)
 
 
-def from_directions(known: Tensor, responses: Tensor, directions: Tensor) -> Tensor:
+def from_directions(known: Tensor, axial: bool, responses: Tensor, directions: Tensor) -> Tensor:
     """[n, 2, K] at unit vectors [n, 3], between the `responses` [D, 2, K] from `known` ones.
 
     The three nearest count, by weights that are continuous. Responses that are a little out of
     step would cancel, so their mean gets its size back.
     """
+    if axial:
+        y = directions[:, 1]
+        directions = tf.stack([tf.norm(directions[:, ::2], axis=1), y, 0 * y], 1)
     cosines, rows = tf.math.top_k(tf.matmul(directions, known, transpose_b=True), 4)
     closeness = tf.math.rsqrt(tf.maximum(1 - cosines, 0) + 1e-12)
     weights = closeness[:, :3] - (1 - 1e-6) * closeness[:, 3:]
@@ -93,4 +96,5 @@ def path_responses(ears: Ears, directions: Tensor) -> Tensor:
     """[n, 4, W / 2 + 1] for waves from `directions` [n, 3]: the ears' own, then the decoded."""
     encoded = as_complex(harmonics(directions, ORDER))
     decoded = tf.einsum("cn,eck->nek", encoded, ears.path_decoder)
-    return tf.concat([from_directions(ears.directions, ears.responses, directions), decoded], 1)
+    own = from_directions(ears.directions, ears.axial, ears.responses, directions)
+    return tf.concat([own, decoded], 1)

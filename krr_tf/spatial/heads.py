@@ -28,6 +28,7 @@ class Head(NamedTuple):
     samples: np.ndarray  # [D, 2, N]
     starts: np.ndarray  # [D, 2], s, of the first sample
     sample_rate: float  # Hz
+    axial: bool = False  # it is the same all round the y axis, and `directions` are one half circle
 
     @property
     def span(self) -> tuple[float, float]:
@@ -55,13 +56,14 @@ def rigid_sphere(sample_rate: float) -> Head:
     x = np.where(converged, ka[-1], ka)
     slopes = spherical_jn(n, x, True) - 1j * spherical_yn(n, x, True)
     modes = np.where(converged, 0, (2 * n + 1) * 1j ** (n - 1) / (x**2 * slopes))
-    directions = np.r_[EVEN, EVEN * [-1, -1, 1]]  # so that turning round swaps the ears exactly
+    angles = np.radians(np.linspace(-90, 90, 361))
+    directions = np.c_[np.cos(angles), np.sin(angles), 0 * angles]
     spectra = eval_legendre(n[:, 0], directions[:, 1, None, None] * [[1], [-1]]) @ modes
     # A fade over the top sixth of the band keeps the responses short.
     spectra *= np.sin(np.pi / 2 * np.minimum(6 * (1 - ka / ka[-1]), 1)) ** 2
     samples = np.fft.irfft(np.pad(spectra, [(0, 0), (0, 0), (1, 0)], constant_values=1), size)
     starts = np.full((len(directions), 2), -size / 2 / rate)
-    return _trimmed(Head(directions, np.roll(samples, size // 2, 2), starts, rate))
+    return _trimmed(Head(directions, np.roll(samples, size // 2, 2), starts, rate, axial=True))
 
 
 def measured_head(path: Path) -> Head:

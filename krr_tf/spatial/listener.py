@@ -7,6 +7,7 @@ import numpy as np
 from krr_tf.runtime import Tensor, tf
 from krr_tf.spatial.ears import Ears
 from krr_tf.spatial.harmonics import harmonics, orders_of, turned
+from krr_tf.spatial.sphere import Sphere, sphere_for
 
 
 class Listener(NamedTuple):
@@ -16,8 +17,17 @@ class Listener(NamedTuple):
     ears: Ears | None = None
 
     @property
+    def harmonics(self) -> int:
+        return (self.order + 1) ** 2
+
+    @property
     def channels(self) -> int:
-        return 2 if self.ears else (self.order + 1) ** 2
+        return 2 if self.ears else self.harmonics
+
+    @property
+    def sphere(self) -> Sphere | None:
+        """A head's responses hold the distance at which they were taken, so it gets plane waves."""
+        return sphere_for(self.order, self.ears is not None) if self.order else None
 
 
 MICROPHONE = Listener()

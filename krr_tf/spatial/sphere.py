@@ -9,7 +9,7 @@ which keeps even and odd orders apart.
 """
 
 from functools import cache
-from math import comb, perm
+from math import factorial, perm
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +33,12 @@ class Sphere(NamedTuple):
     projection: Tensor  # [C + 1, Q], complex: to j_n B_nm, and last to the mean on the sphere
     orders: Tensor  # [C]
     leading: Tensor  # [C], the limit of j_n(x) / x^n
-    nearness: Tensor  # [N + 1, C]: |h_n(x) / h_0(x)|^2 - 1 as a polynomial in 1 / x^2
+    nearness: Tensor  # [N + 1, C], complex: F_n(x) as a polynomial in 1 / x
+    distant: Tensor  # [], whether the direct sound is to be a plane wave
 
 
 @cache
-def sphere_for(order: int) -> Sphere:
+def sphere_for(order: int, distant: bool) -> Sphere:
     n, candidates = orders_of(order), spiral(400, hemisphere=True)
     alike = harmonics(candidates, order)[n % 2 == order % 2]
     chosen = candidates[qr(alike, pivoting=True, mode="r")[1][: len(alike)]]  # spread evenly
@@ -45,10 +46,7 @@ def sphere_for(order: int) -> Sphere:
     inverse = np.linalg.pinv(harmonics(directions, order).T) / ((2 * n + 1) * 1j**n)[:, None]
     projection = np.pad(np.r_[inverse[1:], inverse[:1]], [(1, 0), (1, 0)])
     projection[0, 0] = 1
-    powers = [
-        [perm(x + j, 2 * j) * comb(2 * j, j) / 4**j if 0 < j <= x else 0.0 for x in n]
-        for j in range(order + 1)
-    ]
+    terms = [[perm(x + j, 2 * j) / factorial(j) / 2j**j for x in n] for j in range(order + 1)]
     return Sphere(
         points=np.r_[np.zeros((1, 3)), directions],
         # Here order N + 2 leaks into order N as much as rounding does.
@@ -56,7 +54,8 @@ def sphere_for(order: int) -> Sphere:
         projection=projection,
         orders=n.astype(float),
         leading=1 / factorial2(2 * n + 1),
-        nearness=np.array(powers),
+        nearness=np.array(terms),
+        distant=np.bool_(distant),
     )
 
 
@@ -88,13 +87,15 @@ def project(sphere: Sphere, values: Tensor, size: Tensor) -> Tensor:
     return parts[..., :-1] * as_complex(tf.where(n > 0, gains, 1))
 
 
-def near_field_limit(sphere: Sphere, phases: Tensor) -> Tensor:
-    """Gains [..., C] for a listener at k distance = `phases` [...] from the source.
+def near_field_gains(sphere: Sphere, phases: Tensor, direct: bool) -> Tensor:
+    """[..., C], for a listener at k distance = `phases` [...] from the source.
 
-    A point source's order n is F = |h_n / h_0| times a plane wave's, which has no bound at low
-    frequencies. With the gain (1 + ((F^2 - 1) / G^2)^2)^(-1/4) it levels off at G.
+    A point source's order n is F_n = h_n / (i^n h_0) times a plane wave's, which has no bound at
+    low frequencies. With the gain (1 + ((|F|^2 - 1) / G^2)^2)^(-1/4) it levels off at G.
+    The gain 1 / F makes the `direct` sound that plane wave.
     """
     exponents = tf.range(tf.shape(sphere.nearness)[0], dtype=tf.float64)
-    powers = tf.maximum(phases[..., None], 1e-6) ** (-2 * exponents)
-    excess = tf.reduce_sum(powers[..., None] * sphere.nearness, -2)
-    return (1 + (excess / _BOOST**2) ** 2) ** -0.25
+    powers = as_complex(tf.maximum(phases[..., None], 1e-6) ** -exponents)
+    growth = tf.reduce_sum(powers[..., None] * sphere.nearness, -2)
+    limit = as_complex((1 + ((squared_magnitude(growth) - 1) / _BOOST**2) ** 2) ** -0.25)
+    return tf.where(sphere.distant, 1 / growth, limit) if direct else limit

@@ -105,7 +105,7 @@ def auralize(
         turned = np.interp(times, clocks[1], angles)
         return responses_at_pairs(model, Pairs(*places), sound, listener, turned)
 
-    hop = np.clip(2 * np.pi / _A_CYCLE / max(pace, 1e-9), 0.002, 0.05)
+    hop = np.clip(2 * np.pi / _A_CYCLE / max(pace, 1e-9), 0.002, 0.1)
     with on_device(device):
         wet = render(signal, sample_rate, responses_at, timing.sample_rate, pace > 0, hop)
     return wet if spatial else wet[:, 0]

@@ -31,7 +31,6 @@ from krr_tf.model.record import Model
 from krr_tf.model.summary import summarize
 from krr_tf.runtime import Tensor, tf
 from krr_tf.spatial.listener import MICROPHONE, Listener
-from krr_tf.spatial.sphere import sphere_for
 from krr_tf.uses.warm_up import write_warm_up
 
 _USUAL = 16  # pairs in a request, for which the quicker way to the field is chosen
@@ -102,8 +101,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
     """What is large is in tf.Variables: the server cannot restore Keras ones, and a graph's
     constants are limited to 2 GB."""
     module, pool = tf.Module(), Pool()
-    orders = {0, ambisonic.order if ambisonic else 0}
-    fields = {order: _field(model, order, pool) for order in orders}
+    fields = {x: _field(model, x, pool) for x in dict.fromkeys([MICROPHONE, ambisonic]) if x}
     sound = sound_of(model, 0) if model.full_band else None
     stored = pool.vectors(), sound or ()
     module.stored = [tf.Variable(np.asarray(x), trainable=False) for x in tf.nest.flatten(stored)]
@@ -115,9 +113,11 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         """Signatures that call it hold one copy of its graph."""
         return tf.function(lambda *x: field(held()[0], *x), _INPUTS, autograph=False)
 
-    typical = {order: shared(field) for order, (field, _) in fields.items()}
+    typical = {listener: shared(field) for listener, (field, _) in fields.items()}
 
-    def in_pieces(finish: Callable[..., Tensor], order: int, dtype: Any, *given: Tensor) -> Tensor:
+    def in_pieces(
+        finish: Callable[..., Tensor], listener: Listener, dtype: Any, *given: Tensor
+    ) -> Tensor:
         """What `finish` makes of the devices and the spectra of a few pairs at a time."""
         sides = list(
             map(measured_devices, (model.calibration.sources, model.calibration.receivers))
@@ -125,16 +125,16 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
 
         def piece(some: slice) -> Tensor:
             devices = Devices(*(devices_of(*x, y[some]) for x, y in zip(sides, given, strict=True)))
-            return finish(devices, typical[order](*devices.grid))
+            return finish(devices, typical[listener](*devices.grid))
 
-        return in_steps(piece, tf.shape(given[0])[0], fields[order][1], dtype)
+        return in_steps(piece, tf.shape(given[0])[0], fields[listener][1], dtype)
 
     def serving_default(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
         def finish(devices: Devices, spectra: Tensor) -> Tensor:
             flaws = devices.sources.flaws + devices.receivers.flaws
             return spectra[:, 0] * device_factors(flaws, model.frequencies)
 
-        values = in_pieces(finish, 0, tf.complex128, source, receiver)
+        values = in_pieces(finish, MICROPHONE, tf.complex128, source, receiver)
         values = tf.ensure_shape(values, [None, len(model.frequencies)])
         return {"real": tf.math.real(values), "imag": tf.math.imag(values)}
 
@@ -149,7 +149,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
             step = responses_at_once(model, listener)
             return in_steps(few, tf.shape(spectra)[0], step, tf.float64)
 
-        rir = in_pieces(finish, listener.order, tf.float64, *given)
+        rir = in_pieces(finish, listener, tf.float64, *given)
         return tf.ensure_shape(rir, [None, listener.channels, timing_of(model).length])
 
     def impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
@@ -175,12 +175,12 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
     }
 
 
-def _field(model: Model, order: int, pool: Pool) -> tuple[Callable[..., Tensor], int]:
+def _field(model: Model, listener: Listener, pool: Pool) -> tuple[Callable[..., Tensor], int]:
     """What gives the Ambisonics [n, C, F] of n typical pairs, and the n that it takes at a time.
 
     Its arguments are the vectors of the `pool`, the sources and the receivers.
     """
-    sphere, wanted = sphere_for(order) if order else None, np.arange(len(model.frequencies))
+    sphere, wanted = listener.sphere, np.arange(len(model.frequencies))
     layout, runs = Grid if sphere else Pairs, runs_of(model)  # a sphere is a grid with its source
     sizes = (1, len(sphere.points), len(sphere.points)) if sphere else (_USUAL,) * 3
     by_rows = [rows_are_quicker(model, run, *sizes) for run in runs]
@@ -200,6 +200,6 @@ def _field(model: Model, order: int, pool: Pool) -> tuple[Callable[..., Tensor],
             query = Query(layout(sources, receivers), sphere)
             shares = run_spectra(alike[0].finish, vectors, nodes, bins, query)
             total += tf.pad(shares, [[0, len(wanted) - 1 - bins.max()], [0, 0]])
-        return tf.reshape(tf.transpose(total), [-1, (order + 1) ** 2, len(wanted)])
+        return tf.reshape(tf.transpose(total), [-1, listener.harmonics, len(wanted)])
 
     return field, 1 if sphere else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE
