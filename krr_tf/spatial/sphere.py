@@ -21,6 +21,7 @@ from krr_tf.runtime import Tensor, as_complex, squared_magnitude, tf
 from krr_tf.spatial.harmonics import harmonics, orders_of
 
 _ROUNDING = 1e-12  # of a predicted value: double precision, less what cancels among the weights
+_MARGIN = 100.0  # a wave field's own misfit, from order N + 1, is up to the trace of order N
 _WIDEST = 0.03  # m: the sphere must not hold a source
 _BOOST = 4.0  # the most by which a near source's higher orders exceed those of a distant one
 
@@ -69,7 +70,7 @@ def project(sphere: Sphere, values: Tensor, size: Tensor) -> Tensor:
 
     A wave field's mean on the sphere is j_0 times its value at the centre. What is left of that
     difference shows how far the values are from such a field, by rounding or at the edge of a zone.
-    An order that leaves a weaker trace than that cannot be known, and fades out.
+    An order whose trace is weaker than that, or is near the rounding, fades out.
     """
     x, n = size[:, None, None], sphere.orders
 
@@ -82,7 +83,8 @@ def project(sphere: Sphere, values: Tensor, size: Tensor) -> Tensor:
     centre, bessel = parts[..., :1], sphere.leading * x**n * series(n)
     misfit = squared_magnitude(parts[..., -1:] - as_complex(series(0.0)) * centre)
     power = tf.reduce_mean(squared_magnitude(values), (0, 2), keepdims=True)
-    doubt = tf.math.divide_no_nan(tf.reduce_mean(misfit, 0), power) + (100 * _ROUNDING) ** 2
+    doubt = tf.math.divide_no_nan(tf.reduce_mean(misfit, 0), power)
+    doubt = tf.where(n < n[-1], doubt, doubt / _MARGIN**2) + (_MARGIN * _ROUNDING) ** 2
     gains = bessel**3 / (bessel**4 + doubt**2)
     return parts[..., :-1] * as_complex(tf.where(n > 0, gains, 1))
 

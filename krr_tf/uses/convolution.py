@@ -68,9 +68,12 @@ def render(
 
 
 def _interpolator(hop: int) -> np.ndarray:
-    """The share [2 R hop + 1] of one response in the samples round it. Those of all sum to one."""
+    """The share [2 R hop + 1] of one response in the samples round it. Those of all sum to one.
+
+    It follows a change to -60 dB if there are six hops in its cycle.
+    """
     steps = np.arange(-_REACH * hop, _REACH * hop) / hop
-    shares = (np.sinc(steps) * np.cos(np.pi / 2 * steps / _REACH) ** 2).reshape(-1, hop)
+    shares = (np.sinc(steps) * np.kaiser(len(steps) + 1, 6)[:-1]).reshape(-1, hop)
     return np.append(shares / shares.sum(0), 0)
 
 

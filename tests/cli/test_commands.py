@@ -120,6 +120,16 @@ def test_from_a_wav_folder_to_sound(command, tmp_path):
     np.testing.assert_array_equal(np.load("f.npz")["rir"], whole.rir[:])
     line = "auralize m dry.wav --source s.csv --receiver r.csv --out dull.wav --no-full-band"
     assert "Band edge" in command(line)
+    line = "predict m --sources s.csv --receivers r.csv --out a.npz --rir --ambisonics 1 --yaw 90"
+    assert "support the field up to order" in command(line)
+    np.testing.assert_allclose(np.load("a.npz")["rir"][:, :, 0], expected, atol=1e-12)
+    (tmp_path / "turn.csv").write_text("x,y,z,yaw\n1.1,1.2,0.9,0\n1.1,1.2,0.9,40\n")
+    line = "auralize m dry.wav --source s.csv --receiver turn.csv --out ears.wav --no-full-band"
+    assert "for two ears" in command(f"{line} --binaural --yaw 10")
+    heard = (krr_tf.load("m"), soundfile.read("dry.wav")[0], 8000, [2.9, 2.2, 1.6], [1.1, 1.2, 0.9])
+    ears = krr_tf.auralize(*heard, full_band=False, binaural=True, yaw=[10, 50])
+    np.testing.assert_allclose(soundfile.read("ears.wav")[0], ears, atol=1e-7)
+    assert "p.sofa covers too little" in command(f"{line} --overwrite --binaural --hrtf p.sofa", 2)
     assert "C50 (dB)" in command("evaluate m room")
     assert json.loads(command("evaluate m room --json"))["octaves"]["nearest"]["nmse_db"][1] < -50
 
@@ -141,7 +151,9 @@ def test_reproduce_quickly_and_again(command, tmp_path):
 
 
 def test_demo(command, tmp_path):
-    row = command("demo --frequencies 1300").splitlines()[2].split()
+    lines = command("demo --frequencies 1300").splitlines()
+    row, (left, right) = lines[2].split(), soundfile.read("krr-tf-demo/binaural.wav")[0].T
+    assert lines[-1].endswith("binaural.wav") and abs(np.corrcoef(left, right)[0, 1]) < 0.5
     assert float(row[2]) < float(row[1]) - 6
     assert (tmp_path / "krr-tf-demo/nmse.png").exists()
     assert "already exists" in command("demo --out krr-tf-demo", 2)

@@ -12,6 +12,7 @@ from krr_tf.formats.tables.positions import write_positions
 from krr_tf.formats.wav.audio import read_audio, write_audio
 from krr_tf.formats.writing import check_output, write_data
 from krr_tf.measurements.records import LazyResponses
+from krr_tf.measurements.spatial import SpatialResponses
 from tests.formats.samples import small_responses, small_spectra
 
 
@@ -65,6 +66,45 @@ def test_sofar_reads_and_verifies_our_files(tmp_path, make, grid):
     else:
         assert sofa.GLOBAL_SOFAConventions == "SingleRoomSRIR"
         assert_array_equal(sofa.Data_IR, data.rir)
+        assert sofa.GLOBAL_RoomType == "shoebox"
+        assert np.all((sofa.RoomCornerA < data.sources) & (data.sources < sofa.RoomCornerB))
+
+
+def listeners(channels, sources=1):
+    plain = small_responses(sources, 3)
+    rir = np.random.default_rng(0).integers(-9, 9, (sources, 3, channels, 50)) / 8
+    return SpatialResponses(plain.sources, plain.receivers, 8000, rir, 343.0, np.array([0, 90, 0]))
+
+
+@pytest.mark.parametrize(("channels", "sources"), [(9, 1), (1, 1), (2, 2)])
+def test_sofa_has_a_measurement_for_each_listener_and_the_channels_as_receivers(
+    tmp_path, channels, sources
+):
+    data = listeners(channels, sources)
+    write_data(data, tmp_path / "hall.sofa")
+    sofa = sofar.read_sofa(tmp_path / "hall.sofa", verify=True, verbose=False)
+    assert sofa.verify(issue_handling="return", mode="write") is None
+    assert_array_equal(sofa.Data_IR, data.rir.reshape(3 * sources, channels, 50))
+    assert_array_equal(sofa.ListenerPosition, np.tile(data.receivers, (sources, 1)))
+    assert_array_equal(sofa.SourcePosition, np.repeat(data.sources, 3, 0))
+    np.testing.assert_allclose(sofa.ListenerView[:2], np.eye(2, 3), atol=1e-15)
+    with pytest.raises(KrrError, match="ears" if channels == 2 else "harmonics"):
+        read_data(tmp_path / "hall.sofa")
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+def test_the_channels_of_a_pair_stay_together_and_are_no_microphones(tmp_path, channels):
+    data = listeners(channels, 2)
+    for name in ("hall.npz", "hall.wav", "hall"):
+        write_data(data, tmp_path / name)
+        with pytest.raises(KrrError):
+            read_data(tmp_path / name)
+    assert_array_equal(np.load(tmp_path / "hall.npz")["rir"], data.rir)
+    assert_array_equal(soundfile.read(tmp_path / "hall.wav")[0].T, data.rir.reshape(-1, 50))
+    samples, _ = soundfile.read(tmp_path / "hall" / "source_1_listener_2.wav")
+    assert_array_equal(samples.T, data.rir[1, 2])
+    with pytest.raises(KrrError, match=r"1152 channels.*one file a pair"):
+        write_data(listeners(64, 6), tmp_path / "large.wav")
 
 
 def test_one_wav_file_is_source_major_and_not_normalised(tmp_path):

@@ -10,6 +10,7 @@ from scipy.signal import fftconvolve, resample
 import krr_tf
 from krr_tf.fullband import selection
 from krr_tf.measurements.room_acoustics import in_octave
+from krr_tf.spatial.harmonics import harmonics
 from tests.rooms import difference_db
 
 pytestmark = pytest.mark.filterwarnings("ignore:Positions lie far outside")
@@ -123,6 +124,51 @@ def test_a_moving_listener_hears_no_clicks(model, box):
     power = np.abs(np.fft.rfft(wet[4000:12000] * np.blackman(8000))) ** 2
     assert power[np.abs(2 * np.arange(len(power)) - 5000) > 400].sum() < 1e-4 * power.sum()
     assert np.std(wet[4000:12000]) > 0.02
+
+
+def test_paths_keep_their_directions_and_drawn_sound_is_diffuse(model, box, predicted):
+    places = box[1].sources[0], box[1].receivers[0]
+    for source, receiver in (places, places[::-1]):
+        rir = full(model, source, receiver, ambisonics=1)[0, 0]
+        assert difference_db(rir[0], predicted[0, 0]) < -150
+        high = np.fft.irfft(np.fft.rfft(rir) * (np.arange(1001) > 300))
+        images = np.tile(source, (7, 1))
+        for wall in range(6):
+            images[wall + 1, wall // 2] = (-1) ** wall * ROOM[wall // 2] - source[wall // 2]
+        ways = np.linalg.norm(images - receiver, axis=1)
+        alone = np.sum(np.abs(ways[:, None] - ways) < 0.1, 1) == 1
+        assert alone[0] and alone.sum() > 1
+        for image, way in zip(images[alone], ways[alone], strict=True):
+            pulse = high[:, round(way / 343 * RATE) + np.arange(-2, 3)]
+            found = pulse @ pulse[0] / (pulse[0] @ pulse[0])
+            np.testing.assert_allclose(found, harmonics((image - receiver) / way, 1), atol=0.15)
+        late = high[:, 700:] @ high[:, 700:].T
+        np.testing.assert_allclose(late / late[0, 0], np.diag([3, 1, 1, 1]) / 3, atol=0.1)
+    w, y, z, x = rir
+    assert difference_db(full(model, source, receiver, ambisonics=1, yaw=90), [w, -x, z, y]) < -150
+
+
+def test_two_ears_hear_the_source_on_its_side_as_the_head_turns(model, box):
+    source, receiver = box[1].sources[0], box[1].receivers[0]
+    (x, y, _), way = source - receiver, np.linalg.norm(source - receiver)
+    beside = np.degrees(np.arctan2(y, x)) - 90
+    ears, back = full(model, source, [receiver] * 2, binaural=True, yaw=[beside, beside + 180])[0]
+    assert difference_db(back[::-1], ears) < -30
+    direct = resample(ears[:, round(way / 343 * RATE) + np.arange(-16, 24)], 40 * 16, axis=1)
+    angle = np.arcsin(np.hypot(x, y) / way)
+    lag = np.diff(direct.argmax(1)).item() / 16 / RATE
+    assert lag == pytest.approx(0.0875 / 343 * (angle + np.sin(angle)), abs=4e-5)  # Woodworth's
+    assert level_db(*direct) > 6
+
+    tone = np.sin(2 * np.pi * 3000 * np.arange(RATE) / RATE)
+    path, yaw = [receiver, receiver + 0.02], beside + np.array([350, 70])  # through 0
+    wet = krr_tf.auralize(model, tone, RATE, source, path, binaural=True, yaw=yaw)
+    power = np.abs(np.fft.rfft(wet[4000:12000].T * np.blackman(8000))) ** 2
+    assert power[:, np.abs(2 * np.arange(4001) - 3000) > 200].sum() < 1e-6 * power.sum()
+    click = np.eye(1, RATE, RATE // 2)[0]
+    wet = krr_tf.auralize(model, click, RATE, source, path, binaural=True, yaw=yaw)
+    halfway = full(model, source, receiver + 0.01, binaural=True, yaw=beside + 30)[0, 0]
+    assert difference_db(wet[RATE // 2 :][:2000].T, halfway) < -30
 
 
 def test_auralizing_uses_the_full_band_unless_told_not_to(model, box, predicted):

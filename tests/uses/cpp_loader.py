@@ -2,7 +2,7 @@
 
     python cpp_loader.py FOLDER FEEDS.npz RESULTS.npz FETCH...
 
-Feeds and fetches are named as the graph's tensors, and are float64 matrices.
+Feeds and fetches are named as the graph's tensors, and are float64.
 """
 
 import ctypes as c
@@ -48,7 +48,8 @@ def main(folder, feeds_path, results_path, *fetches):
         return result
 
     def array(handle):
-        shape = [call("TF_Dim", handle, axis, returns=c.c_int64) for axis in (0, 1)]
+        axes = range(call("TF_NumDims", handle, returns=c.c_int))
+        shape = [call("TF_Dim", handle, axis, returns=c.c_int64) for axis in axes]
         return np.ctypeslib.as_array(
             c.cast(call("TF_TensorData", handle), c.POINTER(c.c_double)), shape
         )

@@ -4,6 +4,7 @@ from scipy.signal import fftconvolve
 
 import krr_tf
 from krr_tf.acoustics.geometry import Pairs
+from krr_tf.model import paths
 from krr_tf.model.prediction import responses_at_pairs
 from tests.rooms import RECEIVER, SOURCE, difference_db
 
@@ -43,3 +44,12 @@ def test_the_responses_along_a_path_are_those_at_its_points(model):
     for index in (0, 21, 50):
         alone = krr_tf.predict(model, *path.take(index), rir=True, typical=True).rir[:]
         assert difference_db(along[index], alone[0, 0]) < -80
+
+
+def test_where_a_few_points_miss_the_field_on_a_path_all_are_taken(model, monkeypatch):
+    monkeypatch.setattr(paths, "_MISSED", 0.5)
+    path = Pairs(np.tile(SOURCE, (30, 1)), RECEIVER + np.outer(np.linspace(0, 0.1, 30), [1, 0, 0]))
+    grid = krr_tf.predict(model, SOURCE, path.receivers, rir=True, typical=True).rir[:]
+    assert difference_db(np.array(list(responses_at_pairs(model, path)))[:, 0], grid[0]) < -80
+    monkeypatch.setattr(paths, "_ALLOWED", np.inf)
+    assert difference_db(np.array(list(responses_at_pairs(model, path)))[:, 0], grid[0]) > -40

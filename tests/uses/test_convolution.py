@@ -55,6 +55,14 @@ def test_a_moving_tone_is_shifted_and_has_no_clicks():
     assert power[np.abs(np.arange(len(power)) - 500) > 300].sum() < 1e-7 * power.sum()
 
 
+def test_a_response_that_changes_at_a_sixth_of_the_hops_rate_is_followed():
+    def swinging(times):
+        return np.cos(2 * np.pi * times / 0.06)[:, None, None]
+
+    wet = render(np.ones(1201), 1000, swinging, 1000, True, 0.01)[:, 0]
+    np.testing.assert_allclose(wet[30:-30], swinging(np.arange(30, 1171) / 1000).ravel(), atol=2e-3)
+
+
 def test_responses_are_asked_for_at_every_hop():
     calls = []
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
+from tensorflow_serving.apis.prediction_log_pb2 import PredictionLog
 
 import krr_tf
 from krr_tf.runtime import tf
@@ -68,7 +69,7 @@ def test_frames_with_early_weights(early_model, tmp_path):
 
 def test_responses_and_versions(tmp_path):
     model = krr_tf.fit(box_responses(length=75), kernel="uniform", max_frequency=500, bands=2)
-    versions = [krr_tf.export(model, tmp_path / "export") for _ in range(2)]
+    versions = [krr_tf.export(model, tmp_path / "export", ambisonics=n) for n in (None, 2)]
     assert [version.name for version in versions] == ["1", "2"]
     (rir,) = serve(versions[1], "impulse_response", ["rir"])
     assert (
@@ -78,5 +79,18 @@ def test_responses_and_versions(tmp_path):
     (rir,) = serve(versions[1], "full_band_impulse_response", ["rir"])
     whole = krr_tf.predict(model, SOURCES, RECEIVERS, rir=True, full_band=True).rir[:]
     assert difference_db(rir, whole.diagonal().T) < -120
+    (rir,) = serve(versions[1], "ambisonic_impulse_response", ["rir"])
+    for rows, places in [(slice(2), (SOURCES, RECEIVERS)), (slice(2, 4), (RECEIVERS, SOURCES))]:
+        whole = krr_tf.predict(model, *places, rir=True, ambisonics=2).rir
+        assert difference_db(rir[rows], np.einsum("nnct->nct", whole)[rows]) < -80
+
+    signatures = dict(tf.saved_model.load(str(versions[1])).signatures)
+    requests = versions[1] / "assets.extra" / "tf_serving_warmup_requests"
+    for record in tf.data.TFRecordDataset(str(requests)):
+        request = PredictionLog.FromString(record.numpy()).predict_log.request
+        inputs = {name: tf.make_ndarray(x) for name, x in request.inputs.items()}
+        outputs = signatures.pop(request.model_spec.signature_name)(**inputs)
+        assert all(len(x) == 1 and np.abs(x).max() > 0 for x in outputs.values())
+    assert not signatures
     with pytest.raises(krr_tf.KrrError, match="holds more than exports"):
         krr_tf.export(model, tmp_path)
