@@ -22,7 +22,7 @@ from krr_tf.spatial.harmonics import harmonics, orders_of
 
 _ROUNDING = 1e-12  # of a predicted value: double precision, less what cancels among the weights
 _MARGIN = 100.0  # a wave field's own misfit, from order N + 1, is up to the trace of order N
-_WIDEST = 0.03  # m: the sphere must not hold a source
+_WIDEST = 0.05  # m: the sphere must not hold a source
 _BOOST = 4.0  # the most by which a near source's higher orders exceed those of a distant one
 
 
