@@ -12,7 +12,7 @@ import numpy as np
 from krr_tf.acoustics.free_field import wavenumber_of
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, shape_of
 from krr_tf.errors import KrrError
-from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.base import Kernel, tabulate
 from krr_tf.kernels.reciprocity import operator, tabulated
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.spectra import band_edge
@@ -46,7 +46,7 @@ def wavenumber_at(model: Model, node: int) -> float:
 
 
 class Run(NamedTuple):
-    """Neighbouring nodes of one band, which one call of the graph works through."""
+    """Neighbouring nodes with one kernel, which one call of the graph works through."""
 
     numbers: tuple[int, ...]
     kernel: Kernel  # tabulated
@@ -54,22 +54,29 @@ class Run(NamedTuple):
 
 
 def runs_of(model: Model) -> list[Run]:
-    """Each ends where the band does, where the early frames' tables begin, or at a size."""
-    first = model.early.first if model.early else len(model.solutions)
-    sizes = np.cumsum([solution.weights.size for solution in model.solutions]) // _VALUES
-    marks = [(s.band, number >= first, sizes[number]) for number, s in enumerate(model.solutions)]
+    """Each ends where the kernel changes, where the early frames' tables begin, or at a size."""
+    first, solutions = model.early.first if model.early else np.inf, model.solutions
+    sizes = np.cumsum([solution.weights.size for solution in solutions]) // _VALUES
+    # Bands whose kernel has nothing to learn have the same one.
+    kernels = [
+        i if leaves(band.kernel) else repr(band.kernel) for i, band in enumerate(model.bands)
+    ]
     runs, pair = [], model.located.take([0], [0])
-    for (band, *_), numbers in groupby(range(len(marks)), marks.__getitem__):
-        kernel = tabulated(model.bands[band].kernel)
-        runs.append(Run(tuple(numbers), kernel, int(_width(kernel, pair))))
+    for _, run in groupby(
+        range(len(solutions)), lambda i: (kernels[solutions[i].band], i >= first, sizes[i])
+    ):
+        numbers = tuple(run)
+        kernel, width = _tabulated(model.bands[solutions[numbers[0]].band].kernel, pair)
+        runs.append(Run(numbers, kernel, int(width)))
     return runs
 
 
 @graph
-def _width(kernel: Kernel, pair: Grid) -> Tensor:
+def _tabulated(kernel: Kernel, pair: Grid) -> tuple[Kernel, Tensor]:
+    kernel = tabulate(kernel)
     blocks = operator(kernel, tf.constant(1.0, tf.float64), pair, pair).straight
     widths = [tf.shape(x.sources)[-1] for x in blocks if not isinstance(x, Kronecker)]
-    return tf.reduce_max([0, *widths])
+    return kernel, tf.reduce_max([0, *widths])
 
 
 def rows_are_quicker(model: Model, run: Run, sources: int, receivers: int, pairs: int) -> bool:
@@ -109,8 +116,7 @@ def program_of(
     solved = [node._replace(weights=node.weights.astype(kind, copy=False)) for node in solved]
 
     def place(node: SolvedNode, pool: Pool) -> np.ndarray:
-        arrays = stages.prepare(*(tf.constant(np.asarray(x)) for x in leaves(node)))
-        return np.concatenate([pool.add(np.asarray(x)) for x in arrays])
+        return np.concatenate([pool.add(np.asarray(x)) for x in stages.prepare(*leaves(node))])
 
     hoist = by_rows and len(nodes) > 1 and len(wanted) == len(model.frequencies)
     stages, trial = stages_of(node_spectra, solved[-1], query, hoist), Pool()

@@ -81,15 +81,26 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
     if setting.direct == "free-field":
         distance = tf.norm(_offsets(points), axis=2)
         delays = distance / setting.sound_speed + setting.latency
-        sizes = shares[:, None, None] / (4 * np.pi * distance)
-        waves = as_complex(sizes) * _phasor(hertz[:, None, None] * delays)
+        waves = as_complex(shares[:, None, None]) * _spherical(
+            distance, hertz[:, None, None] * delays
+        )
         spectra += channels(waves, 2 * np.pi * hertz / setting.sound_speed, True)
     return spectra
 
 
 def _mean(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
-    """The fitted direct path [T, L, M], or [T, N, 1]."""
-    return tf.einsum("tp,lmp->tlm", node.direct, direct_terms(k, _offsets(layout)))
+    """The fitted direct path [T, L, M], or [T, N, 1]. Without a directivity it has one term."""
+    offsets = _offsets(layout)
+    distance = tf.norm(offsets, axis=2)
+    return tf.cond(
+        tf.reduce_any(tf.abs(node.direct[:, 1:]) > 0),
+        lambda: tf.einsum("tp,lmp->tlm", node.direct, direct_terms(k, offsets)),
+        lambda: node.direct[:, :1, None] * _spherical(distance, k * distance / (2 * np.pi)),
+    )
+
+
+def _spherical(distance: Tensor, turns: Tensor) -> Tensor:
+    return _phasor(turns) * as_complex(1 / (4 * np.pi * distance))
 
 
 def _offsets(layout: Layout) -> Tensor:

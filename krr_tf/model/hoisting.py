@@ -31,25 +31,23 @@ def _is_data(value: Any) -> bool:
     return isinstance(value, np.ndarray | np.generic | float | tf.Tensor)
 
 
-def _spec(value: Any) -> Any:
-    if not _is_data(value):
-        return value
-    value = value if tf.is_tensor(value) else np.asarray(value)
-    return tf.TensorSpec([None] * len(value.shape), value.dtype)
+def _kind(value: Any) -> Any:
+    return (np.ndim(value), np.result_type(value).name) if _is_data(value) else value
 
 
 def stages_of(function: Callable[..., Tensor], fixed: Any, query: Any, hoist: bool) -> Stages:
     """For arguments of this structure. Unless `hoist`, all the work is left to `finish`."""
-    specs = tf.nest.map_structure(_spec, (fixed, query))
-    if (key := repr((function, specs, hoist))) in _stages:
+    if (key := repr((function, tf.nest.map_structure(_kind, (fixed, query)), hoist))) in _stages:
         return _stages[key]
 
     def flat(*tensors: Tensor) -> Tensor:
         supply = iter(tensors)
-        fill = lambda x: next(supply) if isinstance(x, tf.TensorSpec) else x  # noqa: E731
-        return function(*tf.nest.map_structure(fill, specs))
+        return function(
+            *tf.nest.map_structure(lambda x: next(supply) if _is_data(x) else x, (fixed, query))
+        )
 
-    whole = tf.compat.v1.wrap_function(flat, list(map(_spec, leaves((fixed, query)))))
+    kinds = map(_kind, leaves((fixed, query)))
+    whole = tf.compat.v1.wrap_function(flat, [tf.TensorSpec([None] * n, x) for n, x in kinds])
     stages = _split(whole, len(leaves(fixed))) if hoist else Stages(lambda *x: x, whole)
     return _stages.setdefault(key, stages)
 
@@ -66,7 +64,8 @@ def _split(whole: Any, count: int) -> Stages:
         elif any(x.op in known for x in op.inputs):
             known.add(op)
     border = list(passed.values())
-    return Stages(whole.prune(fixed, border), whole.prune(border + query, whole.outputs[0]))
+    prepare, finish = whole.prune(fixed, border), whole.prune(border + query, whole.outputs[0])
+    return Stages(lambda *x: prepare(*(tf.constant(np.asarray(y)) for y in x)), finish)
 
 
 class Pool:

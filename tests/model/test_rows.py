@@ -38,7 +38,7 @@ def test_what_no_query_changes_is_done_once_and_stored_once():
     prepare, finish = hoisting.stages_of(function, fixed, query, True)
     assert "Sin" not in {op.type for op in finish.graph.get_operations()}
     pool = hoisting.Pool()
-    places = np.concatenate([pool.add(x.numpy()) for x in prepare(*map(tf.constant, fixed))])
+    places = np.concatenate([pool.add(x.numpy()) for x in prepare(*fixed)])
     arrays = hoisting.unpacked(pool.vectors(), places, finish.inputs[:-1])
     np.testing.assert_allclose(finish(*arrays, tf.constant(query)), 3 * np.sin([1, 2, 3]))
     assert pool.nbytes == 64
