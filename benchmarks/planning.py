@@ -1,6 +1,6 @@
 """Print the figures for planning a measurement: python -m benchmarks.planning [PART ...].
 
-The parts are counts, rig and suggestions.
+The parts are counts, zones, rig and suggestions.
 """
 
 import numpy as np
@@ -41,6 +41,19 @@ def counts() -> None:
             result = krr_tf.evaluate(krr_tf.fit(train, kernel=kernel), test)
             cells.append(f"{kernel} {crossing(result, -10)} and {crossing(result, -20)}")
         print(f"  radius {radius} m, {count} x {count}:", "; ".join(cells), flush=True)
+
+
+def zones() -> None:
+    print("Likewise at a new receiver: two zones, six fixed loudspeakers, 30 dB SNR")
+    for radius, count in [(0.1, 8), (0.1, 16), (0.15, 8), (0.15, 16), (0.15, 24), (0.15, 40)]:
+        frequencies = np.arange(1, 49) * 11 * np.sqrt(count / 41) / radius
+        rig = {"zones": 2, "fixed_sources": True, "sources": 6, "snr": 30, "max_order": 20}
+        train, test = krr_tf.simulate(
+            frequencies, receivers=count, receiver_radius=radius, test_receivers=40, **rig
+        )
+        result = krr_tf.evaluate(krr_tf.fit(train), test)
+        limits = crossing(result, -10), crossing(result, -20)
+        print(f"  radius {radius} m, {count} microphones:", " and ".join(limits), flush=True)
 
 
 def rig() -> None:
@@ -111,4 +124,4 @@ def suggestions() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, counts, rig, suggestions)
+    run_parts(__doc__, counts, zones, rig, suggestions)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from benchmarks.rooms import Room, draw_room
@@ -24,9 +25,11 @@ LAYOUTS = (
     "fixed loudspeakers",
     "tracked pairs",
     "missing pairs",
+    "zones",
 )
 RATE = 4000.0  # Hz
 TOP = 1400.0  # Hz: the end of the 1 kHz octave
+_ZONE = 18  # microphones in each
 _NEW = 12, 24  # test sources and receivers
 
 
@@ -68,9 +71,9 @@ def draw_rig(seed: int, number: int) -> Rig:
     sources, receivers = (_devices(side, flawed, rng) for side in given)
 
     # Loudspeakers that stay where they are, are tested as they are.
-    fixed = layout in ("one source", "fixed loudspeakers", "4 cm sphere")
+    fixed = layout in ("one source", "fixed loudspeakers", "4 cm sphere", "zones")
     new = [
-        _devices(sample_hull(side, count, rng), False, rng)
+        _devices(_within(side, count, layout, rng), False, rng)
         for side, count in zip(given, _NEW, strict=True)
     ]
     tested = Grid(given.sources if fixed else new[0].positions, new[1].positions)
@@ -82,6 +85,12 @@ def draw_rig(seed: int, number: int) -> Rig:
     description = f"{layout}, {len(given.sources)} x {len(given.receivers)}, {kind}, {room.kind}"
     description += ", flawed" * flawed
     return Rig(layout, description, rng.uniform(10, 40), clean, test, (seed, number))
+
+
+def _within(side: np.ndarray, count: int, layout: str, rng: np.random.Generator) -> np.ndarray:
+    """New positions in the hull of `side`, or in those of its zones."""
+    zones = len(side) // _ZONE if layout == "zones" and len(side) > _ZONE else 1
+    return np.vstack([sample_hull(x, count // zones, rng) for x in np.split(side, zones)])
 
 
 def _arrays(layout: str, room: Room, rng: np.random.Generator) -> tuple[Grid, np.ndarray]:
@@ -112,6 +121,16 @@ def _arrays(layout: str, room: Room, rng: np.random.Generator) -> tuple[Grid, np
             grid = Grid(
                 _round_the_room(room, int(rng.integers(3, 7)), rng), array(1, "ball", 16, 32)
             )
+        case "zones":  # a row of loudspeakers, and some that stand alone
+            row = array(0, "line", 3, 7, room.radii[0])
+            alone = _round_the_room(room, 60, rng)
+            centers = [room.centers[1]]
+            for place in alone[30:]:
+                if cdist([place], np.r_[centers, row]).min() > 0.9 and len(centers) < 3:
+                    centers.append(place)
+            alone = alone[:30][cdist(alone[:30], centers).min(1) > 0.6][: rng.integers(1, 4)]
+            zones = [array(1, "ball", _ZONE, _ZONE) - centers[0] + x for x in centers]
+            grid = Grid(np.r_[row, alone], np.vstack(zones))
         case _:
             count = int(rng.integers(60, 130))
             balls = (0.6 * x * uniform_positions("ball", count, rng) for x in room.radii)

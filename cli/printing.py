@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 Column: TypeAlias = "Sequence[float] | np.ndarray"
 
 _ROWS = 48  # a longer table is pooled
+_ZONES = 4  # that get a column each
 
 
 def print_json(values: dict[str, Any]) -> None:
@@ -81,6 +82,9 @@ def _print_layout(summary: dict[str, Any]) -> None:
         print(
             f"{name.capitalize()}s: {summary[f'{name}s']}, {where if known else 'places unknown'}"
         )
+    for number, zone in enumerate(summary["zones"], 1):
+        where = f"within {zone['radius']:.3g} m of {_triple(zone['center'])}"
+        print(f"  Zone {number}: {zone['receivers']}, {where}")
     print(f"Sound speed: {summary['sound_speed']:.1f} m/s")
     if "sample_rate" in summary:
         print(
@@ -127,24 +131,35 @@ def print_model(summary: dict[str, Any]) -> None:
             f"Early sound: {len(times)} frame{'s' * (len(times) > 1)} with their own directions, "
             f"above {summary['frames']['early_from_hz']:.0f} Hz"
         )
-    columns = {
-        "expected NMSE (dB)": summary["expected_nmse_db"],
-        "left out": summary["left_out_nmse_db"],
-        "at a measured source": summary["expected_receiver_nmse_db"],
-        "left out there": summary["left_out_receiver_nmse_db"],
-        "noise (dB)": summary["noise_db"],
+    names = {
+        "": ("expected NMSE (dB)", "left out"),
+        "_receiver": ("at a measured source", "left out there"),
     }
-    if summary["scattered_share"]:
+    if summary["fixed_sources"]:
+        names = {"_receiver": names[""], "": ("at a new source", "left out there")}
+    columns = {}
+    for place, (expected, left_out) in names.items():
+        columns[expected] = summary[f"expected{place}_nmse_db"]
+        if place and len(summary["zones"]) <= _ZONES:
+            zones = enumerate(summary["zones"], 1)
+            columns |= {f"zone {n}": x["expected_receiver_nmse_db"] for n, x in zones}
+        columns[left_out] = summary[f"left_out{place}_nmse_db"]
+    columns["noise (dB)"] = summary["noise_db"]
+    if any(share < 1 for share in summary["scattered_share"] or ()):
         columns["scattered (%)"] = [100 * share for share in summary["scattered_share"]]
     print()
     print_table(summary["frequencies"], columns)
+    where = "a measured source and a new receiver" if summary["fixed_sources"] else "new positions"
     print_wrapped(
-        "Expected: at new positions, against the true field. Left out: at measured positions that "
+        f"Expected: at {where}, against the true field. Left out: at measured positions that "
         "the others predict, so with their noise and across a gap twice as wide."
     )
     print()
-    print_wrapped(f"At a new source and a new receiver: {_usable(summary, '')}.")
-    print_wrapped(f"At a measured source and a new receiver: {_usable(summary, '_receiver')}.")
+    for place in names:
+        source = "measured" if place else "new"
+        print_wrapped(f"At a {source} source and a new receiver: {_usable(summary, place)}.")
+        for number, zone in enumerate(summary["zones"] if place else (), 1):
+            print_wrapped(f"  In zone {number}: {_usable(zone, place)}.")
 
 
 def _usable(summary: dict[str, Any], place: str) -> str:

@@ -40,6 +40,13 @@ def simulate(
     gain_error: Annotated[float, Option(help="A standard deviation in dB.")] = 0.0,
     delay_error: Annotated[float, Option(help="A standard deviation in seconds.")] = 0.0,
     warming: Annotated[float, Option(help="With --rir: K, from first source to last.")] = 0.0,
+    zones: Annotated[
+        str | None,
+        Option(metavar="N|CSV", help="Repeat the receivers' region: a count, or centres."),
+    ] = None,
+    fixed_sources: Annotated[
+        bool, Option("--fixed-sources", help="Test at the same sources; a count lines the walls.")
+    ] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate a box-shaped room. The defaults are the paper's, at 100:1600:100 Hz."""
@@ -48,7 +55,8 @@ def simulate(
 
     paths = [out / "train.npz", out / "test.npz"]
     for path in paths:
-        protect_inputs(path, *map(Path, (sources, receivers, test_sources, test_receivers)))
+        arrays = sources, receivers, test_sources, test_receivers, zones
+        protect_inputs(path, *(Path(x) for x in arrays if x is not None))
     claim_files(out, [path.name for path in paths], overwrite)
     for path in paths:
         check_output(path, rir, overwrite)
@@ -77,6 +85,8 @@ def simulate(
         gain_error=gain_error,
         delay_error=delay_error,
         warming=warming,
+        zones=None if zones is None else _array(zones),
+        fixed_sources=fixed_sources,
     )
     for path, data in zip(paths, sets, strict=True):
         krr_tf.write_data(data, path, overwrite=overwrite)

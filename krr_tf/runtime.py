@@ -11,9 +11,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from krr_tf import machine
+from krr_tf.blas import blas_threads
 from krr_tf.errors import KrrError
 from krr_tf.keras_backend import import_keras
 from krr_tf.memory import exhaustion_explained
@@ -87,7 +87,7 @@ def side_by_side(threads: int | None = None) -> Iterator[Callable[..., Iterator[
             return function(*arguments)
 
     threads = threads or min(machine.cores(), MOST_THREADS)
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
         yield lambda function, *items: pool.map(functools.partial(run, function), *items)
 
 
@@ -107,7 +107,7 @@ def graph(function: Callable[..., Any]) -> Any:
             with _TRACING:
                 traces[key] = traces.get(key) or _trace(function, arguments, data)
         with exhaustion_explained():
-            result = traces[key](*map(tf.convert_to_tensor, data))
+            result = traces[key](*(x if isinstance(x, tf.Tensor) else tf.constant(x) for x in data))
             if not tf.executing_eagerly():
                 return result
             return tf.nest.map_structure(lambda x: x.numpy() if tf.is_tensor(x) else x, result)

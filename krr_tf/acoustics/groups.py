@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import squareform
 
-from krr_tf.acoustics.geometry import neighbour_gap, radius
+from krr_tf.acoustics.geometry import neighbour_gap, radius, sample_region
 
 # Of the usual gap between neighbours. Under one in a hundred random balls has a gap as wide.
 _APART = 3.0
@@ -55,6 +55,15 @@ def regions_of(positions: np.ndarray) -> list[np.ndarray]:
     """The indices of each zone that has an inside. A position that stands alone has none."""
     zones = members(zones_of(positions))
     return [own for own in zones if len(own) > 1] or zones
+
+
+def sample_zones(positions: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """About `count` positions in the union of the zones, shared out as `positions` are."""
+    zones = regions_of(positions)
+    shares = (-(-count * len(own) // sum(map(len, zones))) for own in zones)
+    return np.vstack(
+        [sample_region(positions[x], n, rng) for x, n in zip(zones, shares, strict=True)]
+    )
 
 
 def largest_zone(positions: np.ndarray) -> np.ndarray:

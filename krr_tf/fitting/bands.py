@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 
+from scipy.spatial import KDTree
+
 from krr_tf.acoustics.free_field import wavenumber_of
+from krr_tf.acoustics.groups import LINK
 from krr_tf.fitting import judge
 from krr_tf.fitting.estimator import estimator_of
-from krr_tf.fitting.learning import uniform_band
+from krr_tf.fitting.learning import differs_from_uniform, learn_grouped, uniform_band
 from krr_tf.fitting.trials import Trials
+from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.catalog import resampled
+from krr_tf.kernels.grouped import grouped_of
 from krr_tf.model.record import Band
 from krr_tf.runtime import on_device
 from krr_tf.settings import Settings
@@ -15,18 +20,20 @@ from krr_tf.training.objectives import Examples
 
 
 def judged(
-    trials: Trials, settings: Settings, device: str, learned: Band, examples: Examples | None
+    trials: Trials,
+    settings: Settings,
+    device: str,
+    grouped: Kernel | None,
+    learned: Band,
+    examples: Examples | None,
 ) -> Band:
-    """The best candidate, with its validations. Without `examples`, `learned` is the only one.
-
-    The default kernel must beat the uniform one, and a quadrupole the direct path without it.
-    """
-    site, plain = trials.site, learned._replace(directivity=0.0)
-    candidates = [learned]
-    if examples is not None:
-        candidates = [plain, learned] if learned.directivity else [learned]
-        if settings.kernel == "specular":
-            candidates.insert(0, uniform_band(learned, examples, settings, device))
+    """The best candidate, with its validations. Without `examples`, `learned` is the only one."""
+    site, candidates = trials.site, [learned]
+    if examples is not None and settings.kernel == "specular":
+        with on_device(device):
+            candidates = [*_rivals(learned, grouped, examples, settings, device), learned]
+    if examples is not None and learned.directivity:
+        candidates.insert(-1, learned._replace(directivity=0.0))
 
     def tried(band: Band, prepared_trials: Sequence[judge.Prepared]) -> list[judge.TrialResiduals]:
         # A trial beside the band may need a finer quadrature than the band does.
@@ -48,3 +55,19 @@ def judged(
             prepared_trials = [judge.prepare(site, x) for x in trials.within]
             found = tried(best, prepared_trials)
     return best._replace(validations=tuple(map(judge.validation, prepared_trials, found)))
+
+
+def _rivals(
+    learned: Band, grouped: Kernel | None, examples: Examples, settings: Settings, device: str
+) -> list[Band]:
+    """The plainer kernels that the default must beat, the cheapest first."""
+    if grouped_of(learned.kernel):
+        # It is the uniform kernel but for what lies a wavelength apart, and for the twin.
+        gap = KDTree(examples.grid.sources).query(examples.grid.receivers)[0].min()
+        has_twin = (gap * examples.wavenumbers < LINK).any()
+        return [uniform_band(learned, examples, settings, device)] if has_twin else []
+    rivals = [uniform_band(learned, examples, settings, device)]
+    if grouped is not None and differs_from_uniform(grouped, examples, settings):
+        found = learn_grouped(grouped, examples, settings, device, lambda step: None)
+        rivals.insert(0, found._replace(losses=learned.losses, converged=learned.converged))
+    return rivals

@@ -37,7 +37,7 @@ def size_of(request: Request, framed: bool) -> Size:
     pairs = len(data.sources) * len(data.receivers)
     if present is not None and are_scattered(present) and present.sum() <= MOST_PAIRS:
         pairs = int(present.sum())
-    frames = 2 * int(np.sum(hertz < hertz[0] + WIDEST[1])) if framed else 1
+    frames = 2 * int(np.sum(hertz < hertz[0] + WIDEST)) if framed else 1
     return Size(
         Grid(data.sources, data.receivers), 2 * np.pi * hertz / request.sound_speed, pairs, frames
     )

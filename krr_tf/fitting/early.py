@@ -2,31 +2,42 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import repeat, takewhile
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from krr_tf.acoustics.geometry import Grid, are_apart, directions_for, line_between, spiral
+from krr_tf.acoustics.geometry import (
+    Grid,
+    are_apart,
+    directions_for,
+    line_between,
+    neighbour_gap,
+    radius,
+    spiral,
+)
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.fitting import judge
 from krr_tf.fitting.estimator import Bins, Estimator, Frames, early_reg, frames_of, prior_of
 from krr_tf.fitting.examples import Plan
 from krr_tf.fitting.problem import Problem
+from krr_tf.fitting.spacing import PERIODS
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.early import Arrivals, Paths
-from krr_tf.kernels.reciprocity import Anchored, Ordered
-from krr_tf.measurements.calibration.snapshots import highest_frequency
+from krr_tf.kernels.grouped import cells_of, zones_in
+from krr_tf.kernels.reciprocity import Anchored, OneWay, Ordered
 from krr_tf.measurements.decay import noise_floor, onset
-from krr_tf.model.record import Early
+from krr_tf.model.record import Band, Early
 from krr_tf.posterior.folds import Place
 from krr_tf.runtime import on_device, side_by_side
 from krr_tf.settings import Settings
+from krr_tf.solvers.cells import MOST_PAIRS
 from krr_tf.solvers.dense import fits_densely
-from krr_tf.training.early import EarlyExample, UnfinishedError, early_example, learn_tables
+from krr_tf.training.arrivals import learn_arrivals
+from krr_tf.training.early import EarlyNode, UnfinishedError, learn_paths
 
 _SPAN = 0.06  # s after the first sound: later, the paths are too many to tell apart
-_PERIODS = 20  # in a frame: with fewer, its width in frequency blurs a table's waves
 _FEWEST_NODES = 6
 _UPDATES = 5
 _CABINET = 0.08  # m: the radius of the points that give a loudspeaker its directivity
@@ -36,26 +47,44 @@ UNFINISHED = "A solve for the early frames did not converge, so they have no wei
 
 
 class EarlyPlan(NamedTuple):
-    """Numbers of nodes."""
+    table: OneWay  # with even powers
+    first: int  # the number of the lowest node that may have tables
+    learned: np.ndarray  # numbers of nodes
+    tried: np.ndarray  # likewise, each with the one above it
 
-    first: int  # the lowest that may have tables
-    learned: np.ndarray
-    tried: np.ndarray  # each with the one above it
 
-
-def early_plan(problem: Problem, settings: Settings, plan: Plan) -> EarlyPlan | None:
+def early_plan(
+    problem: Problem, settings: Settings, plan: Plan, bands: Sequence[Band]
+) -> EarlyPlan | None:
     """Tables are for the highest nodes, as far down as they have the same short frames."""
     site, nodes, frames = problem.site, plan.nodes, plan.nodes[-1].frames
-    suited = [x.frames == frames > 5 and x.centre >= _PERIODS * (frames + 1) / 2 for x in nodes]
-    numbers = np.arange(len(nodes) - np.argmin([*suited[::-1], False]), len(nodes))
-    dense = site.pairs is None and fits_densely(*map(len, site.grid))
-    if settings.kernel != "specular" or not dense or len(numbers) < _FEWEST_NODES:
+    if settings.kernel != "specular" or site.pairs is not None:
         return None
+    wavenumbers = 2 * np.pi * problem.frequencies[[x.centre for x in nodes]] / site.sound_speed
+
+    def suited(number: int) -> bool:
+        node, kernel = nodes[number], bands[plan.band_of(nodes[number])].kernel
+        short = node.frames == frames > 5 and node.centre >= PERIODS * (frames + 1) / 2
+        return short and _affordable(kernel, wavenumbers[number], site.grid)
+
+    numbers = np.array([*takewhile(suited, reversed(range(len(nodes))))][::-1])
+    if len(numbers) < _FEWEST_NODES:
+        return None
+    alone = not plan.learned[-1] or not fits_densely(*map(len, site.grid))
+    placed = settings.direct == "fitted"
+    table = first_table(site.grid, wavenumbers[numbers], placed, plan.grouped, alone)
     most = example_count(problem.pairs)
     tried = evenly(numbers[:-1], min(len(numbers), most) // _FEWEST_NODES)
-    return EarlyPlan(
-        int(numbers[0]), evenly(np.setdiff1d(numbers, [tried, tried + 1]), most), tried
-    )
+    learned = evenly(np.setdiff1d(numbers, [tried, tried + 1]), most)
+    return table and EarlyPlan(table, int(numbers[0]), learned, tried)
+
+
+def _affordable(kernel: Kernel, wavenumber: float, grid: Grid) -> bool:
+    """Whether every system that a table adds to can be factorised on its own."""
+    if (labels := cells_of(kernel, wavenumber, grid)) is None:
+        return fits_densely(*map(len, grid))
+    sources, receivers = (np.bincount(x).max() for x in labels)
+    return fits_densely(1, receivers) and sources * receivers <= MOST_PAIRS
 
 
 def example_count(pairs: int) -> int:
@@ -71,29 +100,24 @@ def find_early(
     seed: int,
 ) -> tuple[Early | None, list[str]]:
     """The tables that the judge keeps, if any, and what to tell of them."""
-    site, fits_direct, *_ = first = examples[0][0]
-    frames = [frames_of(site, bins) for _, bins in examples]
-    wavenumbers = np.array([x.wavenumber for x in frames])
-    table = first_table(site.grid, wavenumbers, site.sound_speed, fits_direct)
-    if table is None:
-        return None, []
-    numbers = early_frames(frames, duration)
-
-    def example(estimator: Estimator, own: Frames) -> EarlyExample:
-        prior = prior_of(estimator, own)
-        reg = early_reg(prior, estimator.band.reg, own.levels, numbers)
-        return early_example(prior, reg, table, own.values[numbers])
-
+    site, *_ = first = examples[0][0]
     with on_device(first.device), side_by_side() as each:
+        frames = list(each(frames_of, repeat(site), (bins for _, bins in examples)))
+        numbers, nodes = early_frames(frames, duration), []
+        for (estimator, _), own in zip(examples, frames, strict=True):
+            prior = prior_of(estimator, own)
+            reg = early_reg(prior, estimator.band.reg, own.levels, numbers)
+            nodes.append(EarlyNode(prior, reg, own.values[numbers]))
         try:
-            ready = list(each(example, (x for x, _ in examples), frames))
-            powers, noise = learn_tables(ready, table.kernel.powers[0], _UPDATES, seed, each)
+            if isinstance(plan.table.kernel, Arrivals):
+                powers, noise = learn_arrivals(nodes, plan.table, _UPDATES, each)
+            else:
+                powers, noise = learn_paths(nodes, plan.table, _UPDATES, seed, each)
         except UnfinishedError:
             return None, [UNFINISHED]
-        del ready
         # An operator halves its blocks.
-        kernel = table._replace(kernel=table.kernel._replace(powers=2 * powers.astype(float)))
-        early = Early(kernel, numbers, noise, plan.first)
+        table = plan.table.kernel._replace(powers=2 * powers.astype(float))
+        early = Early(plan.table._replace(kernel=table), numbers, noise, plan.first)
         tried = list(each(partial(_tried, early), *zip(*trials, strict=True)))
     return _kept(early, plan, tried), []
 
@@ -128,17 +152,21 @@ def _tried(early: Early, estimator: Estimator, trial: judge.Trial) -> _Tried:
 
 
 def _kept(early: Early, plan: EarlyPlan, tried: list[_Tried]) -> Early | None:
-    """Each table in turn must lower the error. They begin where that leaves the least error."""
+    """Each table must lower the error, and all together by more than chance.
+
+    They begin where that leaves the least error.
+    """
 
     def scores(kept: np.ndarray, trials: list[_Tried]) -> np.ndarray:
         found = [x.with_only(early.frames[kept]) for x in trials]
         return judge.scores([x.prepared for x in trials], found)
 
-    none = kept = np.zeros(len(early.frames), bool)
-    for one in np.eye(len(kept), dtype=bool):
-        if judge.improves(scores(kept, tried), scores(kept | one, tried), len(kept)):
-            kept = kept | one
-    if not kept.any():
+    none = np.zeros(len(early.frames), bool)
+    plain = scores(none, tried)
+    kept = np.array(
+        [scores(one, tried).sum() < plain.sum() for one in np.eye(len(none), dtype=bool)]
+    )
+    if not judge.improves(plain, scores(kept, tried), len(kept)):
         return None
     gains = [np.sum(scores(none, [x]) - scores(kept, [x])) for x in tried]
     start = int(np.argmin(np.cumsum([0, *gains[:-1]])))
@@ -159,27 +187,36 @@ def early_frames(nodes: Sequence[Frames], duration: float) -> np.ndarray:
     return (first + np.arange(min(int(_SPAN * count / duration) + 2, count // 2))) % count
 
 
-def _far_apart(sources: np.ndarray, frequency: float, sound_speed: float) -> bool:
-    return len(sources) == 1 or bool(highest_frequency(sources, sound_speed) < frequency)
-
-
 def first_table(
-    grid: Grid, wavenumbers: np.ndarray, sound_speed: float, placed: bool
-) -> Kernel | None:
-    """Even powers that sum to 1. Each source has its own where they cannot predict each other."""
-    lowest, top = wavenumbers.min() * sound_speed / (2 * np.pi), wavenumbers.max()
-    count = len(grid.sources)
-    if _far_apart(grid.sources, lowest, sound_speed):
-        arrivals = directions_for(grid.receivers, top, 1000)
-        powers, points = np.full((len(arrivals), count), 1 / len(arrivals)), np.zeros((0, 3))
-        distances = cdist(grid.sources, grid.receivers)
-        if placed and distances.min() > 2 * _CABINET:
-            offsets = _CABINET * np.r_[np.zeros((1, 3)), spiral(12)]
-            points = (grid.sources[:, None] + offsets).reshape(-1, 3)
-            own = np.diag(1 / np.mean(distances**-2, 1)) / len(offsets)
-            powers = np.r_[powers, np.repeat(own, len(offsets), 0)]
-        table = Arrivals(powers[None], arrivals, points, grid.sources)
-        return Anchored(table, grid.sources) if len(arrivals) > 1 else None
+    grid: Grid,
+    wavenumbers: np.ndarray,
+    placed: bool,
+    grouped: Kernel | None = None,
+    alone: bool = False,
+) -> OneWay | None:
+    """Even powers that sum to 1, for sources that are `placed` or not.
+
+    Each source has its own if it is to stand `alone`, or neighbours are half a wavelength apart.
+    """
+    top, count = wavenumbers.max(), len(grid.sources)
+    if alone or wavenumbers.min() * neighbour_gap(grid.sources, np.inf) > np.pi:
+        cells = grouped and grouped.kernel
+        zones = zones_in(cells, len(grid.receivers))
+        local = np.vstack([grid.receivers[own] - grid.receivers[own].mean(0) for own in zones])
+        arrivals, nearest = directions_for(local, top, 1000), cdist(*grid).min()
+        offsets = np.zeros((int(placed and nearest > 2 * _CABINET), 3))
+        # From afar, all points of a loudspeaker give a zone the same wave.
+        if len(offsets) and top * _CABINET * radius(local) > nearest:
+            offsets = np.r_[offsets, _CABINET * spiral(12)]
+        rows = []
+        for own in zones:
+            near = np.diag(1 / np.mean(cdist(grid.sources, grid.receivers[own]) ** -2, 1))
+            rows.append(np.full((len(arrivals), count), 1 / len(arrivals)))
+            rows.append(np.repeat(near, len(offsets), 0) / len(offsets))
+        points = (grid.sources[:, None] + offsets).reshape(-1, 3)
+        table = Arrivals(np.vstack(rows)[None], arrivals, points, grid.sources, cells)
+        wrapper = grouped or Anchored(None, grid.sources)
+        return wrapper._replace(kernel=table) if len(arrivals) > 1 else None
     if not are_apart(grid):  # a table cannot resolve the swapped twin
         return None
     departures = directions_for(grid.sources, top, 1000 if len(grid.receivers) < 3 else 316)

@@ -10,7 +10,6 @@ import numpy as np
 from krr_tf.acoustics.free_field import wavenumber_of
 from krr_tf.fitting.problem import Site
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.early import tables_of
 from krr_tf.kernels.reciprocity import kernel_power, tabulated
 from krr_tf.measurements.frames import Node, to_frames
 from krr_tf.measurements.noise import Levels, frame_levels
@@ -48,7 +47,7 @@ class Frames(NamedTuple):
 def frames_of(site: Site, bins: Bins) -> Frames:
     k, measured = wavenumber_of(bins.frequency, site.sound_speed), ~np.isnan(bins.values).any(0)
     values = to_frames(bins.node, np.where(measured, bins.values, 0))
-    levels = frame_levels(values, measured, site.layout, k, bins.framed)
+    levels = frame_levels(values, measured, site.layout, k, bins.framed, site.recorded)
     return Frames(bins.node, k, values, measured, levels)
 
 
@@ -86,9 +85,8 @@ def frame_posterior(estimator: Estimator, frames: Frames) -> tuple[np.ndarray, P
     regs = shared_regs(reg, noise_ratios(prior, frames.levels)[rest])
     if early:
         regs = np.r_[early_reg(prior, reg, frames.levels, first) * (1 + early.noise), regs]
-    tables = tables_of(early.kernel) if early else ()
     backend = backend_for(choose_device(estimator.device))
-    return np.r_[first, rest], posterior_of(prior, regs, backend, tables)
+    return np.r_[first, rest], posterior_of(prior, regs, backend, early.kernel if early else None)
 
 
 def noise_ratios(prior: Prior, levels: Levels) -> np.ndarray:

@@ -1,13 +1,19 @@
 """Which frequencies share a kernel, and from which measurements it is learned."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs
+from krr_tf.acoustics.free_field import wavenumber_of
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs, are_among, span
+from krr_tf.acoustics.groups import groups_of, largest_zone, linked, members, zones_of
 from krr_tf.acoustics.subsets import evenly, patch, subset_sizes
 from krr_tf.fitting.problem import Problem, Site, direct_path_on, reverberant
 from krr_tf.fitting.spacing import choose_centres
+from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.catalog import resolved_up_to
+from krr_tf.kernels.grouped import falls_apart, grouped_kernel
 from krr_tf.measurements.frames import Node, from_frames, nodes_at, to_frames
 from krr_tf.measurements.noise import frame_levels
 from krr_tf.settings import Settings
@@ -27,6 +33,8 @@ Selection = tuple[Any, ...]  # an index of the values [L, M] on a layout
 class Plan(NamedTuple):
     bands: list[np.ndarray]  # the indices of the frequencies that share each kernel
     nodes: list[Node]  # one or more in each band
+    grouped: Kernel | None  # the kernel of separate cells, if the fit may use it
+    learned: list[bool]  # for each band, whether the kernel that was asked for is learned
 
     @property
     def framed(self) -> bool:
@@ -39,7 +47,36 @@ class Plan(NamedTuple):
 def plan_of(problem: Problem, settings: Settings, framed: bool) -> Plan:
     """Unless `framed`, every frequency is a node."""
     bands = _bands(problem, settings)
-    return Plan(bands, _nodes(problem, bands, framed))
+    grouped = _grouped(problem) if settings.kernel == "specular" else None
+    learned = [True] * len(bands)
+    if grouped is not None and settings.steps is None and settings.objective == "likelihood":
+        tops = (problem.frequencies[band[-1]] for band in bands)
+        learned = _mirrors_help(problem.site, grouped, tops)
+    return Plan(bands, _nodes(problem, bands, framed), grouped, learned)
+
+
+def _grouped(problem: Problem) -> Kernel | None:
+    """Receivers split only into zones: a table of arrivals needs all that one of them holds."""
+    (sources, receivers), site = problem.site.grid, problem.site
+    # Where the two sides share positions, only the swapped twin is reciprocal.
+    if site.pairs is not None or are_among(sources, receivers).any():
+        return None
+    labels = linked(sources, site.sound_speed / max(problem.frequencies[-1], 1e-9))
+    return grouped_kernel(groups_of(sources, labels), groups_of(receivers, zones_of(receivers)))
+
+
+def _mirrors_help(site: Site, grouped: Kernel, frequencies: Iterable[float]) -> list[bool]:
+    """Whether the specular kernel is worth learning, up to each of `frequencies`.
+
+    It ties sources to receivers, so the sources must sample a region, and the two sides must span
+    more than a plane and a line. Groups that a diffuse field cannot join are joined by mirrors
+    only as far as its quadrature resolves them.
+    """
+    sources, receivers = (len(span(largest_zone(side))) for side in site.grid)
+    region = sources + receivers > 3 and (sources > 1 or not zones_of(site.grid.sources).any())
+    resolved = resolved_up_to(site.grid)
+    wavenumbers = (wavenumber_of(x, site.sound_speed) for x in frequencies)
+    return [region and (k <= resolved or not falls_apart(grouped, k)) for k in wavenumbers]
 
 
 def _bands(problem: Problem, settings: Settings) -> list[np.ndarray]:
@@ -71,9 +108,9 @@ def band_frequencies(problem: Problem, settings: Settings, band: np.ndarray) -> 
     return evenly(band, count)
 
 
-def room_frequencies(problem: Problem, settings: Settings) -> np.ndarray:
+def room_frequencies(problem: Problem, settings: Settings, plan: Plan) -> np.ndarray:
     """The highest frequencies at which the arrays still resolve something show the walls best."""
-    frequencies = problem.frequencies
+    frequencies = problem.frequencies[: plan.bands[sum(plan.learned) - 1][-1] + 1]
     count = np.clip(2 * _POOLED_VALUES // _learning_pairs(problem.site, settings.parts), 3, 12)
     top = max(min(frequencies[-1], 1.3 * problem.site.limit), 1e-9)
     chosen = np.flatnonzero((frequencies >= 0.55 * top) & (frequencies <= top))
@@ -101,8 +138,17 @@ def patch_of(site: Site, parts: list[str], top: float) -> tuple[Layout, Selectio
         some = np.sort(np.argsort(off_centre, kind="stable")[: _learning_pairs(site, parts)])
         return layout.take(some), (some,)
     spacing = 0.45 * site.sound_speed / max(top, 1e-9)
-    chosen = list(map(patch, layout, _learning_sizes(layout), (spacing, spacing)))
+    chosen = list(map(_zone_patches, layout, _learning_sizes(layout), (spacing, spacing)))
     return layout.take(*chosen), np.ix_(*chosen)
+
+
+def _zone_patches(positions: np.ndarray, count: int, spacing: float) -> np.ndarray:
+    """Indices of `count` positions: whole zones, the largest first, and a patch of one more."""
+    chosen = np.zeros(0, int)
+    for own in sorted(members(zones_of(positions)), key=len, reverse=True):
+        if left := min(count - len(chosen), len(own)):
+            chosen = np.r_[chosen, own[patch(positions[own], left, spacing)]]
+    return np.sort(chosen)
 
 
 def examples_at(problem: Problem, settings: Settings, plan: Plan, indices: np.ndarray) -> Examples:
@@ -114,7 +160,7 @@ def examples_at(problem: Problem, settings: Settings, plan: Plan, indices: np.nd
     for index, k in zip(indices, wavenumbers, strict=True):
         node = _centred_on(int(index), plan.nodes, len(problem.frequencies))
         bins = reverberant(problem, settings.direct, node.bins)[:, *chosen]
-        found.append(_sound_at_centre(node, bins, layout, k, plan.framed))
+        found.append(_sound_at_centre(node, bins, layout, k, plan.framed, problem.site.recorded))
     measured, values, noise = map(np.array, zip(*found, strict=True))
     directs = np.zeros_like(values)
     if settings.direct == "fitted":
@@ -133,12 +179,17 @@ def _centred_on(index: int, nodes: list[Node], count: int) -> Node:
 
 
 def _sound_at_centre(
-    node: Node, bins: np.ndarray, layout: Layout, wavenumber: float, framed: bool
+    node: Node,
+    bins: np.ndarray,
+    layout: Layout,
+    wavenumber: float,
+    framed: bool,
+    recorded: tuple[float, float],
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The measured pairs, the central bin less the frames of noise, and the noise as a lambda."""
     measured = ~np.isnan(bins).any(0)
     frames = to_frames(node, np.where(measured, bins, 0))
-    sound, noise = frame_levels(frames, measured, layout, wavenumber, framed)
+    sound, noise = frame_levels(frames, measured, layout, wavenumber, framed, recorded)
     kept = np.flatnonzero(sound)
     values = from_frames(node, frames[kept], kept)[node.centre - node.start]
     return (

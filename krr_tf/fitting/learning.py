@@ -13,17 +13,20 @@ from krr_tf.fitting.problem import Site
 from krr_tf.fitting.variances import estimate_variances, leave_one_out
 from krr_tf.kernels.base import Kernel, describe
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, specular_kernel, with_inner
-from krr_tf.kernels.reciprocity import gram_operator, tabulated
+from krr_tf.kernels.grouped import falls_apart, grouped_kernel
+from krr_tf.kernels.reciprocity import tabulated
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.model.record import Band, Variances
+from krr_tf.posterior.node import solver_of
 from krr_tf.runtime import choose_device, on_device
 from krr_tf.settings import Settings
-from krr_tf.solvers.choice import solver_for
 from krr_tf.solvers.dense import backend_for
+from krr_tf.solvers.skeleton import FEW
 from krr_tf.solvers.systems import TINY, Factorisation, Solver
 from krr_tf.training import directivity, fixed_point, gradient
 from krr_tf.training.axes import search_axes
 from krr_tf.training.gradient import Method, State
+from krr_tf.training.grouped import likeliest
 from krr_tf.training.loop import Stopping, Trained, train
 from krr_tf.training.objectives import Examples, Objective
 
@@ -160,9 +163,9 @@ def _train(
 
 
 def _solvers(kernel: Kernel, examples: Examples, backend: ModuleType) -> list[Solver]:
-    table, grid = tabulated(kernel), examples.grid
+    table = tabulated(kernel)
     return [
-        solver_for(partial(gram_operator, table, k), k, grid, measured, backend)
+        solver_of(table, k, examples.grid, measured, backend)
         for k, measured in zip(examples.wavenumbers, examples.measured, strict=True)
     ]
 
@@ -182,3 +185,42 @@ def uniform_band(learned: Band, examples: Examples, settings: Settings, device: 
             systems = _factorised(solvers, reg, examples)
             variances = estimate_variances(systems, examples, reg, False, rng)
     return learned._replace(kernel=Uniform(), reg=reg, variances=variances, directivity=0.0)
+
+
+def learn_grouped(
+    kernel: Kernel, examples: Examples, settings: Settings, device: str, watch: Watcher
+) -> Band:
+    """A grouped `kernel` with its own share, lambda and quadrupole, which take no training."""
+    backend, rng = backend_for(choose_device(device)), np.random.default_rng(settings.seed)
+    reg, quadrupole = settings.reg or _FIRST_REG, 0.0
+    variances = Variances(1.0, reg, 0.0)
+    if len(examples.values):
+        with on_device(device):
+            kernel, reg = _likeliest_grouped(kernel, examples, settings)
+            systems = _factorised(_solvers(kernel, examples, backend), reg, examples)
+            if settings.reg is None and settings.direct == "fitted":
+                quadrupole, examples = directivity.remove(examples, systems)
+            if quadrupole:
+                kernel, reg = _likeliest_grouped(kernel, examples, settings)
+                systems = _factorised(_solvers(kernel, examples, backend), reg, examples)
+            variances = estimate_variances(systems, examples, reg, settings.reg is None, rng)
+    _show(watch, 0, None, State(kernel, np.array(reg), None))
+    return Band(kernel, reg, variances, quadrupole, np.zeros(0), True)
+
+
+def differs_from_uniform(kernel: Kernel, examples: Examples, settings: Settings) -> bool:
+    """Whether a grouped `kernel` would have several cells, or loudspeakers that are unlike."""
+    return len(examples.values) > 0 and (
+        falls_apart(kernel, examples.wavenumbers.max())
+        or bool(_likeliest_grouped(kernel, examples, settings)[0].kernel.own)
+    )
+
+
+def _likeliest_grouped(
+    kernel: Kernel, examples: Examples, settings: Settings
+) -> tuple[Kernel, float]:
+    """More than a `FEW` sources are one loudspeaker that was moved."""
+    sources, receivers, _ = kernel.kernel
+    plain, unlike = grouped_kernel(sources, receivers), 1 < len(sources.positions) <= FEW
+    own, reg = likeliest(plain, examples, settings.reg, unlike)
+    return grouped_kernel(sources, receivers, own), reg

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from krr_tf.acoustics.free_field import monopole, refuse_coincident, wavenumber_of
 from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, offsets_of, shape_of
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.errors import KrrError
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.checks.channels import repeats
@@ -30,6 +31,8 @@ class Site(NamedTuple):
     latency: float  # s
     limit: float  # Hz, that the denser array can resolve
     pairs: PairIndices | None  # those that were measured, if they are too few to make a grid
+    zones: tuple[np.ndarray, ...] = ()  # the indices of the receivers in each
+    recorded: tuple[float, float] = (0.0, 1.0)  # shares of a response, between which is no padding
 
     @property
     def layout(self) -> Layout:
@@ -94,7 +97,14 @@ def open_problem(
     repeated = len(np.unique(cells)) < len(cells)
     in_order = np.array_equal(cells, np.arange(adder.shape[0]))
     limit = resolvable_frequency(data, sound_speed)
-    site = Site(Grid(*map(np.add, given, offsets)), sound_speed, latency, limit, pairs)
+    site = Site(
+        Grid(*map(np.add, given, offsets)),
+        sound_speed,
+        latency,
+        limit,
+        pairs,
+        tuple(regions_of(given.receivers)),
+    )
 
     with spectra_of(listed, frequencies) as raw:
 

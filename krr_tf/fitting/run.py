@@ -29,7 +29,9 @@ from krr_tf.measurements.calibration.record import changes_anything, uncalibrate
 from krr_tf.measurements.calibration.search import revised
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.records import Data, ImpulseResponses
+from krr_tf.measurements.tones import without_tones
 from krr_tf.model.record import Model
+from krr_tf.runtime import on_device
 from krr_tf.settings import Settings, settle
 
 
@@ -108,18 +110,20 @@ def run_fit(
     folder, resume, overwrite, device, workers, scheduler = options
     worker_bytes = require_memory(request, size_of(request, framed), settings, workers, scheduler)
     data, speed = request.data, request.sound_speed
-    with ExitStack() as stack, ExitStack() as spectra:
+    with ExitStack() as stack, ExitStack() as spectra, on_device("cpu" if scheduler else device):
         # Read and check.
         diagnosis, calibration = diagnose(data, speed), uncalibrated(data.sources, data.receivers)
+        data = without_tones(data, diagnosis.tones)
 
         @cache
         def opened() -> Problem:
             spectra.close()
             latency = diagnosis.latency if request.latency is None else request.latency
             alive, direct = diagnosis.measured, settings.direct
-            return spectra.enter_context(
+            problem = spectra.enter_context(
                 open_problem(data, request.frequencies, alive, speed, latency, direct, calibration)
             )
+            return problem._replace(site=problem.site._replace(recorded=diagnosis.recorded))
 
         # A run is known by its data as given, since calibration's last bits may differ.
         journal = stack.enter_context(

@@ -10,12 +10,14 @@ from krr_tf.fitting.estimator import (
     frames_of,
     sound_values,
 )
+from krr_tf.fitting.problem import Site
 from krr_tf.measurements.frames import Node, from_frames
 from krr_tf.model.nearness import exponent
 from krr_tf.model.record import Powers, Solution
 from krr_tf.posterior.node import estimate, variance_in_regions
 from krr_tf.posterior.probes import Probes
 from krr_tf.runtime import on_device
+from krr_tf.solvers.systems import TINY
 
 
 def solve_node(
@@ -51,6 +53,7 @@ def solve_node(
         nearness=tuple(
             exponent(site.layout, frames.measured, x) for x in (found.reverberant, values)
         ),
+        zones=_zone_levels(site, values, frames.measured),
     )
     support = posterior.support()
     if site.pairs is not None:
@@ -59,7 +62,7 @@ def solve_node(
         band=band,
         frames=kept,
         direct=found.direct,
-        weights=found.weights(),
+        weights=_stored(found.weights(), power) if bins.framed else found.weights(),
         support=support,
         missing=np.flatnonzero(~frames.measured),
         solver=found.method,
@@ -68,6 +71,25 @@ def solve_node(
         powers=powers,
         variance=variance,
     )
+
+
+def _stored(weights: np.ndarray, power: float) -> np.ndarray:
+    """In single precision, if the field of their rounding lies 100 dB below this `power`."""
+    rounding = np.finfo(np.float32).eps ** 2 / 12 * np.sum(np.abs(weights) ** 2)
+    within = 1e-30 < power < 1e30 and rounding < 1e-10 * power
+    return weights.astype(np.complex64) if within else weights
+
+
+def _zone_levels(site: Site, values: np.ndarray, measured: np.ndarray) -> tuple[float, ...]:
+    """The power of the frames `values` [T, L, M] in each of several zones, over its mean."""
+    if len(site.zones) < 2:
+        return ()
+    powers = np.sum(np.abs(values) ** 2, 0)[measured] + TINY
+    receivers = (
+        np.arange(len(site.grid.receivers)) if site.pairs is None else site.pairs[1][:, None]
+    )
+    inside = [np.isin(np.broadcast_to(receivers, measured.shape)[measured], x) for x in site.zones]
+    return tuple(float(powers @ x / max(x.sum(), 1) / powers.mean()) for x in inside)
 
 
 def mean_power(node: Node, values: np.ndarray) -> float:

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
-from krr_tf.acoustics.geometry import Grid, radius, sample_region, span
+from krr_tf.acoustics.geometry import Grid, sample_region, span
+from krr_tf.acoustics.groups import largest_zone
 from krr_tf.acoustics.subsets import spread
-from krr_tf.measurements.records import PLACEHOLDER_SPACING
 
-WIDEST = (16.0, 62.5)  # Hz, for the longest and for small arrays
+WIDEST = 62.5  # Hz
+PERIODS = 14  # in a frame: with fewer, its width in frequency blurs the waves of an early table
 _RELATIVE = 1 / 12  # of the frequency: low ones are predicted best, and so need the most care
 _NARROWEST = 1 / 4  # of the widest
 _EVEN = 2 / 3  # of the highest frequency: above it all frames are alike, for the early weights
@@ -21,10 +22,8 @@ def choose_centres(
     frequencies: np.ndarray, grid: Grid, sound_speed: float, widths: np.ndarray
 ) -> np.ndarray:
     """Nodes among the evenly spaced `frequencies` [F]. `widths` [F] bounds each step, in bins."""
-    # Placeholders for unknown sources say nothing of how long sound takes between them.
-    sides = [side for side in grid if len(span(side)) and radius(side) < PLACEHOLDER_SPACING / 4]
-    transit = 2 * sum(map(radius, sides)) / sound_speed
-    widest = min(np.clip(1 / max(3 * transit, 1e-9), *WIDEST), frequencies[-1] / _TOP_NODES)
+    sides = [side for side in map(largest_zone, grid) if len(span(side))]
+    widest = min(WIDEST, frequencies[-1] / _TOP_NODES)
     tried = np.linspace(0, frequencies[-1], min(int(2 * frequencies[-1] / widest), 240) + 1)[1:]
     steps = np.clip(_RELATIVE * tried, _NARROWEST * widest, widest)
     bends = sum((_added_error(side, tried, steps, sound_speed) for side in sides), 1e-9)

@@ -14,19 +14,18 @@ from krr_tf.fitting.early import early_plan, find_early
 from krr_tf.fitting.estimator import Bins, Estimator, estimator_of
 from krr_tf.fitting.examples import Plan, band_frequencies, examples_at, room_frequencies
 from krr_tf.fitting.journal import Journal
-from krr_tf.fitting.learning import Room, Step, learn_band, learn_room
+from krr_tf.fitting.learning import Room, Step, learn_band, learn_grouped, learn_room
 from krr_tf.fitting.logs import ROOM, band_name
 from krr_tf.fitting.problem import Problem
 from krr_tf.fitting.solving import mean_power, solve_node
 from krr_tf.fitting.tasks import Runner, Send, Task
-from krr_tf.fitting.trials import band_trials, bins_of, intervals, trial_at
+from krr_tf.fitting.trials import band_trials, bins_of, intervals, judged_part, trial_at
 from krr_tf.fitting.workers import run_here, run_in_threads
 from krr_tf.kernels.catalog import specular_of
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.calibration.search import find_flaws
 from krr_tf.measurements.checks.diagnosis import Diagnosis
 from krr_tf.measurements.records import Data
-from krr_tf.memory import exhaustion_explained
 from krr_tf.model.migration import EarlierSolution
 from krr_tf.model.record import Band, Early, Solution
 from krr_tf.posterior.probes import draw_probes
@@ -66,7 +65,7 @@ def find_room(job: Job) -> Room | None:
     """The room's axes and patterns, if the kernel has any."""
     problem, settings, plan, device, journal, run, tell = job
     stage = "Finding the room's axes"
-    if "specular" not in settings.parts:
+    if "specular" not in settings.parts or not any(plan.learned):
         return None
     if (room := journal.get("room", 0)) is not None:
         return room
@@ -76,7 +75,7 @@ def find_room(job: Job) -> Room | None:
         tell(stage, _share_done(step, None), 1)
 
     tell(stage, 0, 1)
-    examples = examples_at(problem, settings, plan, room_frequencies(problem, settings))
+    examples = examples_at(problem, settings, plan, room_frequencies(problem, settings, plan))
     ((_, room),) = run([(0, partial(learn_room, problem.site, examples, settings, device))], listen)
     journal.logs.end(ROOM)
     journal.put("room", 0, room)
@@ -108,15 +107,14 @@ def find_bands(job: Job, room: Room | None) -> tuple[Band, ...]:
         top = wavenumber_of(problem.frequencies[members[index][-1]], site.sound_speed)
         seen = band_frequencies(problem, settings, members[index])
         trials = band_trials(problem, plan, settings.direct, index, seen)
+        judge = partial(judged, trials, settings, device, plan.grouped)
         if index in bands:  # from an earlier format: nodes may have been solved with it as it is
-            return index, partial(
-                _without_news, partial(judged, trials, settings, device, bands[index], None)
-            )
+            return index, partial(_without_news, partial(judge, bands[index], None))
         examples = examples_at(problem, settings, plan, seen)
         learn = partial(learn_band, site, examples, top, room, settings, device)
-        return index, partial(
-            _then, learn, partial(judged, trials, settings, device, examples=examples)
-        )
+        if not plan.learned[index]:
+            learn = partial(learn_grouped, plan.grouped, examples, settings, device)
+        return index, partial(_then, learn, partial(judge, examples=examples))
 
     run = _side_by_side(job, len(members) // 2)
     report()
@@ -151,20 +149,37 @@ def _bins(job: Job, number: int) -> Bins:
     return bins_of(job.problem, job.plan, job.settings.direct, job.plan.nodes[number])
 
 
+def _solved_before(job: Job) -> dict[int, Any]:
+    """By a fit that was stopped. An earlier format spaced the nodes of long arrays more closely."""
+    nodes = job.plan.nodes
+    stored = job.journal.get_all("frequency", len(nodes))
+    earlier = {i: x.solution for i, x in stored.items() if isinstance(x, EarlierSolution)}
+    if all(len(x.powers.profile) == len(nodes[i].shares) for i, x in earlier.items()):
+        return stored
+    return {i: x for i, x in stored.items() if i not in earlier}
+
+
 def find_tables(job: Job, bands: tuple[Band, ...]) -> tuple[Early | None, list[str]]:
     """The early frames' tables that the judge keeps, and notes."""
     problem, settings, plan, _, journal, run, tell = job
-    stage, nodes = "Learning the early frames", early_plan(problem, settings, plan)
-    if (stored := journal.get("early", 0)) is not None:
+    stage, nodes = "Learning the early frames", early_plan(problem, settings, plan, bands)
+    stored, solved = journal.get("early", 0), _solved_before(job)
+    # The tables of an earlier format have no validations, and may be for other nodes.
+    if stored is not None and (solved or not stored[0] or stored[0].validations):
         return stored[0], list(stored[1:])
     # Nodes that an earlier format solved without tables must stay so.
-    if nodes is None or problem.timing is None or journal.get_all("frequency", len(plan.nodes)):
+    if nodes is None or problem.timing is None or solved:
         return None, []
     tell(stage, 0, 1)
     estimators, bins = _estimators(job, bands), intervals(plan)
     examples = [(estimators[i], _bins(job, i)) for i in nodes.learned]
+    site, chosen = judged_part(problem.site, problem.frequencies[-1])
     trials = [
-        (estimators[i], trial_at(problem, plan, settings.direct, bins[i])) for i in nodes.tried
+        (
+            estimators[i]._replace(site=site),
+            trial_at(problem, plan, settings.direct, bins[i], chosen),
+        )
+        for i in nodes.tried
     ]
     duration = problem.timing.length / problem.timing.sample_rate
     task = partial(find_early, nodes, examples, trials, duration, settings.seed)
@@ -179,7 +194,7 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
     problem, settings, plan, _, journal, run, tell = job
     nodes, count, frequencies = plan.nodes, len(plan.nodes), len(problem.frequencies)
     probes, estimators = draw_probes(problem.site.grid, settings.seed), _estimators(job, bands)
-    solutions, first = journal.get_all("frequency", count), early.first if early else count
+    solutions, first = _solved_before(job), early.first if early else count
     for index, stored in solutions.items():
         if isinstance(stored, EarlierSolution):
             solutions[index] = stored.solution._replace(reg=bands[stored.solution.band].reg)
@@ -215,8 +230,7 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
 
 
 def _without_news(task: Callable[[], Any], send: Send) -> Any:
-    with exhaustion_explained():
-        return task()
+    return task()
 
 
 def _side_by_side(job: Job, most: int) -> Runner:

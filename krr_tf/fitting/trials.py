@@ -13,8 +13,8 @@ from krr_tf.fitting.problem import Problem, Site, reverberant
 from krr_tf.measurements.frames import Node
 from krr_tf.solvers.dense import fits_densely
 
-_VALUES = 4000  # in a band's trials together, which give a mean square to 2%
-_MOST = 8  # trials of a band
+_VALUES = 2400  # in a band's trials together, which give a mean square to 2%
+_MOST = 6  # trials of a band
 
 
 class Trials(NamedTuple):
@@ -25,7 +25,7 @@ class Trials(NamedTuple):
 
 def band_trials(problem: Problem, plan: Plan, direct: str, band: int, seen: np.ndarray) -> Trials:
     """For a band whose kernel was learned at the frequencies numbered `seen`."""
-    site, chosen = _patch(problem.site, problem.frequencies[plan.bands[band][-1]])
+    site, chosen = judged_part(problem.site, problem.frequencies[plan.bands[band][-1]])
     everywhere, own = intervals(plan), [plan.band_of(x) == band for x in plan.nodes]
     within = [bins for bins, inside in zip(everywhere, own, strict=True) if inside]
     size = np.prod(shape_of(site.layout)) * np.mean([len(x) for x in within])
@@ -64,7 +64,8 @@ def bins_of(problem: Problem, plan: Plan, direct: str, node: Node, chosen: Selec
     return Bins(node, float(problem.frequencies[node.centre]), values, plan.framed)
 
 
-def _patch(site: Site, top: float) -> tuple[Site, Selection]:
+def judged_part(site: Site, top: float) -> tuple[Site, Selection]:
+    """All of a small set, and a patch of a large one, for frequencies up to `top`."""
     if site.pairs is not None or fits_densely(*map(len, site.grid)):
         return site, ()
     layout, chosen = patch_of(site, [], top)

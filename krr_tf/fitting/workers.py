@@ -9,9 +9,8 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import Any
 
-from threadpoolctl import ThreadpoolController, threadpool_limits
-
 from krr_tf import machine
+from krr_tf.blas import blas_threads
 from krr_tf.errors import KrrError
 from krr_tf.fitting.tasks import Listener, Runner, Task
 
@@ -32,7 +31,7 @@ def run_in_threads(
             raise CancelledError
         inbox.put((key, news))
 
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
         try:
             while True:
                 for key, task in islice(waiting, threads + 1 - running):
@@ -57,7 +56,7 @@ def open_runner(
 ) -> Iterator[Runner]:
     """A function that runs tasks and yields their results as they come, in any order."""
     if workers is None and scheduler is None:
-        with _within_quota():
+        with blas_threads(machine.cores()):  # BLAS sees the cores, but no quota
             yield run_here
         return
     try:
@@ -68,9 +67,3 @@ def open_runner(
         ) from None
     with open_cluster(workers or 1, scheduler, worker_bytes) as run:
         yield run
-
-
-def _within_quota() -> Any:
-    """BLAS starts a thread for each core that it sees, however few a quota pays for."""
-    blas = ThreadpoolController().select(user_api="blas")
-    return blas.limit(limits=min([machine.cores(), *(x["num_threads"] for x in blas.info())]))

@@ -3,9 +3,11 @@
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, are_apart, line_between, radius, rings, shape_of
+from krr_tf.acoustics.groups import Groups, largest_zone
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.directed import Directed, initial_directed
 from krr_tf.kernels.early import Arrivals, Paths
+from krr_tf.kernels.grouped import Grouped
 from krr_tf.kernels.reciprocity import Anchored, Ordered
 from krr_tf.kernels.residual import Residual, initial_residual
 from krr_tf.kernels.specular import Specular, initial_specular
@@ -23,7 +25,7 @@ RECORDS: tuple[type, ...] = (
     Scaled,
     Ordered,
 )
-RECORDS += (Paths, Arrivals, Anchored)
+RECORDS += (Paths, Arrivals, Anchored, Grouped, Groups)
 
 
 def initial_kernel(
@@ -83,11 +85,22 @@ def _degree(grid: Layout, wavenumber: float, apart: bool) -> float:
 
     At the bound there are still many more waves than pairs, and the kernel is still valid.
     """
-    reach = 2 * sum(map(radius, grid))
-    if not apart:
-        reach += 2 * float(np.linalg.norm(grid.sources.mean(0) - grid.receivers.mean(0)))
-    pairs = np.prod(shape_of(grid))
-    return min(max(wavenumber * reach + 4, 11), np.clip(np.sqrt(pairs), 47, 79))
+    return min(max(wavenumber * _reach(grid, apart) + 4, 11), _most_degree(grid))
+
+
+def resolved_up_to(grid: Grid) -> float:
+    """The wavenumber up to which the specular kernel's quadrature resolves the largest zones."""
+    zones = Grid(*map(largest_zone, grid))
+    return (_most_degree(grid) - 4) / max(_reach(zones, are_apart(zones)), 1e-9)
+
+
+def _reach(grid: Layout, apart: bool) -> float:
+    between = np.linalg.norm(grid.sources.mean(0) - grid.receivers.mean(0))
+    return 2 * float(sum(map(radius, grid)) + (0 if apart else between))
+
+
+def _most_degree(grid: Layout) -> float:
+    return float(np.clip(np.sqrt(np.prod(shape_of(grid))), 47, 79))
 
 
 def inner(kernel: Kernel) -> Kernel:

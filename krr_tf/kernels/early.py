@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.kernels.base import blocks, lags
+from krr_tf.kernels.grouped import Grouped, clusters, together
 from krr_tf.kernels.reciprocity import OneWay
 from krr_tf.kernels.uniform import isotropic_correlation
 from krr_tf.runtime import Tensor, as_complex, tf
@@ -32,12 +33,14 @@ class Arrivals(NamedTuple):
     """A w(u) for each of a few sources that are far apart. It fades as j0 away from its own.
 
     The direct sound of a near loudspeaker is no plane wave, so points round each one radiate too.
+    With `cells`, each of Z zones has its own powers, and no wave leaves its cell.
     """
 
-    powers: Tensor  # [E, Q + P, D]
+    powers: Tensor  # [E, Z (Q + P), D]
     arrivals: Tensor  # [Q, 3]
     points: Tensor  # [P, 3], m
     sources: Tensor  # [D, 3], m
+    cells: Grouped | None = None
 
 
 def tables_of(kernel: OneWay) -> tuple[OneWay, ...]:
@@ -69,6 +72,16 @@ def _(kernel: Paths | Arrivals, wavenumber: Tensor, left: Grid, right: Grid) -> 
         distance = tf.maximum(tf.norm(grid.receivers[:, None] - kernel.points, axis=2), _NEAREST)
         phase = wavenumber * distance
         radiated = tf.complex(tf.cos(phase) / distance, -tf.sin(phase) / distance)
-        return as_complex(own), tf.concat([arriving, radiated], 1)
+        both = tf.concat([arriving, radiated], 1)
+        if kernel.cells is None:
+            return as_complex(own), both
+        own *= together(kernel.cells.sources, wavenumber, grid.sources, kernel.sources)
+        zones, count = kernel.cells.receivers, tf.shape(both)[0]
+        inside = tf.one_hot(
+            clusters(zones, grid.receivers), tf.shape(zones.steps)[0], dtype=own.dtype
+        )
+        return as_complex(own), tf.reshape(
+            as_complex(inside)[..., None] * both[:, None], [count, -1]
+        )
 
     return (TravellingWaves(kernel.powers, *waves(left), *waves(right)),)

@@ -28,10 +28,11 @@ class Ordered(NamedTuple):
 
 
 class Anchored(NamedTuple):
-    """Like `Ordered`, where the source of a pair is whichever point is nearer to an anchor."""
+    """Like `Ordered`, where a pair is read in the order that is nearer to a measured one."""
 
     kernel: Kernel
     anchors: Tensor  # [D, 3], the measured sources
+    partners: Tensor | None = None  # [P, 3], the measured receivers, if they count too
 
 
 OneWay = Ordered | Anchored
@@ -48,7 +49,7 @@ def _(kernel: Ordered) -> Ordered:
 
 
 @densities.register
-def _(kernel: Ordered, directions: Tensor) -> dict[str, Tensor]:
+def _(kernel: OneWay, directions: Tensor) -> dict[str, Tensor]:
     return densities(kernel.kernel, directions)
 
 
@@ -80,11 +81,16 @@ def in_order(kernel: OneWay, sources: Tensor, receivers: Tensor) -> Tensor:
     """Whether [...] the pairs of positions [..., 3] are the way round that `kernel` reads them."""
     if isinstance(kernel, Ordered):
         return tf.reduce_sum((receivers - sources) * kernel.line, -1) >= 0
-    from_source, from_receiver = (
-        tf.reduce_min(tf.norm(x[..., None, :] - kernel.anchors, axis=-1), -1)
-        for x in (sources, receivers)
-    )
-    return from_source <= from_receiver
+
+    def like_receiver(points: Tensor) -> Tensor:
+        anchors, *partners = (
+            tf.reduce_min(tf.norm(points[..., None, :] - known, axis=-1), -1)
+            for known in kernel[1:]
+            if known is not None
+        )
+        return anchors - sum(partners)
+
+    return like_receiver(sources) <= like_receiver(receivers)
 
 
 @graph

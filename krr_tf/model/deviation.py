@@ -121,7 +121,10 @@ def _scales(model: Model, node: int, posterior: Posterior) -> np.ndarray:
     if not means[Place.BOTH] > 0:
         return np.ones(4)
     probes = draw_probes(model.located, model.settings.seed)
-    scales = means / variance_in_regions(posterior, probes).total(powers.signal, powers.white)[0]
+    scales = (
+        means
+        / variance_in_regions(posterior, probes).total(powers.signal, powers.white)[0, : len(Place)]
+    )
     return np.nan_to_num([*scales, np.nan], nan=scales[Place.BOTH])
 
 

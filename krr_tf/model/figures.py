@@ -36,7 +36,8 @@ def with_figures(model: Model) -> Model:
         for name in ("total", "background", "signal", "white", "noise", "rough")
     )
     sound = (total - background).clip(0)
-    variance = _variance(model, hertz, np.c_[signal, white])
+    parts = _variances(model, hertz, np.c_[signal, white])
+    variance = parts.sum(0)[:, : len(Place)]
 
     c = _seen_over_expected(hertz, trials)
     steady = np.where(np.isnan(noise), c * white, noise)  # one frame cannot tell them apart
@@ -53,6 +54,7 @@ def with_figures(model: Model) -> Model:
     blind = np.fmin.reduce(_between(hertz, trials.frequency, trials.missed), 1, keepdims=True)
     known = np.isfinite(left_out + variance) & (np.isfinite(noise) | (blind < _BLIND))
     known[:, [Place.BOTH, Place.SOURCE]] &= model.sources_known
+    known &= not model.calibration.unmodelled
     figures = Figures(
         factors=c,
         floors=np.c_[floors, rough] + unheard,
@@ -62,16 +64,23 @@ def with_figures(model: Model) -> Model:
         left_out_db=10 * np.log10(left_out),
         known=known,
     )
+    levels = np.array([s.powers.zones for s in model.solutions])
+    if levels.shape[1] == parts.shape[2] - len(Place) > 0:
+        # All but the noise follows a zone's level.
+        missed, passed = np.nan_to_num(parts[..., len(Place) :]) * c[:, [Place.RECEIVER]]
+        relative = (missed + passed / levels + floors[:, [Place.RECEIVER]]) / (sound + TINY)
+        zones_db = 10 * np.log10(np.where(sound > 0, relative, 1).clip(1e-20, 100))
+        figures = figures._replace(zones_db=zones_db + worst_db(model)[:, [Place.RECEIVER]])
     return model._replace(figures=figures)
 
 
-def _variance(model: Model, hertz: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """[B, 3]. Over their `scales` [B, 2], its two parts change slowly from node to node."""
+def _variances(model: Model, hertz: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """[2, B, 3 + Z], of the field and of noise. Over their `scales` [B, 2] they change slowly."""
     probed = np.array([s.variance is not None for s in model.solutions])
     parts = np.array([s.variance for s in model.solutions if s.variance is not None])
     ratios = _over(parts, scales[probed, :, None])
     each = [_between(hertz, hertz[probed], x) for x in ratios.swapaxes(0, 1)]
-    return np.einsum("bp,pbx->bx", scales, each)
+    return scales.T[..., None] * each
 
 
 def _validations(model: Model) -> Any:
@@ -102,8 +111,8 @@ def _over(values: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 
 def _between(hertz: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """[B, 3], from those `values` [b, 3] at the frequencies `known` [b] that are not NaN."""
-    result = np.full((len(hertz), len(Place)), np.nan)
+    """[B, n], from those `values` [b, n] at the frequencies `known` [b] that are not NaN."""
+    result = np.full((len(hertz), values.shape[1]), np.nan)
     for column, own in zip(result.T, values.T, strict=True):
         if (has := np.isfinite(own)).any():
             column[:] = np.exp(np.interp(hertz, known[has], np.log(own[has].clip(1e-12))))

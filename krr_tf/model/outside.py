@@ -3,24 +3,50 @@
 import warnings
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, distance_outside, radius
+from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.errors import KrrWarning
-from krr_tf.model.record import Model
+from krr_tf.model.record import Model, Place
+from krr_tf.model.summary import has_fixed_sources, usable_range
 
 
 def warn_outside(model: Model, grid: Grid) -> None:
     """Warn, on behalf of a public function, of positions that lie far from the model's data."""
-    wavelength = model.sound_speed / max(model.frequencies[-1], 1e-9)
+    near = model.sound_speed / max(model.frequencies[-1], 1e-9) / 4
 
-    def strays(positions: Grid) -> list[str]:
-        found = []
-        for name, known, new in zip(Grid._fields, model.grid, positions, strict=True):
-            distance = distance_outside(known, new)
-            if far := np.sum(distance > np.clip(wavelength / 4, 0.02, 0.02 + 0.5 * radius(known))):
-                found.append(f"{far} of the {len(new)} {name}, by up to {distance.max():.2f} m")
-        return found
+    def doubts(positions: Grid) -> str:
+        found = _outside(model, positions, near), _unmeasured(model, positions.sources, near)
+        return " ".join(filter(None, found))
 
-    if (found := strays(grid)) and strays(grid.swapped()):  # reciprocity allows either order
-        message = f"Positions lie far outside the measured regions: {'; '.join(found)}. "
-        warnings.warn(message + "Predictions there are unreliable.", KrrWarning, stacklevel=4)
+    if (message := doubts(grid)) and doubts(grid.swapped()):  # reciprocity allows either order
+        warnings.warn(message, KrrWarning, stacklevel=4)
+
+
+def _outside(model: Model, grid: Grid, near: float) -> str | None:
+    found = []
+    for name, known, new in zip(Grid._fields, model.grid, grid, strict=True):
+        zones = [known[own] for own in members(zones_of(known))]
+        distances = np.array([distance_outside(zone, new) for zone in zones])
+        margins = [[np.clip(near, 0.02, 0.02 + 0.5 * radius(zone))] for zone in zones]
+        if far := np.sum((distances > margins).all(0)):
+            found.append(f"{far} of the {len(new)} {name}, by up to {distances.min(0).max():.2f} m")
+    if not found:
+        return None
+    message = f"Positions lie far outside the measured regions: {'; '.join(found)}. "
+    return message + "Predictions there are unreliable."
+
+
+def _unmeasured(model: Model, sources: np.ndarray, near: float) -> str | None:
+    """Of new positions among fixed loudspeakers."""
+    new = np.sum(KDTree(model.sources).query(sources)[0] > min(near, 0.05))
+    if not new or len(model.sources) == 1 or not has_fixed_sources(model):
+        return None
+    usable = usable_range(model.frequencies, model.expected_nmse_db(Place.SOURCE))
+    if usable and usable[1] == model.frequencies[-1]:
+        return None
+    return (
+        f"{new} of the {len(sources)} sources were not measured, and the measured ones stand too "
+        f"far apart to predict them{f' above {usable[1]:.0f} Hz' if usable else ''}."
+    )

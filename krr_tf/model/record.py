@@ -71,6 +71,7 @@ class Powers(NamedTuple):
     rough: float  # a part that is correlated in space, but is no wave field
     profile: np.ndarray  # [n], the field's at each bin, over its mean
     nearness: tuple[float, ...]  # `nearness.exponent` of the reverberant sound, and of all
+    zones: tuple[float, ...] = ()  # the sound in each zone, if there are several, over its mean
 
 
 class Solution(NamedTuple):
@@ -86,7 +87,9 @@ class Solution(NamedTuple):
     converged: bool
     reg: float  # the lambda of all its frames taken together
     powers: Powers
-    variance: np.ndarray | None  # [2, 3], in the regions: of the field, and of white noise
+    variance: (
+        np.ndarray | None
+    )  # [2, 3 + Z], in the regions and zones: of field, and of white noise
 
 
 class Figures(NamedTuple):
@@ -99,6 +102,9 @@ class Figures(NamedTuple):
     expected_db: np.ndarray  # with `floors`, over the sound's power, at the worst distance
     left_out_db: np.ndarray  # at left-out positions, over the measurements' power; or NaN
     known: np.ndarray  # whether the measurements bear `expected_db` out
+    zones_db: np.ndarray | None = (
+        None  # [B, Z], at a new receiver in each zone, if there are several
+    )
 
 
 class Timing(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.acoustics.geometry import radius
+from krr_tf.acoustics.groups import linked, regions_of
 from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.findings import describe_calibration
 from krr_tf.measurements.calibration.search import examine
@@ -62,6 +63,7 @@ def _of_data(data: Data, sound_speed: float) -> dict[str, Any]:
     return {
         **own,
         **_regions(data),
+        "zones": _zones(data, None),
         "measured_pairs": int(diagnosis.measured.sum()),
         "sound_speed": sound_speed,
         "resolvable_frequency": limit if np.isfinite(limit) else None,
@@ -103,7 +105,9 @@ def _of_model(model: Model) -> dict[str, Any]:
         "sound_speed": model.sound_speed,
         "room_axes": None if model.axes is None else model.axes.tolist(),
         "frequencies": frequencies.tolist(),
+        "fixed_sources": has_fixed_sources(model),
         **_figures(model),
+        "zones": _zones(model, model.figures.zones_db),
         "noise_db": model.between_nodes(noise).tolist(),
         "scattered_share": [bands[number]["scattered_share"] for number in numbers]
         if specular
@@ -135,8 +139,44 @@ def _figures(model: Model) -> dict[str, Any]:
         expected, left_out = model.expected_nmse_db(place), model.left_out_nmse_db(place)
         result[f"usable{name}_range"] = usable_range(model.frequencies, expected)
         for kind, values in {"expected": expected, "left_out": left_out}.items():
-            result[f"{kind}{name}_nmse_db"] = [None if x != x else x for x in values.tolist()]
+            result[f"{kind}{name}_nmse_db"] = _listed(values)
     return result
+
+
+def _listed(values: np.ndarray) -> list[float | None]:
+    return [None if x != x else x for x in values.tolist()]
+
+
+def has_fixed_sources(model: Model) -> bool:
+    """Whether there is one source, or they lie over a wavelength apart at the highest frequency."""
+    wavelength = model.sound_speed / max(model.frequencies[-1], 1e-9)
+    return model.pairs is None and (
+        len(model.sources) == 1 or bool(linked(model.sources, wavelength).any())
+    )
+
+
+def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str, Any]]:
+    """The receivers' zones if there are several, with a model's `errors_db` [B, Z] in each."""
+    zones = regions_of(subject.receivers)
+    result: list[dict[str, Any]] = [
+        {
+            "receivers": len(own),
+            "center": subject.receivers[own].mean(0).tolist(),
+            "radius": radius(subject.receivers[own]),
+        }
+        for own in zones
+    ]
+    if isinstance(subject, Model):
+        whole = subject.expected_nmse_db(Place.RECEIVER)
+        for number, zone in enumerate(result):
+            own = (
+                whole
+                if errors_db is None
+                else subject.between_nodes(errors_db[:, number]) + 0 * whole
+            )
+            zone["expected_receiver_nmse_db"] = _listed(own)
+            zone["usable_receiver_range"] = usable_range(subject.frequencies, own)
+    return result if len(zones) > 1 else []
 
 
 def _full_band(stored: FullBand, sample_rate: float) -> dict[str, Any]:

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Layout, Pairs
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.acoustics.subsets import spread
 
 _FEWEST = 3  # positions of a side, from which one can be left out
-_SMALL = 600  # pairs, up to which it costs little to leave every position out
+_SMALL = 600  # values, up to which it costs little to leave every position out
 _VALUES = 1600  # of each kind, which give a mean square to 2.5%
 _CROSSINGS = 32  # folds of a source with a receiver, which give only one value each
 
@@ -40,7 +41,7 @@ def folds_of(layout: Layout, measured: np.ndarray, frames: int) -> tuple[Folds, 
     if isinstance(layout, Pairs):  # each has positions of its own
         some = rng.permutation(np.flatnonzero(measured))[: max(_VALUES // frames, _CROSSINGS)]
         return (Folds(some[:, None], 1),) * len(Place)
-    wanted = measured.size if measured.size <= _SMALL else -(-_VALUES // frames)
+    wanted = measured.size if measured.size * frames <= _SMALL else -(-_VALUES // frames)
     rows, columns = (
         _inner(positions, seen, -(-wanted // seen.shape[1]))
         for positions, seen in zip(layout, (measured, measured.T), strict=True)
@@ -62,9 +63,11 @@ def _inner(positions: np.ndarray, measured: np.ndarray, count: int) -> np.ndarra
 
     Inner ones come first: an outer one is extrapolated, which says little of the region.
     """
-    live, count = np.flatnonzero(measured.any(1)), max(count, _FEWEST)
-    if len(live) < _FEWEST:
-        return live[:0]
-    off_centre = np.linalg.norm(positions[live] - positions.mean(0), axis=1).round(9)
-    inner = live[off_centre.argsort(kind="stable")[: max(3 * len(live) // 4, count)]]
-    return inner[spread(positions[inner], count)]
+    live, chosen = np.flatnonzero(measured.any(1)), [np.zeros(0, int)]
+    zones = [live[x] for x in regions_of(positions[live]) if len(x) >= _FEWEST] if len(live) else []
+    for own in zones:
+        share = -(-max(count, _FEWEST) * len(own) // sum(map(len, zones)))
+        off_centre = np.linalg.norm(positions[own] - positions[own].mean(0), axis=1).round(9)
+        inner = own[off_centre.argsort(kind="stable")[: max(3 * len(own) // 4, share)]]
+        chosen.append(inner[spread(positions[inner], share)])
+    return np.concatenate(chosen)

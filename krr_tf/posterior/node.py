@@ -17,14 +17,16 @@ Frames with the same lambda and no table share one factorisation.
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.early import faded_share
+from krr_tf.kernels.early import Arrivals, faded_share, tables_of
+from krr_tf.kernels.grouped import cells_of
 from krr_tf.kernels.reciprocity import (
+    OneWay,
     field,
     field_at_pairs,
     gram_operator,
@@ -33,9 +35,9 @@ from krr_tf.kernels.reciprocity import (
 from krr_tf.posterior.direct import Basis, direct_basis, inner_products
 from krr_tf.posterior.folds import Folds, Place
 from krr_tf.posterior.probes import Probes
-from krr_tf.solvers import dense
+from krr_tf.solvers import cells, dense
 from krr_tf.solvers.choice import solver_for
-from krr_tf.solvers.systems import Factorisation, Solved, Support
+from krr_tf.solvers.systems import Factorisation, Solved, Solver, Support
 
 
 class Prior(NamedTuple):
@@ -68,34 +70,64 @@ class Posterior(NamedTuple):
     powers: np.ndarray  # [T], of each frame's kernel at a measured pair
 
 
+def solver_of(
+    kernel: Kernel,
+    wavenumber: float,
+    layout: Layout,
+    measured: np.ndarray,
+    backend: ModuleType,
+    on_all: bool = False,
+) -> Solver:
+    """`solver_for` a tabulated kernel."""
+    labels = cells_of(kernel, wavenumber, Grid(*layout))
+    operator_on = partial(gram_operator, kernel, wavenumber)
+    return solver_for(operator_on, wavenumber, layout, measured, backend, on_all, labels)
+
+
 def posterior_of(
     prior: Prior,
     regs: np.ndarray,
     backend: ModuleType,
-    tables: tuple[Kernel, ...] = (),
+    tables: OneWay | None = None,
     exact: bool = False,
 ) -> Posterior:
     """For frames with the lambdas `regs` [T], of which the first have `tables`.
 
-    With tables, or if it is to be `exact` even far outside the regions, it is solved densely.
+    With tables, or if it is to be `exact` even far outside the regions, no position is left out of
+    the support.
     """
     kernel, power, k, layout, measured, directivity = prior
-    operator_on = partial(gram_operator, kernel, k)
-    solver = solver_for(operator_on, k, layout, measured, backend, on_all=exact or bool(tables))
+    solver = solver_of(kernel, k, layout, measured, backend, exact or tables is not None)
     powers, groups = np.full(len(regs), power), []
+    if tables is not None:
+        found = _with_tables(prior, solver, tables, regs, backend)
+        for frame, table in enumerate(tables_of(tables)):
+            powers[frame], factorised = next(found)
+            groups.append(_Group(np.array([frame]), table, regs[frame], partial(_same, factorised)))
     # The factors of a large set would not fit in memory side by side.
     held = cache if measured.size <= dense.DENSE_PAIRS else lambda function: function
-    for frame, table in enumerate(tables):
-        assert solver.gram is not None
-        gram = solver.gram + dense.gram_matrix(gram_operator(table, k, layout), backend)
-        powers[frame] = gram.diagonal().real.mean()
-        factorised = dense.factorise(gram, regs[frame], measured, backend)
-        groups.append(_Group(np.array([frame]), table, regs[frame], partial(_same, factorised)))
-    for reg in np.unique(regs[len(tables) :]):
-        frames = len(tables) + np.flatnonzero(regs[len(tables) :] == reg)
+    for reg in np.unique(regs[(early := len(groups)) :]):
+        frames = early + np.flatnonzero(regs[early:] == reg)
         groups.append(_Group(frames, None, reg, held(partial(solver.factorise, float(reg)))))
     basis = direct_basis(k, layout, measured, directivity)
     return Posterior(prior, basis, solver.support, tuple(groups), powers)
+
+
+def _with_tables(
+    prior: Prior, solver: Solver, tables: OneWay, regs: np.ndarray, backend: ModuleType
+) -> Iterator[tuple[float, Factorisation]]:
+    """The mean power of K + P_t at a pair, and the factorisation, for each table in turn."""
+    kernel, _, k, layout, measured, _ = prior
+    labels = cells_of(kernel, k, Grid(*layout))
+    if labels is not None and isinstance(tables.kernel, Arrivals):
+        blocks: list[Any] = [gram_operator(x, k, layout).straight[0] for x in (kernel, tables)]
+        batches = cells.batches_of(blocks[0], blocks[1], labels)
+        for frame, power in enumerate(cells.mean_diagonal(batches)):
+            yield power, cells.factorise(batches, frame, regs[frame], measured)
+        return
+    for reg, table in zip(regs, tables_of(tables), strict=False):
+        gram = solver.gram() + dense.gram_matrix(gram_operator(table, k, layout), backend)
+        yield gram.diagonal().real.mean(), dense.factorise(gram, reg, measured, backend)
 
 
 def _same(factorisation: Factorisation) -> Factorisation:
@@ -203,7 +235,7 @@ def variance_at(posterior: Posterior, grid: Grid) -> Variance:
 
 
 def variance_in_regions(posterior: Posterior, probes: Probes) -> Variance:
-    """[T, 3], the mean for each `Place`."""
+    """[T, 3 + Z], the mean for each `Place`, and for the zones of the `probes`."""
     _, _, k, layout, _, _ = posterior.prior
 
     def columns_of(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
@@ -214,7 +246,7 @@ def variance_in_regions(posterior: Posterior, probes: Probes) -> Variance:
             columns = field(kernel, k, layout, probes.grid, probes.draws)
         return np.sum(probes.draws.conj() * own, (1, 2)).real, columns
 
-    members = probes.kinds[:, None] == np.arange(len(Place))
+    members = probes.kinds[:, None] == np.arange(max(len(Place), probes.kinds.max() + 1))
     means = members / members.sum(0).clip(1)
     shares = np.sum(np.abs(probes.draws) ** 2, 2)
     found = _variance(posterior, columns_of, probes.grid.sources, shares)
@@ -269,13 +301,27 @@ def _left_out(
     for pairs, scored in folds:
         places, absent = np.searchsorted(taken, pairs), ~measured.ravel()[pairs]
         blocks = rows[places[:, :, None], pairs[:, None]] + absent[:, None] * np.eye(pairs.shape[1])
-        plain, inverse = (
-            np.linalg.inv(x)[:, :scored] * ~absent[:, :scored, None]
-            for x in (blocks, blocks - directs[pairs] @ directs[pairs].conj().swapaxes(1, 2))
-        )
-        passed = np.reshape(
-            [np.sum(np.abs(x @ rows[own]) ** 2, 1) for x, own in zip(plain, places, strict=True)],
-            plain.shape[:2],
+        # The scored rows of the inverse of inv(C)[B, B], and by Woodbury's identity of A[B, B].
+        own = directs[pairs]
+        units = np.broadcast_to(np.eye(pairs.shape[1], scored), (*pairs.shape, scored))
+        solved = np.linalg.solve(blocks, np.concatenate([units, own.real, own.imag], 2))
+        plain, real, imaginary = np.split(solved, [scored, scored + own.shape[2]], 2)
+        plain, turned = _adjoint(plain) * ~absent[:, :scored, None], real + 1j * imaginary
+        capacitance = np.eye(own.shape[2]) - _adjoint(own) @ turned
+        inverse = plain + plain @ own @ np.linalg.solve(capacitance, _adjoint(turned))
+        passed = (
+            np.reshape(
+                [
+                    np.linalg.norm(x @ rows[own], axis=1)
+                    for x, own in zip(plain, places, strict=True)
+                ],
+                plain.shape[:2],
+            )
+            ** 2
         )
         missed = inverse.diagonal(0, 1, 2).real - group.reg * passed
         yield np.moveaxis(inverse @ dual[places], 2, 0), missed, passed
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)

@@ -1,11 +1,13 @@
 """Where the variance is averaged: the measured positions often lie on a region's surface."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, sample_hull, sample_region, span
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.acoustics.subsets import evenly, spread
 
 _NEW, _MEASURED = 32, 8  # probe positions of each kind
@@ -18,17 +20,26 @@ class Probes(NamedTuple):
 
     grid: Grid  # on each side the new positions come first, then some measured ones
     draws: np.ndarray  # [B, L, M]
-    kinds: np.ndarray  # [B], the `Place` of each
+    kinds: np.ndarray  # [B], the `Place` of each; after those come the zones
 
 
 def draw_probes(grid: Grid, seed: int) -> Probes:
+    """For each `Place`, and then for a new receiver in each zone, if there are several."""
     rng = np.random.default_rng(seed)
-    new = [_new_positions(side, rng) for side in grid]
+    zones = [
+        [_new_positions(side[x], len(x) / len(side), rng) for x in regions_of(side)]
+        for side in grid
+    ]
+    new = [np.vstack(x) for x in zones]
     whole = Grid(*(np.r_[x, y[spread(y, _MEASURED)]] for x, y in zip(new, grid, strict=True)))
     (a, b), (c, d) = ((slice(len(x)), slice(len(x), None)) for x in new)
     # A large set has many degrees of freedom in each draw, and a costly solve.
-    pairs, blocks = len(grid.sources) * len(grid.receivers), ((a, c), (b, c), (a, d))
-    kinds = np.repeat(range(3), (6, 5, 5) if pairs <= 600 else (3, 1, 1) if pairs <= 20_000 else 1)
+    pairs, blocks = len(grid.sources) * len(grid.receivers), [(a, c), (b, c), (a, d)]
+    counts = [6, 5, 5] if pairs <= 600 else [3, 1, 1] if pairs <= 20_000 else [1, 1, 1]
+    if len(zones[1]) > 1:
+        blocks += [(b, slice(*x)) for x in pairwise(np.cumsum([0, *map(len, zones[1])]))]
+        counts += counts[1:2] * len(zones[1])
+    kinds = np.repeat(range(len(counts)), counts)
     draws = np.zeros((len(kinds), *map(len, whole)), complex)
     for draw, kind in zip(draws, kinds, strict=True):
         own = draw[blocks[kind]]
@@ -46,13 +57,15 @@ def probes_on(grid: Grid, place: int, seed: int) -> Probes:
     return Probes(some, draws / np.sqrt(draws[0].size), np.full(_DRAWS, place))
 
 
-def _new_positions(positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """All over a solid region. On a line or a plane, where the gaps between positions are widest.
+def _new_positions(positions: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """In one zone, which has this `share` of its side: all over a solid one, or in the widest gaps.
 
-    There the error is next to nothing at a position and all in the gaps, so its mean would flatter.
+    On a line or a plane the error is next to nothing at a position and all in the gaps, so its mean
+    would flatter.
     """
+    count = round(_NEW * np.sqrt(share)) or 1
     if len(span(positions)) in (0, 3):
-        return sample_region(positions, _NEW, rng)
-    pool = sample_hull(positions, 64 * _NEW, rng)
+        return sample_region(positions, count, rng)
+    pool = sample_hull(positions, 64 * count, rng)
     distances = KDTree(positions).query(pool)[0]
-    return rng.choice(pool[distances >= _WIDEST * distances.max()], _NEW)
+    return rng.choice(pool[distances >= _WIDEST * distances.max()], count)

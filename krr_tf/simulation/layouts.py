@@ -40,6 +40,21 @@ def uniform_positions(layout: str, count: int, rng: np.random.Generator) -> np.n
     return positions
 
 
+def round_the_middle(count: int, room: np.ndarray) -> np.ndarray:
+    """The centres [count, 3] of zones, on a level ellipse that is two fifths of the room's size."""
+    return _ellipse(count, 0.2 * room * (count > 1), -0.06 * room[2])
+
+
+def along_walls(count: int, room: np.ndarray) -> np.ndarray:
+    """Loudspeakers [count, 3], on a level ellipse that comes within a tenth of the room's size."""
+    return _ellipse(count, 0.4 * room, 0.04 * room[2])
+
+
+def _ellipse(count: int, radii: np.ndarray, height: float) -> np.ndarray:
+    angles = 2 * np.pi * np.arange(count) / count + 0.3  # off the room's planes of symmetry
+    return np.c_[radii[0] * np.cos(angles), radii[1] * np.sin(angles), np.full(count, height)]
+
+
 def _layer(count: int) -> np.ndarray:
     root = math.isqrt(count)
     return t_design(root - 1) if 0 < count == root**2 <= _LARGEST_DESIGN else spiral(count)

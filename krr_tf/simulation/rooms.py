@@ -1,6 +1,6 @@
 """A training set and a test set from a simulated box. The defaults are the paper's experiment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,13 @@ from krr_tf.errors import KrrError
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.simulation.flaws import Tolerances, check_tolerances, with_flaws
 from krr_tf.simulation.images import box_images, image_field, sabine
-from krr_tf.simulation.layouts import DIMENSIONS, array_positions, uniform_positions
+from krr_tf.simulation.layouts import (
+    DIMENSIONS,
+    along_walls,
+    array_positions,
+    round_the_middle,
+    uniform_positions,
+)
 from krr_tf.simulation.noise import noisy_atf, noisy_rir
 from krr_tf.simulation.responses import image_responses, longest_path
 
@@ -52,6 +58,8 @@ def simulate(
     gain_error: float = 0.0,
     delay_error: float = 0.0,
     warming: float = 0.0,
+    zones: int | ArrayLike | None = None,
+    fixed_sources: bool = False,
 ) -> tuple[Data, Data]:
     """Noisy measurements between two arrays in a box, and the exact field at test positions.
 
@@ -62,6 +70,10 @@ def simulate(
     `sources`, `receivers` and their test twins are each a count or positions [n, 3]. A count is
     placed in its region by `layout`: "shells", "ball", "line" or "plane". Test positions are
     uniform in the ball, segment or disc, and a count of one is the centre.
+
+    `zones` repeats the receivers' region: so many times round the middle of the room, or at each of
+    these centres [Z, 3]. `fixed_sources` are the test sources too, and a count of them stands
+    along the walls.
 
     `snr` is in dB against the whole field, direct path included; inf gives no noise. `seed` draws
     the positions and the noise, and `noise_seed` changes the noise alone.
@@ -85,15 +97,23 @@ def simulate(
     tolerances = Tolerances(position_error, gain_error, delay_error, warming)
     check_tolerances(tolerances, rir)
 
+    if fixed_sources and _is_count("source", sources):
+        sources = along_walls(int(np.asarray(sources)), size)
+    centers = [receiver_center] if zones is None else _zone_centers(zones, size, receivers)
     regions = {
-        "source": (source_center, source_radius, sources, test_sources),
-        "receiver": (receiver_center, receiver_radius, receivers, test_receivers),
+        "source": (
+            [source_center],
+            source_radius,
+            sources,
+            sources if fixed_sources else test_sources,
+        ),
+        "receiver": (centers, receiver_radius, receivers, test_receivers),
     }
     arrays = []
-    for index, (name, (center, radius, train, test)) in enumerate(regions.items()):
+    for index, (name, (centers, radius, train, test)) in enumerate(regions.items()):
         # A stream for each array, so that changing one leaves the others where they were.
         rngs = [np.random.default_rng([seed, index, part]) for part in range(2)]
-        region = (layout, size, center, radius)
+        region = (layout, size, centers, radius)
         arrays.append(
             (
                 _positions(name, train, array_positions, rngs[0], *region),
@@ -188,6 +208,26 @@ def _frequencies(frequencies: ArrayLike | None) -> np.ndarray:
     return hertz
 
 
+def _is_count(name: str, wanted: int | ArrayLike) -> bool:
+    if not isinstance(wanted, int | np.integer):
+        return False
+    if not 1 <= wanted <= MAX_POSITIONS:
+        raise KrrError(f"the number of {name}s must be 1 to {MAX_POSITIONS:,}, not {wanted}")
+    return True
+
+
+def _zone_centers(
+    zones: int | ArrayLike, room: np.ndarray, receivers: int | ArrayLike
+) -> list[ArrayLike]:
+    if not _is_count("receiver", receivers):
+        raise KrrError("with zones, the receivers must be a count, of which each zone gets as many")
+    if _is_count("zone", zones):
+        return list(round_the_middle(int(np.asarray(zones)), room))
+    return list(
+        _positions("zone", zones, array_positions, np.random.default_rng(), "", room, [], 0)
+    )
+
+
 def _positions(
     name: str,
     wanted: int | ArrayLike,
@@ -195,18 +235,19 @@ def _positions(
     rng: np.random.Generator,
     layout: str,
     room: np.ndarray,
-    center: ArrayLike,
+    centers: Iterable[ArrayLike],
     radius: float,
 ) -> np.ndarray:
-    """The positions [n, 3] that `wanted` lists, or so many placed in the region."""
-    if isinstance(wanted, int | np.integer):
-        if not 1 <= wanted <= MAX_POSITIONS:
-            raise KrrError(f"the number of {name}s must be 1 to {MAX_POSITIONS:,}, not {wanted}")
-        middle = _vector(f"the centre of the {name} region", center)
-        _require_positive({f"the radius of the {name} region": radius})
-        spanned = np.arange(3) < (DIMENSIONS[layout] if wanted > 1 else 0)
-        _require_inside(f"the {name} region", np.abs(middle) + radius * spanned, room)
-        return middle + radius * place(layout, int(wanted), rng)
+    """The positions [n, 3] that `wanted` lists, or so many placed in each region."""
+    if _is_count(name, wanted):
+        count, regions = int(np.asarray(wanted)), []
+        for center in centers:
+            middle = _vector(f"the centre of the {name} region", center)
+            _require_positive({f"the radius of the {name} region": radius})
+            spanned = np.arange(3) < (DIMENSIONS[layout] if count > 1 else 0)
+            _require_inside(f"the {name} region", np.abs(middle) + radius * spanned, room)
+            regions.append(middle + radius * place(layout, count, rng))
+        return np.concatenate(regions)
     positions = _numbers(f"the {name} positions", wanted)
     if positions.shape[1:] != (3,) or len(positions) == 0:
         raise KrrError(

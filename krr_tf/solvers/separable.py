@@ -6,6 +6,8 @@ Q = U diag(q) V* has a low rank. On the fields U X V' the twin is then X -> q X'
 identity adds it.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,21 +25,34 @@ class _Inverse(NamedTuple):
     """D - D B inv(C) B* D on coordinates [n_s, n_r]. B's columns are u[:, a] x v[:, b]."""
 
     diagonal: np.ndarray  # [n_s, n_r], D
+    twin: "_Twin | None"
+
+
+class _Twin(NamedTuple):
     u: np.ndarray  # [n_s, r]
     v: np.ndarray  # [n_r, r]
     fields: tuple[np.ndarray, ...]  # a [J] and b [J]
     factor: tuple[np.ndarray, np.ndarray]  # of C [J, J]
 
 
-def factorise(
-    operator: Operator, sides: tuple[Skeleton, Skeleton], reg: float
-) -> Factorisation | None:
-    """`operator` is the kernel on the skeletons of a whole grid. None if its twin is too strong."""
+def diagonalised(
+    operator: Operator, sides: tuple[Skeleton, Skeleton]
+) -> Callable[[float], Factorisation | None]:
+    """For the kernel on the skeletons of a whole grid: its factorisation at any lambda.
+
+    That is None where the twin is too strong.
+    """
     powers, turned = [], []
     for side, block in zip(sides, operator.straight[0], strict=True):
         power, modes = np.linalg.eigh(side.lift @ block @ side.lift.T)
         powers.append(power.clip(0))
         turned.append(side.turned(modes))
+    return partial(_factorise, operator, powers, turned)
+
+
+def _factorise(
+    operator: Operator, powers: list[np.ndarray], turned: list[Skeleton], reg: float
+) -> Factorisation | None:
     inverse = _inverse(operator, powers, (turned[0].lift, turned[1].lift), reg)
     if inverse is None:
         return None
@@ -71,7 +86,9 @@ def _inverse(
 ) -> _Inverse | None:
     """inv(K + lambda I) in modes that have these `powers`."""
     diagonal = 1 / (0.5 * np.outer(*powers) + reg)
-    twin = sum((x.receivers for x in operator.swapped), np.zeros(diagonal.shape))
+    if not operator.swapped:
+        return _Inverse(diagonal, None)
+    twin = operator.swapped[0].receivers
     # Scaled thus, q holds the canonical correlations between the two regions.
     left, right = (
         np.sqrt(a + reg / b.max())[:, None] for a, b in zip(powers, powers[::-1], strict=True)
@@ -86,11 +103,13 @@ def _inverse(
     first, second = ((x.conj()[:, :, None] * x[:, None]).reshape(len(x), -1) for x in (u, v))
     capacitance = (first.T @ diagonal @ second)[a[:, None] * rank + a, b[:, None] * rank + b]
     capacitance += (a[:, None] == b) * (b[:, None] == a) * (2 / (q[a] * q[b]))
-    return _Inverse(diagonal, u, v, (a, b), lu_factor(capacitance, True, False))
+    return _Inverse(diagonal, _Twin(u, v, (a, b), lu_factor(capacitance, True, False)))
 
 
 def _times(inverse: _Inverse, x: np.ndarray) -> np.ndarray:
-    diagonal, u, v, (a, b), factor = inverse
+    if inverse.twin is None:
+        return inverse.diagonal * x
+    diagonal, (u, v, (a, b), factor) = inverse.diagonal, inverse.twin
     shown = sandwich(u.conj().T, diagonal * x, v.conj().T)
     amounts = np.zeros_like(shown)
     amounts[:, a, b] = lu_solve(factor, shown[:, a, b].T, check_finite=False).T

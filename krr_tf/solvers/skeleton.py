@@ -8,12 +8,14 @@ and the cost of T grows only in proportion to the array.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import block_diag, qr, solve_triangular
 from scipy.spatial.distance import cdist
 
+from krr_tf.acoustics.groups import members
 from krr_tf.solvers.operators import Factors
 
 _TOLERANCE = 1e-10  # the share of a diffuse field's power that a skeleton may miss at a position
+FEW = 128  # positions, whose correlation costs next to nothing to diagonalise
 
 
 class Skeleton(NamedTuple):
@@ -38,8 +40,8 @@ def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
         sides = np.split(positions, positions.shape[1] // 3, 1)
         return np.prod([np.sinc(wavenumber / np.pi * cdist(x[chosen], x)) for x in sides], 0)
 
-    if count <= 128 and np.linalg.eigvalsh(correlations(slice(None)))[0] > _TOLERANCE:
-        return Skeleton(np.arange(count), np.eye(count), np.eye(count))
+    if count <= FEW and np.linalg.eigvalsh(correlations(slice(None)))[0] > _TOLERANCE:
+        return whole(count)
     rows, unexplained = np.empty((min(count, 256), count)), np.ones(count)
     chosen: list[int] = []
     while len(chosen) < count and unexplained.max() > _TOLERANCE:
@@ -54,6 +56,22 @@ def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
     rows = rows[: len(chosen)]
     basis, lift = qr(solve_triangular(rows[:, chosen], rows).T, mode="economic")
     return Skeleton(np.array(chosen), basis, lift)
+
+
+def whole(count: int) -> Skeleton:
+    """All of so many positions."""
+    return Skeleton(np.arange(count), np.eye(count), np.eye(count))
+
+
+def by_groups(positions: np.ndarray, wavenumber: float, labels: np.ndarray) -> Skeleton:
+    """For a field that solves the Helmholtz equation only within each group of `labels` [P]."""
+    groups = members(labels)
+    parts = [skeleton(positions[own], wavenumber) for own in groups]
+    return Skeleton(
+        np.concatenate([own[part.indices] for own, part in zip(groups, parts, strict=True)]),
+        block_diag(*(part.basis for part in parts))[np.concatenate(groups).argsort()],
+        block_diag(*(part.lift for part in parts)),
+    )
 
 
 def overlap(measured: np.ndarray, sources: np.ndarray, receivers: np.ndarray) -> Factors:

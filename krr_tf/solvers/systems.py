@@ -77,4 +77,4 @@ class Solver(NamedTuple):
 
     support: Callable[[], Support]
     factorise: Callable[[float], Factorisation]  # for a lambda
-    gram: np.ndarray | None = None  # [N, N], the lower triangle of K, if it is dense on all pairs
+    gram: Callable[[], np.ndarray]  # [N, N], the lower triangle of K

@@ -8,7 +8,7 @@ from krr_tf.posterior.direct import direct_basis, inner_products
 from krr_tf.solvers.systems import TINY, Factorisation
 from krr_tf.training.objectives import Examples
 
-_EVIDENCE = 8.0  # the gain in log likelihood from which a quadrupole is worth judging
+EVIDENCE = 8.0  # the gain in log likelihood from which a further parameter is worth judging
 _VARIANCES = np.geomspace(1e-4, 1e4, 49)  # over that of the kernel
 
 
@@ -42,7 +42,7 @@ def remove(examples: Examples, systems: Iterable[Factorisation]) -> tuple[float,
         return total
 
     variance = float(min(_VARIANCES, key=loss))
-    if loss(1.0, size=2) - loss(variance) < _EVIDENCE:
+    if loss(1.0, size=2) - loss(variance) < EVIDENCE:
         return 0.0, examples
     found = [
         np.tensordot(_amounts(g, variance)[1:], s, 1) for g, s in zip(grams, shapes, strict=True)

@@ -35,6 +35,14 @@ class UnfinishedError(Exception):
     """A solve did not reach its tolerance."""
 
 
+class EarlyNode(NamedTuple):
+    """What tables are learned from."""
+
+    prior: Prior
+    reg: float
+    frames: np.ndarray  # [E, L, M]
+
+
 class Waves(NamedTuple):
     """phi is the product of a column of each. Single precision is ample for a rough solve."""
 
@@ -62,9 +70,9 @@ class EarlyExample(NamedTuple):
     root: np.ndarray  # [N, N], the Cholesky factor of S
 
 
-def early_example(prior: Prior, reg: float, table: Kernel, frames: np.ndarray) -> EarlyExample:
-    """For a `prior` whose kernel is real, and the `frames` [E, L, M] that are to get a `table`."""
-    kernel, _, k, grid, measured, directivity = prior
+def _example(table: Kernel, node: EarlyNode) -> EarlyExample:
+    """For a node whose kernel is real."""
+    (kernel, _, k, grid, measured, directivity), reg, frames = node
     gram = dense.gram_matrix(gram_operator(kernel, k, grid), lapack)
     root = lapack.factor_of(gram, reg, measured)
     matrix = lapack.inverse_of(root, measured)
@@ -135,10 +143,11 @@ def _white(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return parts.view(np.complex64)[..., 0]
 
 
-def learn_tables(
-    examples: Sequence[EarlyExample], start: np.ndarray, updates: int, seed: int, each: Map = map
+def learn_paths(
+    nodes: Sequence[EarlyNode], table: Kernel, updates: int, seed: int, each: Map = map
 ) -> Tables:
-    """From the even powers `start` [Q, D]. `each` maps a function over the examples."""
+    """From a `table` of even powers. `each` maps a function over the nodes."""
+    examples, start = list(each(_example, itertools.repeat(table), nodes)), table.kernel.powers[0]
     seeds, count = itertools.count(1000 * seed), len(examples[0].frames)
 
     def energies(tables: Tables) -> _Energies:
@@ -153,10 +162,13 @@ def learn_tables(
     tables = Tables(powers.astype(np.float32), np.full(count, 0.5))
     for _ in range(updates):
         waves, stationary, noise = (np.divide(*x) for x in energies(tables))
-        growths = (
-            (x / stationary).clip(1 / _MOST_GROWTH, _MOST_GROWTH) ** _STEP for x in (waves, noise)
-        )
+        powers = tables.powers * growth(waves / stationary)
         tables = Tables(
-            (tables.powers * next(growths)).astype(np.float32), tables.noise * next(growths).ravel()
+            powers.astype(np.float32), tables.noise * growth(noise / stationary).ravel()
         )
     return tables
+
+
+def growth(ratios: np.ndarray) -> np.ndarray:
+    """The factor on a power whose seen over expected energy is so many times the kernel's."""
+    return ratios.clip(1 / _MOST_GROWTH, _MOST_GROWTH) ** _STEP

@@ -18,6 +18,7 @@ from krr_tf.measurements.frequencies import (
 )
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
+from krr_tf.measurements.tones import without_tones
 from krr_tf.model.deviation import expected_on_grid
 from krr_tf.model.devices import devices_at, unlikeness
 from krr_tf.model.prediction import checked_grid, spectra
@@ -170,7 +171,8 @@ def evaluate(
         data = replace(data, sources=model.sources, sources_known=True)
 
     devices = devices_at(model, checked_grid(model, data.sources, data.receivers))
-    alive = diagnose(data, model.sound_speed).measured
+    diagnosis = diagnose(data, model.sound_speed)
+    alive, data = diagnosis.measured, without_tones(data, diagnosis.tones)
     errors, powers, plain = np.zeros((3, len(indices)))
     with spectra_of(data, model.frequencies[indices]) as truth, on_device(device):
         for run in runs_of(len(indices), alive.size // 4 + 1):

@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from krr_tf import memory
-from krr_tf.acoustics.geometry import Grid, Layout, sample_region, span
+from krr_tf.acoustics.geometry import Grid, Layout, span
+from krr_tf.acoustics.groups import sample_zones
 from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.errors import KrrError
 from krr_tf.kernels.base import Kernel
@@ -13,6 +14,7 @@ from krr_tf.kernels.reciprocity import kernel_rows
 from krr_tf.model.deviation import stationary_posterior
 from krr_tf.model.fields import nodes_over
 from krr_tf.model.record import Model, Place
+from krr_tf.model.summary import has_fixed_sources
 from krr_tf.posterior.node import explained_covariance
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_choice
@@ -33,7 +35,7 @@ def suggest(
     """`count` new positions [count, 3] for `role`, "sources" or "receivers", the best first.
 
     Each is taken to be measured against the whole of the other array. They are chosen one at a
-    time, from random candidates within the region of the measured positions, to lower most the
+    time, from random candidates within the zones of the measured positions, to lower most the
     expected NMSE in dB between the regions, averaged over `band`, in Hz.
 
     Where to put two more microphones:
@@ -62,12 +64,13 @@ def suggest(
         raise KrrError(f"The model's {role} span no known region in which to suggest positions.")
 
     rng = np.random.default_rng(seed)
-    pool = sample_region(own, 20 * _CANDIDATES, rng)
+    pool = sample_zones(own, 20 * _CANDIDATES, rng)
     candidates = Grid(other[spread(other, _PARTNERS)], pool[spread(pool, _CANDIDATES)])
-    targets = Grid(*map(sample_region, (other, own), _TARGETS, (rng, rng)))
-    if not model.sources_known:
+    targets = Grid(*map(sample_zones, (other, own), _TARGETS, (rng, rng)))
+    fixed = role == "receivers" and (not model.sources_known or has_fixed_sources(model))
+    if fixed:
         targets = targets._replace(sources=other[spread(other, _TARGETS[0])])
-    pairs = len(candidates.sources) * _CANDIDATES + _TARGETS[0] * _TARGETS[1]
+    pairs = len(candidates.sources) * _CANDIDATES + len(targets.sources) * len(targets.receivers)
     memory.require(16 * (len(nodes) + 4) * pairs**2, "Suggesting positions", "Free some memory.")
     with on_device(device):
         covariances = [
@@ -78,9 +81,9 @@ def suggest(
     share = len(candidates.sources) / len(other)
     noises = [share * model.solutions[index].reg for index in nodes]
     # More positions do nothing for the part of the error that the kernel does not explain.
-    place, figures = Place.BOTH if model.sources_known else Place.RECEIVER, model.figures
+    place, figures = Place.RECEIVER if fixed else Place.BOTH, model.figures
     scales = np.array([figures.factors[x, place] * model.solutions[x].powers.signal for x in nodes])
-    floors = len(targets.sources) * _TARGETS[1] * figures.floors[nodes, place]
+    floors = len(targets.sources) * len(targets.receivers) * figures.floors[nodes, place]
     floors /= np.where(scales > 0, scales, np.inf)  # with no field at all, geometry alone decides
     sizes = _CANDIDATES, len(candidates.sources), int(count)
     return candidates.receivers[choose_greedily(covariances, noises, *sizes, floors)]

@@ -23,7 +23,7 @@ def early_kernel(sources):
     """One frame's table, for sources that are close or are far apart."""
     grid = small_grid()
     grid = grid._replace(sources=grid.sources[0] + sources * (grid.sources - grid.sources[0]))
-    kernel = first_table(grid, np.array([K]), 343.0, True)
+    kernel = first_table(grid, np.array([K]), True)
     powers = kernel.kernel.powers[0] * np.random.default_rng(0).lognormal(
         size=kernel.kernel.powers.shape[1:]
     )

@@ -33,13 +33,14 @@ class Case:
     def __init__(self, backend, directivity, gaps):
         self.measured = np.arange(20).reshape(4, 5) % 9 >= gaps
         self.kernel = tabulated(random_kernel("specular", GRID, K))
-        table = first_table(GRID, np.array([K]), 343.0, True)
+        table = first_table(GRID, np.array([K]), True)
         shaken = table.kernel.powers * np.random.default_rng(1).exponential(
             size=table.kernel.powers.shape
         )
-        self.tables = tables_of(table._replace(kernel=table.kernel._replace(powers=shaken)))
+        table = table._replace(kernel=table.kernel._replace(powers=shaken))
+        self.tables = tables_of(table)
         prior = Prior(self.kernel, kernel_power(self.kernel), K, GRID, self.measured, directivity)
-        self.posterior = posterior_of(prior, REGS, backend, self.tables)
+        self.posterior = posterior_of(prior, REGS, backend, table)
         self.values = VALUES * self.measured
 
         both = Grid(*map(np.concatenate, zip(GRID, NEW, strict=True)))
@@ -127,9 +128,9 @@ def test_the_left_out_errors_are_those_of_fitting_again(case):
 
 def test_a_sources_own_table_leaves_its_power_unknown_at_a_new_source():
     grid = Grid(GRID.sources + np.outer(range(4), [0, 1, 0]), GRID.receivers)
-    table = first_table(grid, np.array([40.0]), 343.0, False)
+    table = first_table(grid, np.array([40.0]), False)
     prior = Prior(Uniform(), 0.5, 40.0, grid, np.ones((4, 5), bool), None)
-    posterior = posterior_of(prior, REGS[:1], lapack, tables_of(table))
+    posterior = posterior_of(prior, REGS[:1], lapack, table)
     places = Grid(np.array([grid.sources[0], grid.sources[0] + [0, 0.5, 0]]), grid.receivers[:1])
     measured, new = variance_at(posterior, places).missed.ravel()
     assert measured < 0.02 and new == pytest.approx(posterior.powers[0], rel=0.03)

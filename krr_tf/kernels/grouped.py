@@ -1,0 +1,82 @@
+"""The uniform kernel within each cell: one group of sources with one group of receivers.
+
+Cells cannot predict each other, so they get no covariance at all, and each is a small problem.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.acoustics.geometry import SAME_POSITION, Grid
+from krr_tf.acoustics.groups import LINK, Groups, labels_at, members
+from krr_tf.kernels.base import Kernel, blocks, densities, lags
+from krr_tf.kernels.reciprocity import Anchored
+from krr_tf.kernels.uniform import Uniform, isotropic_correlation
+from krr_tf.runtime import Tensor, tf
+from krr_tf.solvers.operators import Block, Kronecker
+
+Labels = tuple[np.ndarray, np.ndarray]  # of the groups of sources [L] and of receivers [M]
+
+
+class Grouped(NamedTuple):
+    """k0 = ((1 - own) j0(k |s - s'|) + own [s = s']) j0(k |r - r'|) in a cell, and 0 across."""
+
+    sources: Groups
+    receivers: Groups
+    own: Tensor  # [], the share of a loudspeaker's sound that another in its place would not make
+
+
+def grouped_kernel(sources: Groups, receivers: Groups, own: float = 0.0) -> Anchored:
+    inner = Grouped(sources, receivers, np.array(own))
+    return Anchored(inner, sources.positions, receivers.positions)
+
+
+def grouped_of(kernel: Kernel) -> Grouped | None:
+    inner = kernel.kernel if isinstance(kernel, Anchored) else None
+    return inner if isinstance(inner, Grouped) else None
+
+
+def cells_of(kernel: Kernel, wavenumber: float, grid: Grid) -> Labels | None:
+    """The groups of the positions of `grid`, if `kernel` has any."""
+    if (grouped := grouped_of(kernel)) is None:
+        return None
+    sources, receivers = (labels_at(grouped[i], wavenumber, grid[i]) for i in (0, 1))
+    return sources, receivers
+
+
+def zones_in(cells: Grouped | None, receivers: int) -> list[np.ndarray]:
+    """The indices of each zone's receivers; without `cells`, of all so many."""
+    return members(cells.receivers.labels) if cells else [np.arange(receivers)]
+
+
+def falls_apart(kernel: Kernel, wavenumber: float) -> bool:
+    """Whether a grouped kernel has more than one cell at this frequency."""
+    return any(wavenumber * groups.steps.max() > LINK for groups in kernel.kernel[:2])
+
+
+def clusters(groups: Groups, positions: Tensor) -> Tensor:
+    """`groups.labels` [n] of the measured position that is nearest to each of these."""
+    squares = tf.reduce_sum((positions[:, None] - groups.positions) ** 2, -1)
+    return tf.gather(groups.labels, tf.argmin(squares, 1))
+
+
+def together(groups: Groups, wavenumber: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """[P, P']: 1 where two of these positions belong to one group, or else 0."""
+    rows = tf.gather(groups.steps, clusters(groups, left))
+    steps = tf.gather(rows, clusters(groups, right), axis=1)
+    return tf.cast(wavenumber * steps <= LINK, tf.float64)
+
+
+@blocks.register
+def _(kernel: Grouped, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+    sources, receivers = (
+        together(groups, wavenumber, *sides) * isotropic_correlation(lags(wavenumber, *sides))
+        for groups, *sides in zip(kernel[:2], left, right, strict=True)
+    )
+    same = tf.norm(left.sources[:, None] - right.sources, axis=2) < SAME_POSITION / 2
+    return (Kronecker(sources + kernel.own * (tf.cast(same, tf.float64) - sources), receivers),)
+
+
+@densities.register
+def _(kernel: Grouped, directions: Tensor) -> dict[str, Tensor]:
+    return densities(Uniform(), directions)

@@ -1,0 +1,99 @@
+"""A grid that falls apart into cells, against its whole matrix."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.groups import groups_of, linked, zones_of
+from krr_tf.fitting.early import first_table
+from krr_tf.kernels.early import tables_of
+from krr_tf.kernels.grouped import grouped_kernel
+from krr_tf.kernels.reciprocity import field
+from krr_tf.posterior.node import Prior, estimate, posterior_of
+from krr_tf.solvers import lapack
+from krr_tf.training.arrivals import learn_arrivals
+from krr_tf.training.early import EarlyNode
+from krr_tf.training.grouped import likeliest
+from krr_tf.training.objectives import Examples
+from tests.rooms import ball, difference_db, gram_of
+
+K, RNG = 15.0, np.random.default_rng(0)
+SOURCES = np.array([[0, 2, 0], [0.06, 2, 0], [0.12, 2, 0], [-1.5, 1, 0], [2.5, 1, 0.3]])
+GROUPS = np.array([0, 0, 0, 1, 2])
+
+
+def rig(*counts, own=0.0):
+    zones = [ball(n, [1.2 * i, 0, 0], 0.15, np.random.default_rng(i)) for i, n in enumerate(counts)]
+    grid = Grid(SOURCES, np.vstack(zones))
+    sides = groups_of(SOURCES, linked(SOURCES, 0.01)), groups_of(grid[1], zones_of(grid[1]))
+    return grid, grouped_kernel(*sides, own)
+
+
+def by_formula(grid, counts, own):
+    zones = np.repeat(range(len(counts)), counts)
+    sources, receivers = (
+        np.sinc(K * cdist(x, x) / np.pi) * (labels[:, None] == labels)
+        for x, labels in zip(grid, (GROUPS, zones), strict=True)
+    )
+    return 0.5 * np.kron((1 - own) * sources + own * np.eye(5), receivers)
+
+
+def white(*shape):
+    return np.random.default_rng(1).normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+
+@pytest.mark.parametrize("gaps", [0, 1])
+def test_small_systems_give_the_solution_of_the_whole(gaps):
+    grid, kernel = rig(9, 7, own=0.1)
+    table = first_table(grid, np.array([K]), True, kernel, alone=True)
+    powers = table.kernel.powers * RNG.exponential(size=(2, *table.kernel.powers.shape[1:]))
+    table = table._replace(kernel=table.kernel._replace(powers=powers))
+    measured, regs = np.arange(80).reshape(5, 16) % 7 >= gaps, np.array([0.01, 0.03, 0.002])
+    posterior = posterior_of(Prior(kernel, 0.5, K, grid, measured, None), regs, lapack, table)
+    values, seen = white(3, 5, 16) * measured, measured.ravel()
+    added = [*(gram_of(x, K, grid) for x in tables_of(table)), 0]
+    for dual, y, more, reg in zip(
+        estimate(posterior, values).dual, values, added, regs, strict=True
+    ):
+        gram = (by_formula(grid, (9, 7), 0.1) + more)[np.ix_(seen, seen)]
+        expected = np.linalg.solve(gram + reg * np.eye(len(gram)), y[measured])
+        assert difference_db(dual[measured], expected) < -70
+
+
+def test_large_zones_stand_on_a_skeleton_each():
+    grid, kernel = rig(150, 140)
+    prior = Prior(kernel, 0.5, K, grid, np.ones((5, 290), bool), None)
+    posterior, gram = posterior_of(prior, np.array([1e-3]), lapack), by_formula(grid, (150, 140), 0)
+    values, support = white(1, 5, 290), posterior.support()
+    ours = field(kernel, K, grid, grid.take(*support), estimate(posterior, values).weights())
+    expected = gram @ np.linalg.solve(gram + 1e-3 * np.eye(len(gram)), values.ravel())
+    assert len(support[1]) < 250 and difference_db(ours.ravel(), expected) < -60
+
+
+@pytest.mark.parametrize("own", [0.0, 0.1])
+def test_the_likeliest_numbers_are_those_that_drew_the_field(own):
+    (grid, kernel), count = rig(20, 20), 12
+    root = np.linalg.cholesky(by_formula(grid, (20, 20), own) + 1e-3 * np.eye(200))
+    values, measured = (
+        (white(count, 200) @ root.T).reshape(count, 5, 40),
+        np.ones((count, 5, 40), bool),
+    )
+    measured[0, 1, 3] = values[0, 1, 3] = 0
+    examples = Examples(grid, measured, np.full(count, K), values, 0 * values, np.zeros(count))
+    found, reg = likeliest(kernel, examples, None, True)
+    assert own / 3 <= found <= 3 * own and 6e-4 < reg < 1.6e-3
+
+
+def test_a_table_learns_the_arrival_of_each_source_in_each_zone():
+    (grid, kernel), wavenumbers = rig(16, 16), np.linspace(20, 30, 8)
+    table = first_table(grid, wavenumbers, False, kernel, alone=True)
+    arrivals = table.kernel.arrivals
+    truth = np.random.default_rng(2).integers(len(arrivals), size=(2, 5))
+    ways, nodes = np.repeat(arrivals[truth], 16, 0), []
+    for k, noise in zip(wavenumbers, 0.05 * white(8, 1, 5, 32), strict=True):
+        waves = np.exp(1j * k * np.einsum("mlx,mx->lm", ways, grid.receivers))
+        prior = Prior(kernel, 0.5, k, grid, np.ones((5, 32), bool), None)
+        nodes.append(EarlyNode(prior, 1e-3, waves + noise))
+    powers = learn_arrivals(nodes, table, 5).powers.reshape(2, -1, 5)
+    assert np.array_equal(powers.argmax(1), truth)
