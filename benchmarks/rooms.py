@@ -66,7 +66,9 @@ class Room:
         )
         for wavenumber, values in zip(wavenumbers, field, strict=True):
             incident = direct_path(wavenumber, starts, self.scatterers) * self.strengths
-            values += (incident @ direct_path(wavenumber, self.scatterers, ends))[rows, columns]
+            values += (incident @ direct_path(wavenumber, self.scatterers, ends))[
+                rows.ravel(), columns.ravel()
+            ]
         return field[back]
 
     def within(self, reach: float) -> "Room":

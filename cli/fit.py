@@ -52,6 +52,10 @@ def fit(
     bands: Annotated[
         int | None, Option(help="Learn this many kernels, shared by neighbouring frequencies.")
     ] = None,
+    walls: Annotated[
+        str | None,
+        Option(metavar="X0:X1,Y0:Y1,Z0:Z1", help="The room's bounds in metres, for the bass."),
+    ] = None,
     sources: options.Sources = None,
     receivers: options.Receivers = None,
     exclude_sources: options.ExcludeSources = None,
@@ -94,6 +98,7 @@ def fit(
             calibrate=calibrate,
             alpha_update=alpha_update,
             bands=bands,
+            walls=walls,
             sound_speed=sound_speed,
             temperature=temperature,
             latency=latency,

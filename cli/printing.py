@@ -124,6 +124,8 @@ def print_model(summary: dict[str, Any]) -> None:
         print("Room axes:", *map(_triple, summary["room_axes"]))
     elif summary["scattered_share"]:
         print("Room axes: these measurements do not show them")
+    if settings["walls"]:
+        _print_walls(summary)
     if any(band["directivity"] for band in summary["bands"]):
         print("Direct path: it depends on direction, which is modelled")
     if times := summary.get("frames", {}).get("early_times_s"):
@@ -160,6 +162,18 @@ def print_model(summary: dict[str, Any]) -> None:
         print_wrapped(f"At a {source} source and a new receiver: {_usable(summary, place)}.")
         for number, zone in enumerate(summary["zones"] if place else (), 1):
             print_wrapped(f"  In zone {number}: {_usable(zone, place)}.")
+
+
+def _print_walls(summary: dict[str, Any]) -> None:
+    if summary["walls"] is None:
+        print("Walls: they lower the error in no band, so they are not used")
+        return
+    print("Walls: refined to", ",".join(f"{low:.2f}:{high:.2f}" for low, high in summary["walls"]))
+    used = (x for x in summary["bands"] if "reflection" in x)
+    each = (
+        f"{x['reflection']:.2f} at {'-'.join(map(_hertz, x['frequency_range']))} Hz" for x in used
+    )
+    print_wrapped(f"Their reflection, where they lower the error: {', '.join(each)}")
 
 
 def _usable(summary: dict[str, Any], place: str) -> str:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from krr_tf.errors import KrrError
 
@@ -22,6 +23,7 @@ class Settings(NamedTuple):
     seed: int
     calibrate: str  # "auto" or "off"
     thorough: bool = False  # whether gradient steps go on until they gain next to nothing
+    walls: tuple[float, ...] | None = None  # m: X0, X1, Y0, Y1, Z0, Z1
 
     @property
     def parts(self) -> list[str]:
@@ -66,6 +68,20 @@ def settle(
     if len(set(settings.parts)) < len(settings.parts):
         raise KrrError(f"--kernel {kernel} holds one kernel twice; adaptive is directed+residual.")
     return settings
+
+
+def box_of(walls: Any) -> tuple[float, ...] | None:
+    """`Settings.walls` from "X0:X1,Y0:Y1,Z0:Z1", or from three pairs of numbers."""
+    if walls is None:
+        return None
+    with suppress(TypeError, ValueError):
+        axes = [x.split(":") for x in walls.split(",")] if isinstance(walls, str) else walls
+        pairs = [(float(low), float(high)) for low, high in axes]
+        if len(pairs) == 3 and all(-math.inf < low < high < math.inf for low, high in pairs):
+            return tuple(x for pair in pairs for x in pair)
+    raise KrrError(
+        f"--walls needs three rising ranges in metres, X0:X1,Y0:Y1,Z0:Z1, not {walls!r}."
+    )
 
 
 def check_choice(name: str, value: str, choices: Collection[str]) -> None:

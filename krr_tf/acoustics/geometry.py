@@ -171,14 +171,16 @@ def sample_region(points: np.ndarray, count: int, rng: np.random.Generator) -> n
     """`count` positions in the region that `points` stand for; one if that is a single place.
 
     The hull of a few scattered points is smaller than their region, the more so the more of
-    them are its corners. It is widened to match, but not beyond the farthest point.
+    them are its corners. It is widened to match, but not beyond the median of those corners.
     """
     local, corners = _hull(points)
     if not local.shape[1]:
         return points[:1].copy()
     widening = min(max(1 - len(corners) / len(points), 1e-9) ** (-1 / local.shape[1]), 1.3)
-    offsets = widening * (sample_hull(points, 4 * count, rng) - points.mean(0))
-    outside = np.linalg.norm(offsets, axis=1) > radius(points)
+    offsets = widening * (sample_hull(points, 6 * count, rng) - points.mean(0))
+    rim = np.median(np.linalg.norm(local[corners], axis=1))
+    outside = np.linalg.norm(offsets, axis=1) > rim
+    outside &= distance_outside(points, points.mean(0) + offsets) > 0
     return points.mean(0) + offsets[outside.argsort(kind="stable")[:count]]
 
 

@@ -10,9 +10,12 @@ from krr_tf.fitting import judge
 from krr_tf.fitting.estimator import estimator_of
 from krr_tf.fitting.learning import differs_from_uniform, learn_grouped, uniform_band
 from krr_tf.fitting.trials import Trials
+from krr_tf.fitting.walls import walls_bands
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.catalog import resampled
 from krr_tf.kernels.grouped import grouped_of
+from krr_tf.kernels.walls import Walls
+from krr_tf.measurements.significance import improves
 from krr_tf.model.record import Band
 from krr_tf.runtime import on_device
 from krr_tf.settings import Settings
@@ -24,16 +27,21 @@ def judged(
     settings: Settings,
     device: str,
     grouped: Kernel | None,
+    walls: Walls | None,
     learned: Band,
     examples: Examples | None,
 ) -> Band:
     """The best candidate, with its validations. Without `examples`, `learned` is the only one."""
     site, candidates = trials.site, [learned]
-    if examples is not None and settings.kernel == "specular":
+    if examples is not None:
         with on_device(device):
-            candidates = [*_rivals(learned, grouped, examples, settings, device), learned]
-    if examples is not None and learned.directivity:
-        candidates.insert(-1, learned._replace(directivity=0.0))
+            default = settings.kernel == "specular"
+            plainer = _rivals(learned, grouped, examples, settings, device) if default else []
+            plainer += walls_bands(walls, learned, examples, settings, device)
+        if learned.directivity:
+            plainer.append(learned._replace(directivity=0.0))
+        # The cheapest comes first, and stays unless another is better by more than chance.
+        candidates = sorted([*plainer, learned], key=lambda x: grouped_of(x.kernel) is None)
 
     def tried(band: Band, prepared_trials: Sequence[judge.Prepared]) -> list[judge.TrialResiduals]:
         # A trial beside the band may need a finer quadrature than the band does.
@@ -49,7 +57,7 @@ def judged(
         for candidate in candidates[1:]:
             challenge = tried(candidate, prepared_trials)
             before, after = (judge.scores(prepared_trials, x) for x in (found, challenge))
-            if judge.improves(before, after):
+            if improves(before, after):
                 best, found = candidate, challenge
         if beside:
             prepared_trials = [judge.prepare(site, x) for x in trials.within]

@@ -28,6 +28,7 @@ from krr_tf.kernels.early import Arrivals, Paths
 from krr_tf.kernels.grouped import cells_of, zones_in
 from krr_tf.kernels.reciprocity import Anchored, OneWay, Ordered
 from krr_tf.measurements.decay import noise_floor, onset
+from krr_tf.measurements.significance import improves
 from krr_tf.model.record import Band, Early
 from krr_tf.posterior.folds import Place
 from krr_tf.runtime import on_device, side_by_side
@@ -58,13 +59,17 @@ def early_plan(
 ) -> EarlyPlan | None:
     """Tables are for the highest nodes, as far down as they have the same short frames."""
     site, nodes, frames = problem.site, plan.nodes, plan.nodes[-1].frames
-    if settings.kernel != "specular" or site.pairs is not None:
+    if settings.kernel != "specular" or site.pairs is not None or problem.timing is None:
         return None
+    duration = problem.timing.length / problem.timing.sample_rate
     wavenumbers = 2 * np.pi * problem.frequencies[[x.centre for x in nodes]] / site.sound_speed
 
     def suited(number: int) -> bool:
         node, kernel = nodes[number], bands[plan.band_of(nodes[number])].kernel
-        short = node.frames == frames > 5 and node.centre >= PERIODS * (frames + 1) / 2
+        short = (
+            node.frames == frames > max(5, duration / _SPAN * 2)
+            and node.centre >= PERIODS * (frames + 1) / 2
+        )
         return short and _affordable(kernel, wavenumbers[number], site.grid)
 
     numbers = np.array([*takewhile(suited, reversed(range(len(nodes))))][::-1])
@@ -163,10 +168,12 @@ def _kept(early: Early, plan: EarlyPlan, tried: list[_Tried]) -> Early | None:
 
     none = np.zeros(len(early.frames), bool)
     plain = scores(none, tried)
-    kept = np.array(
-        [scores(one, tried).sum() < plain.sum() for one in np.eye(len(none), dtype=bool)]
-    )
-    if not judge.improves(plain, scores(kept, tried), len(kept)):
+    lowered = np.array([plain - scores(one, tried) for one in np.eye(len(none), dtype=bool)])
+    # Each half of the folds judges the tables that the other half would choose.
+    crossed = plain.copy()
+    for half in (0, 1):
+        crossed[half::2] = scores(lowered[:, 1 - half :: 2].sum(1) > 0, tried)[half::2]
+    if not (improves(plain, crossed, len(none)) and (kept := lowered.sum(1) > 0).any()):
         return None
     gains = [np.sum(scores(none, [x]) - scores(kept, [x])) for x in tried]
     start = int(np.argmin(np.cumsum([0, *gains[:-1]])))

@@ -1,13 +1,12 @@
 """Which frequencies share a kernel, and from which measurements it is learned."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.free_field import wavenumber_of
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs, are_among, span
-from krr_tf.acoustics.groups import groups_of, largest_zone, linked, members, zones_of
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs, are_among, neighbour_gap, radius, span
+from krr_tf.acoustics.groups import LINK, groups_of, largest_zone, linked, members, zones_of
 from krr_tf.acoustics.subsets import evenly, patch, subset_sizes
 from krr_tf.fitting.problem import Problem, Site, direct_path_on, reverberant
 from krr_tf.fitting.spacing import choose_centres
@@ -50,7 +49,7 @@ def plan_of(problem: Problem, settings: Settings, framed: bool) -> Plan:
     grouped = _grouped(problem) if settings.kernel == "specular" else None
     learned = [True] * len(bands)
     if grouped is not None and settings.steps is None and settings.objective == "likelihood":
-        tops = (problem.frequencies[band[-1]] for band in bands)
+        tops = [problem.frequencies[band[-1]] for band in bands]
         learned = _mirrors_help(problem.site, grouped, tops)
     return Plan(bands, _nodes(problem, bands, framed), grouped, learned)
 
@@ -65,18 +64,21 @@ def _grouped(problem: Problem) -> Kernel | None:
     return grouped_kernel(groups_of(sources, labels), groups_of(receivers, zones_of(receivers)))
 
 
-def _mirrors_help(site: Site, grouped: Kernel, frequencies: Iterable[float]) -> list[bool]:
-    """Whether the specular kernel is worth learning, up to each of `frequencies`.
+def _mirrors_help(site: Site, grouped: Kernel, frequencies: list[float]) -> list[bool]:
+    """Whether the specular kernel is worth learning, up to each of the rising `frequencies`.
 
-    It ties sources to receivers, so the sources must sample a region, and the two sides must span
-    more than a plane and a line. Groups that a diffuse field cannot join are joined by mirrors
-    only as far as its quadrature resolves them.
+    It trades a step of the source for one of the receiver. So the sources must sample a region, in
+    steps that a wavelength or a zone can span, and the two sides must be more than a plane and a
+    line. Groups that a diffuse field cannot join, it joins only as far as its quadrature resolves.
     """
-    sources, receivers = (len(span(largest_zone(side))) for side in site.grid)
-    region = sources + receivers > 3 and (sources > 1 or not zones_of(site.grid.sources).any())
-    resolved = resolved_up_to(site.grid)
-    wavenumbers = (wavenumber_of(x, site.sound_speed) for x in frequencies)
-    return [region and (k <= resolved or not falls_apart(grouped, k)) for k in wavenumbers]
+    wavenumbers = [wavenumber_of(x, site.sound_speed) for x in frequencies]
+    zones, resolved = Grid(*map(largest_zone, site.grid)), resolved_up_to(site.grid)
+    sources, receivers = (len(span(side)) for side in zones)
+    step = neighbour_gap(zones.sources)
+    region = sources > 1 or len(zones.sources) == len(site.grid.sources)
+    spanned = step * wavenumbers[-1] < LINK or step < 2 * radius(zones.receivers)
+    suited = region and spanned and sources + receivers > 3
+    return [suited and (k <= resolved or not falls_apart(grouped, k)) for k in wavenumbers]
 
 
 def _bands(problem: Problem, settings: Settings) -> list[np.ndarray]:

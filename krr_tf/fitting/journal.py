@@ -120,7 +120,7 @@ def began_in_format_1(folder: Path) -> bool:
 
 
 def _refuse_changed(folder: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
-    before = {"--calibrate": "off", "--thorough": False} | before
+    before = {"--calibrate": "off", "--thorough": False, "--walls": None} | before
     if changed := [name for name in now if name not in before or before[name] != now[name]]:
         raise KrrError(
             f"Cannot resume {folder}: this run differs from the first in {', '.join(changed)}. "

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import norm
 
 from krr_tf.fitting.estimator import (
     Bins,
@@ -108,15 +107,6 @@ def scores(prepared_trials: Iterable[Prepared], found: Iterable[TrialResiduals])
         for place in (Place.RECEIVER, Place.SOURCE)
     ]
     return np.log(np.concatenate([np.zeros(0), *errors]) + TINY)
-
-
-def improves(before: np.ndarray, after: np.ndarray, tries: int = 1) -> bool:
-    """Whether `scores` fell by more than chance.
-
-    That is one standard error, or as many more as keep its odds where this is one of many `tries`.
-    """
-    gains, errors = before - after, norm.isf(norm.sf(1) / tries)
-    return len(gains) > 1 and bool(gains.mean() > errors * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 def validation(prepared: Prepared, found: TrialResiduals) -> Validation:

@@ -17,6 +17,7 @@ from krr_tf.kernels.grouped import falls_apart, grouped_kernel
 from krr_tf.kernels.reciprocity import tabulated
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.model.record import Band, Variances
+from krr_tf.posterior.direct import direct_basis
 from krr_tf.posterior.node import solver_of
 from krr_tf.runtime import choose_device, on_device
 from krr_tf.settings import Settings
@@ -224,3 +225,17 @@ def _likeliest_grouped(
     plain, unlike = grouped_kernel(sources, receivers), 1 < len(sources.positions) <= FEW
     own, reg = likeliest(plain, examples, settings.reg, unlike)
     return grouped_kernel(sources, receivers, own), reg
+
+
+def with_variances(band: Band, examples: Examples, settings: Settings, device: str) -> Band:
+    """For a `band` whose kernel has a mean of its own, and whose lambda is the likeliest."""
+    backend, rng = backend_for(choose_device(device)), np.random.default_rng(settings.seed)
+    if settings.direct == "fitted":
+        bases = (
+            direct_basis(k, examples.grid, measured, 0.0, band.kernel)
+            for k, measured in zip(examples.wavenumbers, examples.measured, strict=True)
+        )
+        examples = examples._replace(directs=np.concatenate([x.fields for x in bases]))
+    systems = _factorised(_solvers(band.kernel, examples, backend), band.reg, examples)
+    found = estimate_variances(systems, examples, band.reg, settings.reg is None, rng)
+    return band._replace(variances=found)

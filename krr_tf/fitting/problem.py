@@ -81,7 +81,8 @@ def open_problem(
     offsets = calibration.sources.offset[sources], calibration.receivers.offset[receivers]
     timing = None
     if isinstance(data, ImpulseResponses):
-        timing = Timing(data.sample_rate, data.rir.shape[2], latency)
+        swept = data.sweep.band if data.sweep else None
+        timing = Timing(data.sample_rate, data.rir.shape[2], latency, swept)
 
     live, shape = np.nonzero(alive), (len(sources), len(receivers))
     cells, pairs = np.ravel_multi_index((rows[live[0]], columns[live[1]]), shape), None
@@ -139,6 +140,7 @@ def identity_of(problem: Problem, settings: Settings) -> dict[str, Any]:
     """All that decides the result, by the name that a user knows it by."""
     return {
         **{f"--{name.replace('_', '-')}": value for name, value in settings._asdict().items()},
+        "--walls": settings.walls and list(settings.walls),  # as JSON gives it back
         "--frequencies": hashlib.sha256(problem.frequencies.tobytes()).hexdigest(),
         "--sound-speed": problem.site.sound_speed,
         "--latency": round(problem.site.latency, 12),

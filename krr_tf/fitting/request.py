@@ -117,7 +117,9 @@ def _choose_frequencies(
     else:
         chosen = np.fft.rfftfreq(data.rir.shape[2], 1 / data.sample_rate)
         limit = resolvable_frequency(data, sound_speed)
-        if max_frequency is None and np.isfinite(limit):
+        if max_frequency is None and data.sweep and data.sweep.band[1] < limit:
+            chosen = chosen[chosen <= data.sweep.band[1]]
+        elif max_frequency is None and np.isfinite(limit):
             chosen = chosen[chosen <= limit]
             notes.append(
                 f"The denser array resolves up to {limit:.0f} Hz, so the fit covers every bin up "

@@ -23,6 +23,7 @@ from krr_tf.fitting.problem import (
 )
 from krr_tf.fitting.request import Request, check_machines, request_of
 from krr_tf.fitting.stages import Progress
+from krr_tf.fitting.walls import check_walls, walls_hint
 from krr_tf.fitting.workers import open_runner
 from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.record import changes_anything, uncalibrated
@@ -32,7 +33,7 @@ from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.tones import without_tones
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
-from krr_tf.settings import Settings, settle
+from krr_tf.settings import Settings, box_of, settle
 
 
 class Options(NamedTuple):
@@ -71,13 +72,15 @@ def fit(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    walls: str | ArrayLike | None = None,
 ) -> Model:
     """Learn a kernel from `data` and solve each frequency with it.
 
     The arguments are the options of `krr-tf fit`; `latency` is in samples and `duration` in
-    seconds. With `out`, results are stored in that folder as they come, with TensorBoard logs,
-    and `resume` continues from them. `progress` is called with a stage, the work done, and
-    the stage's total. Doubts about the data are `KrrWarning`s, and mistakes `KrrError`s.
+    seconds; `walls` is [3, 2], or text as on the command line. With `out`, results are stored in
+    that folder as they come, with TensorBoard logs, and `resume` continues from them. `progress` is
+    called with a stage, the work done, and the stage's total. Doubts about the data are
+    `KrrWarning`s, and mistakes `KrrError`s.
 
     Learn a simulated room at 300 Hz, from 16 sources and 16 receivers. At other positions, the
     error is more than 15 dB below the sound:
@@ -89,6 +92,8 @@ def fit(
     True
     """
     settings = settle(kernel, objective, reg, steps, direct, alpha_update, bands, seed, calibrate)
+    settings = settings._replace(walls=box_of(walls))
+    check_walls(settings, data)
     check_machines(device, workers, scheduler)
     folder = None if out is None else Path(out)
     check_folder(folder, resume, overwrite)
@@ -147,11 +152,12 @@ def run_fit(
         with open_runner(workers, scheduler, worker_bytes) as run:
             job = stages.Job(problem, settings, plan, device, journal, run, tell)
             room = stages.find_room(job)
-            bands = stages.find_bands(job, room)
+            bands = stages.find_bands(job, room, stages.find_walls(job))
             early, notes = stages.find_tables(job, bands)
             solutions = stages.solve(job, bands, early)
         learned = Learned(calibration, stages.axes_of(room), bands, early, plan.nodes, solutions)
         notes = [*data.notes, *diagnosis.notes, *request.notes, *notes]
+        notes += walls_hint(problem, settings)
         doubts += _warned(stalled_warnings(problem, learned))
 
         # Give the error figures, add the rest of the audio band, and store.

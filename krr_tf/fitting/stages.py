@@ -20,8 +20,10 @@ from krr_tf.fitting.problem import Problem
 from krr_tf.fitting.solving import mean_power, solve_node
 from krr_tf.fitting.tasks import Runner, Send, Task
 from krr_tf.fitting.trials import band_trials, bins_of, intervals, judged_part, trial_at
+from krr_tf.fitting.walls import modal_frequencies, refine_walls
 from krr_tf.fitting.workers import run_here, run_in_threads
 from krr_tf.kernels.catalog import specular_of
+from krr_tf.kernels.walls import Walls
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.calibration.search import find_flaws
 from krr_tf.measurements.checks.diagnosis import Diagnosis
@@ -83,12 +85,27 @@ def find_room(job: Job) -> Room | None:
     return room
 
 
+def find_walls(job: Job) -> Walls | None:
+    """The box of `--walls`, moved to where the measurements put it."""
+    problem, settings, plan, device, journal, run, tell = job
+    if settings.walls is None:
+        return None
+    if (walls := journal.get("walls", 0)) is None:
+        tell("Refining the walls", 0, 1)
+        examples = examples_at(problem, settings, plan, modal_frequencies(problem, settings))
+        task = partial(_without_news, partial(refine_walls, examples, settings, device))
+        ((_, walls),) = run([(0, task)], lambda index, news: None)
+        journal.put("walls", 0, walls)
+        tell("Refining the walls", 1, 1)
+    return walls
+
+
 def axes_of(room: Room | None) -> np.ndarray | None:
     specular = specular_of(room.kernel) if room and room.axes_shown else None
     return None if specular is None else specular.axes
 
 
-def find_bands(job: Job, room: Room | None) -> tuple[Band, ...]:
+def find_bands(job: Job, room: Room | None, walls: Walls | None) -> tuple[Band, ...]:
     """Learn each band's kernel, and put it before the judge."""
     problem, settings, plan, device, journal, run, tell = job
     site, members = problem.site, plan.bands
@@ -107,7 +124,7 @@ def find_bands(job: Job, room: Room | None) -> tuple[Band, ...]:
         top = wavenumber_of(problem.frequencies[members[index][-1]], site.sound_speed)
         seen = band_frequencies(problem, settings, members[index])
         trials = band_trials(problem, plan, settings.direct, index, seen)
-        judge = partial(judged, trials, settings, device, plan.grouped)
+        judge = partial(judged, trials, settings, device, plan.grouped, walls)
         if index in bands:  # from an earlier format: nodes may have been solved with it as it is
             return index, partial(_without_news, partial(judge, bands[index], None))
         examples = examples_at(problem, settings, plan, seen)

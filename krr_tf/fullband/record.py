@@ -24,7 +24,7 @@ class Reflections(NamedTuple):
     turns: np.ndarray  # [P, 3, 3], orthogonal
     shifts: np.ndarray  # [P, 3], m
     delays: np.ndarray  # [P], s, beyond the time of travel
-    owners: np.ndarray  # [P], the source that it was heard from, or -1 for all
+    owners: np.ndarray  # [P], the owner of the pairs that heard it, or -1 for all
     pulses: np.ndarray  # [P, W'], as at 1 m
 
 
@@ -33,7 +33,7 @@ class FullBand(NamedTuple):
 
     pairs: Pairs
     swapped: bool  # whether they have changed roles, since there is hardly an array of receivers
-    owners: np.ndarray  # [N], the number of each pair's source
+    owners: np.ndarray  # [N], each pair's source, or its zone, or its source in its zone
     gaps: np.ndarray  # [2], m, between neighbouring sources and between receivers
     direct: Direct
     reflections: Reflections

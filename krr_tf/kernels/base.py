@@ -12,7 +12,7 @@ from enum import Enum
 from functools import singledispatch
 from typing import Any
 
-from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.geometry import Grid, Layout
 from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.operators import Block, Kronecker
 
@@ -57,6 +57,24 @@ def densities(kernel: Kernel, directions: Tensor) -> dict[str, Tensor]:
 def describe(kernel: Kernel) -> dict[str, Any]:
     """The learned numbers and vectors that are worth showing, by name."""
     return {}
+
+
+@singledispatch
+def moved(kernel: Kernel, origin: Tensor) -> Kernel:
+    """The same kernel for positions that are taken from `origin` [3]."""
+    return kernel
+
+
+@singledispatch
+def stationary(kernel: Kernel) -> Kernel:
+    """A kernel with the same mean power that is alike everywhere."""
+    return kernel
+
+
+@singledispatch
+def reflected(kernel: Kernel, wavenumber: Tensor, layout: Layout) -> Tensor | None:
+    """The reflections [L, M] or [N, 1] that it adds to a direct path of unit gain, if any."""
+    return None
 
 
 def all_fixed(kernel: Kernel) -> Any:

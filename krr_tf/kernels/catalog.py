@@ -14,6 +14,7 @@ from krr_tf.kernels.specular import Specular, initial_specular
 from krr_tf.kernels.sums import Scaled, Sum
 from krr_tf.kernels.sunken_sphere import SunkenSphere, initial_sunken_sphere
 from krr_tf.kernels.uniform import Uniform
+from krr_tf.kernels.walls import Walls
 
 RECORDS: tuple[type, ...] = (
     Uniform,
@@ -25,7 +26,7 @@ RECORDS: tuple[type, ...] = (
     Scaled,
     Ordered,
 )
-RECORDS += (Paths, Arrivals, Anchored, Grouped, Groups)
+RECORDS += (Paths, Arrivals, Anchored, Grouped, Groups, Walls)
 
 
 def initial_kernel(

@@ -12,6 +12,8 @@ from krr_tf.kernels.lobes import lobe_correlation
 from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.operators import Block
 
+_FLATTEST = 1e-6  # beta
+
 
 class Directed(NamedTuple):
     """w = phi(u) phi(v), with phi a convex sum of lobes. The first lobe's beta is held at 0."""
@@ -42,12 +44,20 @@ def _held(beta: Tensor) -> Tensor:
 
 @tabulate.register
 def _(kernel: Directed) -> Lobes:
-    """A lobe's peak is exp(beta) / C(beta) = 2 beta / (1 - exp(-2 beta)), which cannot overflow."""
+    """A lobe's peak is 4 pi times its density at its own direction."""
     beta = _held(kernel.beta)
-    near = beta < 1e-4
-    safe = tf.where(near, tf.ones_like(beta), beta)
-    peaks = tf.where(near, 1 + beta + beta**2 / 3, -2 * safe / tf.math.expm1(-2 * safe))
+    # TFP gives the uniform lobe no gradient, so start a little above it. Its slope there is 1.
+    above = tf.stop_gradient(tf.maximum(_FLATTEST - beta, 0))
+    pole = tf.constant([0, 0, 1], tf.float64)
+    peaks = 4 * np.pi * _lobes(pole, beta + above).prob(pole) - above
     return Lobes(kernel.directions, kernel.alpha * peaks, beta)
+
+
+def _lobes(directions: Tensor, beta: Tensor) -> Any:
+    with tf.init_scope():
+        import tensorflow_probability as tfp  # seconds to import, and no other kernel needs it
+
+    return tfp.distributions.VonMisesFisher(directions, beta)
 
 
 @blocks.register
@@ -68,10 +78,7 @@ def _(kernel: Directed) -> Directed:
 
 @densities.register
 def _(kernel: Directed, directions: Tensor) -> dict[str, Tensor]:
-    import tensorflow_probability as tfp  # seconds to import, and no other kernel needs it
-
-    means = tf.ensure_shape(kernel.directions, [None, 3])
-    lobes = tfp.distributions.VonMisesFisher(means, _held(kernel.beta))
+    lobes = _lobes(tf.ensure_shape(kernel.directions, [None, 3]), _held(kernel.beta))
     density = lobes.prob(tf.ensure_shape(directions, [None, 3])[:, None])
     return {"directed": 4 * np.pi * tf.linalg.matvec(density, kernel.alpha)}
 

@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
-from krr_tf.kernels.base import Kernel, Rule, blocks, densities, describe, rules, tabulate
+from krr_tf.kernels.base import (
+    Kernel,
+    Rule,
+    blocks,
+    densities,
+    describe,
+    moved,
+    rules,
+    stationary,
+    tabulate,
+)
 from krr_tf.runtime import Tensor, as_complex, graph, tf
 from krr_tf.solvers.operators import Operator, apply, factors
 from krr_tf.solvers.paired import on_pairs
@@ -70,6 +80,7 @@ def operator(kernel: Kernel, wavenumber: Tensor, left: Layout, right: Layout) ->
     # Phases are taken from a point in the room, so a distant origin costs no digits.
     origin = right.sources[0]
     left, right = (Grid(*(side - origin for side in grid)) for grid in (left, right))
+    kernel = moved(kernel, origin)
     if isinstance(kernel, Ordered):
         return Operator(blocks(kernel.kernel, wavenumber, left, right), ())
     return Operator(
@@ -172,7 +183,9 @@ def kernel_rows(
 def kernel_power(kernel: Kernel) -> float:
     """A tabulated kernel between a pair and itself, but for its twin: 1/2, unless it was scaled."""
     pair = Grid(np.zeros((1, 3)), np.zeros((1, 3)))
-    return _own_power(kernel.kernel if isinstance(kernel, OneWay) else kernel, pair).item()
+    return _own_power(
+        kernel.kernel if isinstance(kernel, OneWay) else stationary(kernel), pair
+    ).item()
 
 
 @graph

@@ -8,7 +8,7 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.fullband.synthesis import Sound, synthesize
-from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.base import Kernel, reflected
 from krr_tf.kernels.reciprocity import field, field_at_pairs
 from krr_tf.model.devices import Devices, device_factors
 from krr_tf.model.hoisting import leaves, unpacked
@@ -92,11 +92,13 @@ def _mean(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
     """The fitted direct path [T, L, M], or [T, N, 1]. Without a directivity it has one term."""
     offsets = _offsets(layout)
     distance = tf.norm(offsets, axis=2)
-    return tf.cond(
+    direct = tf.cond(
         tf.reduce_any(tf.abs(node.direct[:, 1:]) > 0),
         lambda: tf.einsum("tp,lmp->tlm", node.direct, direct_terms(k, offsets)),
         lambda: node.direct[:, :1, None] * _spherical(distance, k * distance / (2 * np.pi)),
     )
+    images = reflected(node.setting.kernel, k, layout)
+    return direct if images is None else direct + node.direct[:, :1, None] * images
 
 
 def _spherical(distance: Tensor, turns: Tensor) -> Tensor:

@@ -7,13 +7,16 @@ from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, distance_outside, radius
 from krr_tf.acoustics.groups import members, zones_of
-from krr_tf.errors import KrrWarning
+from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.record import Model, Place
 from krr_tf.model.summary import has_fixed_sources, usable_range
+from krr_tf.training.walls import TAPE
 
 
 def warn_outside(model: Model, grid: Grid) -> None:
     """Warn, on behalf of a public function, of positions that lie far from the model's data."""
+    if (box := model.walls) is not None and (cause := beyond_walls(box, grid)):
+        raise KrrError(f"The model knows the room's walls, and {cause}")
     near = model.sound_speed / max(model.frequencies[-1], 1e-9) / 4
 
     def doubts(positions: Grid) -> str:
@@ -22,6 +25,20 @@ def warn_outside(model: Model, grid: Grid) -> None:
 
     if (message := doubts(grid)) and doubts(grid.swapped()):  # reciprocity allows either order
         warnings.warn(message, KrrWarning, stacklevel=4)
+
+
+def beyond_walls(box: np.ndarray, grid: Grid) -> str | None:
+    """What to say if a position lies outside `box` [3, 2] by more than a tape can err."""
+    for name, positions in zip(("source", "receiver"), grid, strict=True):
+        beyond = np.maximum(box[:, 0] - positions, positions - box[:, 1])
+        index, axis = np.unravel_index(beyond.argmax(), beyond.shape)
+        if beyond.max() > TAPE:
+            return (
+                f"{name} {index} lies outside the walls: its {'xyz'[axis]} is "
+                f"{positions[index, axis]:g} m, and they stand at "
+                f"{box[axis, 0]:.3g} and {box[axis, 1]:.3g} m."
+            )
+    return None
 
 
 def _outside(model: Model, grid: Grid, near: float) -> str | None:

@@ -113,6 +113,7 @@ class Timing(NamedTuple):
     sample_rate: float  # Hz
     length: int  # samples
     latency: float  # s
+    swept: tuple[float, float] | None = None  # Hz, the band that was played, if that is known
 
 
 class Kept(NamedTuple):
@@ -166,6 +167,11 @@ class Model(NamedTuple):
     def nodes(self) -> list[Node]:
         return nodes_at(self.centres)
 
+    @property
+    def walls(self) -> np.ndarray | None:
+        """[3, 2], m: where the measurements put those of `settings`, if any band uses them."""
+        return next((x.kernel.box for x in self.bands if hasattr(x.kernel, "box")), None)
+
     def nearest_nodes(self) -> np.ndarray:
         """The node [F] that each frequency has the largest share in."""
         return np.searchsorted(
@@ -185,7 +191,14 @@ class Model(NamedTuple):
         if place == Place.BOTH and len(self.receivers) == 1:
             place = Place.SOURCE
         known = self.figures.known[self.nearest_nodes(), place]
-        return np.where(known, self.between_nodes(self.figures.expected_db[:, place]), np.nan)
+        expected = np.where(known, self.between_nodes(self.figures.expected_db[:, place]), np.nan)
+        return np.where(self.swept, expected, 0.0)
+
+    @property
+    def swept(self) -> np.ndarray:
+        """Whether each frequency [F] was played. Nothing is known of the room at the others."""
+        low, high = (self.timing and self.timing.swept) or (0, np.inf)
+        return (low <= self.frequencies) & (self.frequencies <= high)
 
     def left_out_nmse_db(self, place: Place) -> np.ndarray:
         """[F], NaN if too few positions were measured."""

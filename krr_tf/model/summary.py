@@ -6,7 +6,7 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.acoustics.geometry import radius
-from krr_tf.acoustics.groups import linked, regions_of
+from krr_tf.acoustics.groups import regions_of, zones_of
 from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.findings import describe_calibration
 from krr_tf.measurements.calibration.search import examine
@@ -57,6 +57,7 @@ def _of_data(data: Data, sound_speed: float) -> dict[str, Any]:
         own |= {
             "length": data.rir.shape[2],
             "latency_samples": diagnosis.latency * data.sample_rate,
+            "sweep": data.sweep and data.sweep._asdict() | {"band": list(data.sweep.band)},
         }
     else:
         own = {"kind": "transfer functions", "frequencies": data.frequencies.tolist()}
@@ -90,7 +91,7 @@ def _of_model(model: Model) -> dict[str, Any]:
             "final_loss": float(band.losses.min()) if len(band.losses) else None,
             **{
                 name: np.asarray(x).tolist()
-                for name, x in (describe(band.kernel) or (DIFFUSE if specular else {})).items()
+                for name, x in ((DIFFUSE if specular else {}) | describe(band.kernel)).items()
             },
         }
         for number, band in enumerate(model.bands)
@@ -104,6 +105,7 @@ def _of_model(model: Model) -> dict[str, Any]:
         **_regions(model),
         "sound_speed": model.sound_speed,
         "room_axes": None if model.axes is None else model.axes.tolist(),
+        "walls": None if model.walls is None else model.walls.tolist(),
         "frequencies": frequencies.tolist(),
         "fixed_sources": has_fixed_sources(model),
         **_figures(model),
@@ -148,11 +150,16 @@ def _listed(values: np.ndarray) -> list[float | None]:
 
 
 def has_fixed_sources(model: Model) -> bool:
-    """Whether there is one source, or they lie over a wavelength apart at the highest frequency."""
-    wavelength = model.sound_speed / max(model.frequencies[-1], 1e-9)
-    return model.pairs is None and (
-        len(model.sources) == 1 or bool(linked(model.sources, wavelength).any())
+    """Whether they stand in clusters, or new ones are usable to under half as high a frequency."""
+    if not model.sources_known or len(model.sources) == 1:
+        return True
+    new, measured = (
+        usable_range(model.frequencies, model.expected_nmse_db(x))
+        for x in (Place.BOTH, Place.RECEIVER)
     )
+    if len(model.receivers) == 1 or measured is None:
+        return False
+    return new is None or new[1] < measured[1] / 2 or bool(zones_of(model.sources).any())
 
 
 def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str, Any]]:

@@ -12,12 +12,12 @@ from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
 from krr_tf.acoustics.geometry import radius
-from krr_tf.acoustics.groups import regions_of, zones_of
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.model.prediction import checked_grid, predict
-from krr_tf.model.record import Model, Place
-from krr_tf.model.summary import usable_range
+from krr_tf.model.record import Model
+from krr_tf.model.summary import has_fixed_sources
 from krr_tf.plots import style
 from krr_tf.plots.sections import Section, section_of
 
@@ -59,25 +59,9 @@ def plot_field(model: Model, frequency: float, source: ArrayLike | None = None) 
     return style.figure_of(field_panels(field_map(model, frequency, source)))
 
 
-def interpolates_sources(model: Model) -> bool:
-    """Whether new sources are usable to at least half as high a frequency as measured ones.
-
-    Sources in separate clusters are fixed loudspeakers, whatever holds within one cluster.
-    """
-    if not model.sources_known or len(model.sources) == 1:
-        return False
-    new, measured = (
-        usable_range(model.frequencies, model.expected_nmse_db(x))
-        for x in (Place.BOTH, Place.RECEIVER)
-    )
-    if len(model.receivers) == 1 or measured is None:
-        return True
-    return new is not None and new[1] >= measured[1] / 2 and not zones_of(model.sources).any()
-
-
 def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -> FieldMap:
     (index,) = find_frequencies(frequency, model.frequencies, "The model")
-    swapped = source is None and len(model.receivers) == 1 and interpolates_sources(model)
+    swapped = source is None and len(model.receivers) == 1 and not has_fixed_sources(model)
     own, array = model.grid.swapped() if swapped else model.grid
     fixed = own[0] if swapped else _source(model, source)
     zones = regions_of(array)
@@ -120,7 +104,7 @@ def _source(model: Model, given: ArrayLike | None) -> np.ndarray:
         if len(sources) > 1:
             raise KrrError(f"A field map is for one source, x, y, z, not {len(sources)}.")
         return sources[0]
-    if interpolates_sources(model):
+    if not has_fixed_sources(model):
         return centre
     return model.sources[np.linalg.norm(model.sources - centre, axis=1).argmin()]
 

@@ -4,12 +4,26 @@ Real loudspeakers and microphones depend on direction. A quadrupole is the lowes
 which is reciprocal. Its five amounts have a Gaussian prior, and the gain has none.
 """
 
+from inspect import unwrap
 from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Layout, offsets_of
+from krr_tf.acoustics.geometry import Layout, Pairs
+from krr_tf.kernels.base import Kernel, reflected
+from krr_tf.kernels.walls import Walls
 from krr_tf.runtime import Tensor, as_complex, graph, tf
+
+
+@graph
+def mean_terms(kernel: Kernel, wavenumber: Tensor, layout: Layout) -> Tensor:
+    """The `direct_terms` [L, M, 10] or [N, 1, 10], and in the first any reflections of `kernel`."""
+    sources, receivers = layout
+    offsets = (receivers[:, None] if isinstance(layout, Pairs) else receivers) - sources[:, None]
+    terms = unwrap(direct_terms)(wavenumber, offsets)
+    if (more := reflected(kernel, wavenumber, layout)) is None:
+        return terms
+    return terms + tf.pad(more[..., None], [[0, 0], [0, 0], [0, 9]])
 
 
 @graph
@@ -38,12 +52,19 @@ class Basis(NamedTuple):
 
 
 def direct_basis(
-    wavenumber: float, layout: Layout, measured: np.ndarray, directivity: float | None
+    wavenumber: float,
+    layout: Layout,
+    measured: np.ndarray,
+    directivity: float | None,
+    kernel: Kernel = None,
 ) -> Basis:
     """`directivity` is the quadrupoles' variance over the kernel's, or None for no direct path."""
     if directivity is None:
         return Basis(np.zeros((0, *measured.shape)), np.zeros((0, 10)), np.zeros(0))
-    terms = direct_terms(float(wavenumber), offsets_of(layout)) * measured[..., None]
+    terms = (
+        mean_terms(kernel if isinstance(kernel, Walls) else None, float(wavenumber), layout)
+        * measured[..., None]
+    )
     coefficients, precisions = np.eye(1, 10), np.zeros(1)
     if directivity:
         quadrupoles = np.c_[np.zeros(5), _traceless().reshape(5, 9)]

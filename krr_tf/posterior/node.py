@@ -77,11 +77,12 @@ def solver_of(
     measured: np.ndarray,
     backend: ModuleType,
     on_all: bool = False,
+    rough: bool = False,
 ) -> Solver:
     """`solver_for` a tabulated kernel."""
     labels = cells_of(kernel, wavenumber, Grid(*layout))
     operator_on = partial(gram_operator, kernel, wavenumber)
-    return solver_for(operator_on, wavenumber, layout, measured, backend, on_all, labels)
+    return solver_for(operator_on, wavenumber, layout, measured, backend, on_all, labels, rough)
 
 
 def posterior_of(
@@ -97,7 +98,9 @@ def posterior_of(
     the support.
     """
     kernel, power, k, layout, measured, directivity = prior
-    solver = solver_of(kernel, k, layout, measured, backend, exact or tables is not None)
+    # Frames share lambdas that are far apart, so theirs are rough anyway.
+    on_all, rough = exact or tables is not None, len(regs) > 1
+    solver = solver_of(kernel, k, layout, measured, backend, on_all, rough)
     powers, groups = np.full(len(regs), power), []
     if tables is not None:
         found = _with_tables(prior, solver, tables, regs, backend)
@@ -109,7 +112,7 @@ def posterior_of(
     for reg in np.unique(regs[(early := len(groups)) :]):
         frames = early + np.flatnonzero(regs[early:] == reg)
         groups.append(_Group(frames, None, reg, held(partial(solver.factorise, float(reg)))))
-    basis = direct_basis(k, layout, measured, directivity)
+    basis = direct_basis(k, layout, measured, directivity, kernel)
     return Posterior(prior, basis, solver.support, tuple(groups), powers)
 
 
@@ -126,8 +129,12 @@ def _with_tables(
             yield power, cells.factorise(batches, frame, regs[frame], measured)
         return
     for reg, table in zip(regs, tables_of(tables), strict=False):
-        gram = solver.gram() + dense.gram_matrix(gram_operator(table, k, layout), backend)
-        yield gram.diagonal().real.mean(), dense.factorise(gram, reg, measured, backend)
+        gram = dense.gram_matrix(gram_operator(table, k, layout), backend, rough=True)
+        gram += solver.gram()
+        yield (
+            float(gram.diagonal().real.mean()),
+            dense.factorise(gram, reg, measured, backend, rough=True),
+        )
 
 
 def _same(factorisation: Factorisation) -> Factorisation:

@@ -13,8 +13,7 @@ from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, TransferFunctions
 from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Model, Place
-from krr_tf.model.summary import usable_range
-from krr_tf.plots.field import interpolates_sources
+from krr_tf.model.summary import has_fixed_sources, usable_range
 from krr_tf.uses.evaluation import Evaluation, device_spread, evaluate, place_of
 from krr_tf.uses.lead_in import on_model_time
 
@@ -93,7 +92,7 @@ def _places(model: Model, tested: Place | None) -> dict[Place, str]:
         Place.RECEIVER: f"at {source} source and a new receiver",
         Place.SOURCE: f"at a new source and {receiver} receiver",
     }
-    places = [Place.BOTH, Place.RECEIVER][:: 1 if interpolates_sources(model) else -1]
+    places = [Place.BOTH, Place.RECEIVER][:: -1 if has_fixed_sources(model) else 1]
     if not model.sources_known or len(model.sources) == 1:
         places = [Place.RECEIVER]
     elif len(model.receivers) == 1:

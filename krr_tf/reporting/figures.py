@@ -10,11 +10,11 @@ from krr_tf.acoustics.geometry import span
 from krr_tf.measurements.calibration.record import changes_anything
 from krr_tf.measurements.records import Data
 from krr_tf.model.record import Model
-from krr_tf.model.summary import USABLE_DB
+from krr_tf.model.summary import USABLE_DB, has_fixed_sources
 from krr_tf.plots import style
 from krr_tf.plots.early import early_panels
 from krr_tf.plots.errors import error_curves
-from krr_tf.plots.field import field_map, field_panels, interpolates_sources
+from krr_tf.plots.field import field_map, field_panels
 from krr_tf.plots.flaws import flaw_panels
 from krr_tf.plots.geometry import geometry_panels
 from krr_tf.plots.response import central_pair, has_responses, response_panels
@@ -163,7 +163,7 @@ def _field(model: Model, case: Case, index: int) -> list[Html]:
     text = f"At {hertz(frequency)} the expected error is "
     text += "unknown " if np.isnan(error) else f"{decibels(error)} "
     text += f"{case.where}. "
-    if len(model.receivers) == 1 and not interpolates_sources(model):
+    if len(model.receivers) == 1 and has_fixed_sources(model):
         return [tag("p", text, "With one receiver and no new sources, there is no region to map.")]
     field = field_map(model, frequency)
     region = "source" if len(model.receivers) == 1 else "receiver"

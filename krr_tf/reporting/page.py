@@ -17,6 +17,8 @@ from krr_tf.reporting.accuracy import assess
 from krr_tf.reporting.answer import answer
 from krr_tf.reporting.listening import listening
 from krr_tf.reporting.markup import join, tag
+from krr_tf.uses.evaluation import place_of
+from krr_tf.uses.lead_in import on_model_time
 
 
 def report(
@@ -46,6 +48,8 @@ def report(
 
 
 def _page(model: Model, test: Data | None) -> str:
+    if test is not None and test.sources_known == model.sources_known:
+        test = on_model_time(model, test, place_of(model, test))
     summary, accuracy = summarize(model), assess(model, test)
     test = accuracy.test
     for doubt in accuracy.doubts:

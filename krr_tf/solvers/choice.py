@@ -9,10 +9,11 @@ import numpy as np
 from krr_tf.acoustics.geometry import Layout, Pairs
 from krr_tf.solvers import dense, iterative, modes, separable, skeleton
 from krr_tf.solvers.operators import Operator, is_separable
-from krr_tf.solvers.systems import Factorisation, Solved, Solver
+from krr_tf.solvers.systems import Factorisation, Solved, Solver, Support
 
 _SMALL = 600  # pairs, which are factorised in less time than it takes to find a better way
 
+Factorise = Callable[[float], Factorisation]  # for a lambda
 OperatorOn = Callable[[Layout], Operator]  # a kernel, from any part of a layout to itself
 
 
@@ -24,24 +25,27 @@ def solver_for(
     backend: ModuleType,
     on_all: bool = False,
     labels: Sequence[np.ndarray] | None = None,
+    rough: bool = False,
 ) -> Solver:
     """The quickest solver for a kernel on the pairs `measured` [L, M] of `layout`.
 
     With `on_all` a grid's weights stand on all its positions. `labels` are those of each side's
-    groups, if the kernel has any.
+    groups, if the kernel has any. With `rough`, lambda need only hold to 1%.
     """
     gram = cache(lambda: dense.gram_matrix(operator_on(layout), backend))
+
+    def densely(reg: float) -> Factorisation:
+        return dense.factorise(gram(), reg, measured, backend, rough)
+
     if isinstance(layout, Pairs):
-        return _on_pairs(gram, wavenumber, layout, measured, backend)
+        return Solver(*_on_pairs(densely, wavenumber, layout), gram)
     if labels is None:
         plain = on_all or measured.size <= _SMALL or not measured.all()
     else:
         plain = not measured.all()
     if plain and dense.fits_densely(*measured.shape):
         support = np.arange(len(layout.sources)), np.arange(len(layout.receivers))
-        return Solver(
-            lambda: support, lambda reg: dense.factorise(gram(), reg, measured, backend), gram
-        )
+        return Solver(lambda: support, densely, gram)
 
     def side(index: int) -> skeleton.Skeleton:
         if labels is None:
@@ -52,17 +56,16 @@ def solver_for(
 
     sides = side(0), side(1)
     support = sides[0].indices, sides[1].indices
-    factorise = _on_skeletons(operator_on(layout.take(*support)), sides, gram, measured, backend)
+    factorise = _on_skeletons(operator_on(layout.take(*support)), sides, densely, measured)
     return Solver(lambda: support, factorise, gram)
 
 
 def _on_skeletons(
     operator: Operator,
     sides: tuple[skeleton.Skeleton, skeleton.Skeleton],
-    gram: Callable[[], np.ndarray],
+    densely: Factorise,
     measured: np.ndarray,
-    backend: ModuleType,
-) -> Callable[[float], Factorisation]:
+) -> Factorise:
     """For weights on the few positions from which any wave field follows."""
     whole, in_modes = measured.all(), cache(lambda: modes.modes_of(operator, sides))
     closed = whole and is_separable(operator) and separable.diagonalised(operator, sides)
@@ -73,7 +76,7 @@ def _on_skeletons(
         if dense.fits_densely(*measured.shape) and (
             is_separable(operator) or modes.share_strong(in_modes(), reg) > 1 / 3
         ):
-            plain = dense.factorise(gram(), reg, measured, backend)
+            plain = densely(reg)
             return _reweighted(
                 plain, lambda dual: skeleton.weights_on(sides, skeleton.reduce(sides, dual))
             )
@@ -85,12 +88,8 @@ def _on_skeletons(
 
 
 def _on_pairs(
-    gram: Callable[[], np.ndarray],
-    wavenumber: float,
-    pairs: Pairs,
-    measured: np.ndarray,
-    backend: ModuleType,
-) -> Solver:
+    densely: Factorise, wavenumber: float, pairs: Pairs
+) -> tuple[Callable[[], Support], Factorise]:
     """Dense, with weights on a grid of a few of the pairs' sources and receivers."""
     sides = cache(lambda: [skeleton.skeleton(positions, wavenumber) for positions in pairs])
 
@@ -99,10 +98,10 @@ def _on_pairs(
         return np.array([sources.T @ (x * receivers) for x in duals])
 
     def factorise(reg: float) -> Factorisation:
-        plain = dense.factorise(gram(), reg, measured, backend)._replace(method="pairs")
+        plain = densely(reg)._replace(method="pairs")
         return _reweighted(plain, weights_of)
 
-    return Solver(lambda: (sides()[0].indices, sides()[1].indices), factorise, gram)
+    return lambda: (sides()[0].indices, sides()[1].indices), factorise
 
 
 def _reweighted(

@@ -24,16 +24,16 @@ def fits_densely(sources: int, receivers: int) -> bool:
     return sources * receivers <= DENSE_PAIRS and sources**2 + receivers**2 <= _DENSE_SIDES
 
 
-def gram_matrix(operator: Operator, backend: ModuleType) -> np.ndarray:
+def gram_matrix(operator: Operator, backend: ModuleType, rough: bool = False) -> np.ndarray:
     """The lower triangle [N, N] of an operator from a layout to itself."""
-    return backend.lower_gram(_factors(operator))
+    return backend.lower_gram(_factors(operator), rough)
 
 
 def factorise(
-    gram: np.ndarray, reg: float, measured: np.ndarray, backend: ModuleType
+    gram: np.ndarray, reg: float, measured: np.ndarray, backend: ModuleType, rough: bool = False
 ) -> Factorisation:
     """A `gram_matrix` plus lambda I, on the pairs `measured` [L, M]."""
-    factor = backend.factor_of(gram, reg, measured)
+    factor = backend.factor_of(gram, reg, measured, rough)
 
     def solve(values: np.ndarray) -> Solved:
         rows = (values * measured).reshape(len(values), -1)

@@ -24,7 +24,7 @@ def _call(name: str, dtype: np.dtype, *arguments: str | int | float | np.ndarray
     """Fortran takes everything by reference."""
     kinds: dict[type, Any] = {str: "S1", int: np.intc, float: dtype}
     held = [x if isinstance(x, np.ndarray) else np.array(x, kinds[type(x)]) for x in arguments]
-    prefix = {"float32": "s", "float64": "d", "complex128": "z"}[dtype.name]
+    prefix = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}[dtype.name]
     _routine(prefix + name, len(held))(*(x.ctypes.data for x in held))
 
 

@@ -46,9 +46,11 @@ def _strips(factors: tuple[Factors, ...]) -> Iterator[tuple[Any, ...]]:
             yield 1, strip, np.s_[:, :stop], np.s_[start:stop], (2, 0, 1, 3)
 
 
-def lower_gram(factors: tuple[Factors, ...]) -> np.ndarray:
-    """The lower triangle of K [N, N]."""
+def lower_gram(factors: tuple[Factors, ...], rough: bool = False) -> np.ndarray:
+    """The lower triangle of K [N, N]; if `rough`, a large one in single precision."""
     shape = len(factors[0].first), len(factors[0].second)
+    if rough and shape[0] * shape[1] >= _ROUGH_PAIRS:
+        factors = tuple(Factors(single(a), single(b), n) for a, b, n in factors)
     matrix = np.zeros(shape * 2, factors[0].first.dtype)
     for term, strip, in_first, in_second, order in _strips(factors):
         first, second = factors[term].first[in_first], factors[term].second[in_second]
@@ -117,14 +119,27 @@ def _by_parts(linear: Callable[[np.ndarray], np.ndarray], x: np.ndarray, real: b
     return both[: len(x)] + 1j * both[len(x) :]
 
 
-def factor_of(gram: np.ndarray, reg: float, measured: np.ndarray) -> np.ndarray:
-    """The Cholesky factor [N, N] of K + lambda I on the `measured` pairs, from a `lower_gram`."""
-    return _cholesky(gram.copy(), reg, measured)
+def single(x: np.ndarray) -> np.ndarray:
+    return x.astype(np.complex64 if np.iscomplexobj(x) else np.float32)
+
+
+def factor_of(
+    gram: np.ndarray, reg: float, measured: np.ndarray, rough: bool = False
+) -> np.ndarray:
+    """The Cholesky factor [N, N] of K + lambda I on the `measured` pairs, from a `lower_gram`.
+
+    If `rough`, it may be that of a matrix which differs by 1% of lambda.
+    """
+    if rough and len(gram) >= _ROUGH_PAIRS and reg >= 2 * _ROUGH_REG * gram[0, 0].real:
+        with suppress(FactorisationError):
+            return _cholesky(single(gram), reg, measured)
+    return _cholesky(gram.astype(np.promote_types(gram.dtype, float)), reg, measured)
 
 
 def solve_rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The solutions [B, N] for right-hand sides [B, N], from a lower Cholesky `factor`."""
-    return _by_parts(partial(cholesky_solve, factor), rows, np.isrealobj(factor))
+    size = np.abs(rows).max(1, keepdims=True) + TINY  # the factor may be in single precision
+    return size * _by_parts(partial(cholesky_solve, factor), rows / size, np.isrealobj(factor))
 
 
 def inverse_of(factor: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -190,7 +205,7 @@ def _evaluate_roughly(
         and system.reg >= _ROUGH_REG
         and np.isrealobj(system.factors[0].first)
     ):
-        terms = tuple(Factors(a.astype("f4"), b.astype("f4"), n) for a, b, n in system.factors)
+        terms = tuple(Factors(single(a), single(b), n) for a, b, n in system.factors)
         with suppress(FactorisationError):
             found = _evaluate(objective, system._replace(factors=terms), y, g)
             return [x.astype(np.promote_types(x.dtype, float)) for x in found]

@@ -21,7 +21,7 @@ def matrix(factors: tuple[Factors, ...]) -> Tensor:
 
 
 @graph
-def lower_gram(factors: tuple[Factors, ...]) -> Tensor:
+def lower_gram(factors: tuple[Factors, ...], rough: bool = False) -> Tensor:
     """The lower triangle of K [N, N]."""
     return tf.linalg.band_part(matrix(factors), -1, 0)
 
@@ -44,7 +44,7 @@ def _factor(gram: Tensor, reg: Tensor, measured: Tensor) -> tuple[Tensor, Tensor
 _factor_graph = graph(_factor)
 
 
-def factor_of(gram: np.ndarray, reg: float, measured: np.ndarray) -> Tensor:
+def factor_of(gram: np.ndarray, reg: float, measured: np.ndarray, rough: bool = False) -> Tensor:
     """The Cholesky factor [N, N] of K + lambda I on the `measured` pairs, kept on the device."""
     factor, succeeded = _factor_graph(gram, float(reg), measured)
     if not succeeded:

@@ -76,7 +76,7 @@ def _example(table: Kernel, node: EarlyNode) -> EarlyExample:
     gram = dense.gram_matrix(gram_operator(kernel, k, grid), lapack)
     root = lapack.factor_of(gram, reg, measured)
     matrix = lapack.inverse_of(root, measured)
-    basis = direct_basis(k, grid, measured, directivity)
+    basis = direct_basis(k, grid, measured, directivity, kernel)
     directs = basis.fields.reshape(-1, measured.size)
     duals = lapack.solve_rows(root, directs)
     amounts = np.linalg.solve(directs.conj() @ duals.T + np.diag(basis.precisions), duals.conj())

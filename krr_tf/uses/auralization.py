@@ -1,5 +1,6 @@
 """A dry signal as it would sound in the room."""
 
+import warnings
 from collections.abc import Iterable
 from os import PathLike
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from krr_tf.acoustics.geometry import Pairs
-from krr_tf.errors import KrrError
+from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.devices import typical_devices
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
 from krr_tf.model.fields import timing_of
@@ -127,5 +128,13 @@ def _clock(steps: np.ndarray, times: ArrayLike | None, duration: float) -> np.nd
     if clock.shape != (count,) or not np.isfinite(clock).all() or np.any(np.diff(clock) <= 0):
         raise KrrError(
             f"A path of {count} positions needs as many times, each later than the last."
+        )
+    # Walking on while the room still sounds is usual. Twice as long is a mistake of unit or origin.
+    if count > 1 and not (-duration < clock[0] < duration and 0 < clock[-1] < 2 * duration):
+        warnings.warn(
+            f"The path's times run from {clock[0]:g} to {clock[-1]:g} s, but the sound from 0 to "
+            f"{duration:.3g} s, so most of the path is not heard. Give seconds from its start.",
+            KrrWarning,
+            stacklevel=3,
         )
     return clock

@@ -65,6 +65,8 @@ def suggest(
 
     rng = np.random.default_rng(seed)
     pool = sample_zones(own, 20 * _CANDIDATES, rng)
+    if model.walls is not None:
+        pool = pool.clip(*model.walls.T)
     candidates = Grid(other[spread(other, _PARTNERS)], pool[spread(pool, _CANDIDATES)])
     targets = Grid(*map(sample_zones, (other, own), _TARGETS, (rng, rng)))
     fixed = role == "receivers" and (not model.sources_known or has_fixed_sources(model))

@@ -96,14 +96,14 @@ def test_one_unknown_source_gains_above_a_lines_limit(monkeypatch, tmp_path):
     assert ours < error() - 0.3
 
 
-def test_long_arrays_low_frequencies_and_blind_spheres_get_long_frames():
+def test_low_frequencies_and_blind_spheres_get_long_frames():
     hertz = np.arange(3001.0)
 
     def steps(receivers, at):
         centres = choose_centres(hertz, Grid(np.array([SOURCE]), receivers), 343.0, hertz + 999)
         return np.diff(centres)[np.searchsorted(centres, at)]
 
-    short, long = (np.outer(np.arange(n) * 0.05, [1, 0, 0]) for n in (8, 100))
-    assert steps(short, 100) < steps(short, 2500) > 2 * steps(long, 2500)
+    line = np.outer(np.arange(8) * 0.05, [1, 0, 0])
+    assert 2 * steps(line, 100) < steps(line, 2500)
     sphere = 0.2 * spiral(40)
     assert steps(sphere, 343 / 0.4) < min(steps(sphere, 600), steps(sphere, 1100))

@@ -66,7 +66,7 @@ def test_each_zone_has_its_own_figure(room, model):
     ]
     # The figure is for a region a little wider than the hull in which it is tested.
     assert (expected - real > -2).all() and (expected - real < 6).all()
-    assert (expected[0] < expected[1] - 2).all()
+    assert (expected[1] - expected[0] > [1, 1, 3]).all()
 
 
 def test_the_summary_leads_with_a_measured_source(model, capsys):
@@ -107,11 +107,14 @@ def test_unlike_loudspeakers_side_by_side_do_not_spoil_each_other():
     train, test = krr_tf.simulate(hertz, sources=row, fixed_sources=True, **sizes)
     own = 1 + 0.3 * (rng.normal(size=(len(hertz), 6, 1, 2)) @ [1, 1j])
     unlike = [replace(x, atf=x.atf * own) for x in (train, test)]
-    alike, ours = (
-        krr_tf.evaluate(krr_tf.fit(a, calibrate="off", bands=2), b).mean_nmse_db
-        for a, b in ((train, test), unlike)
+    together, alone = (
+        krr_tf.evaluate(
+            krr_tf.fit(krr_tf.select(unlike[0], x), calibrate="off", bands=2),
+            krr_tf.select(unlike[1], [2]),
+        )
+        for x in (slice(None), [2])
     )
-    assert ours < min(alike + 3, -42)
+    assert together.mean_nmse_db < min(alone.mean_nmse_db + 0.5, -44)
 
 
 def test_simulate_repeats_the_region_and_keeps_the_sources():

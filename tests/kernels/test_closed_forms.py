@@ -9,10 +9,12 @@ from scipy.special import j0 as bessel_j0
 from scipy.stats import vonmises_fisher
 
 from krr_tf.acoustics.geometry import Grid, line_between
+from krr_tf.kernels.base import tabulate
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, with_inner
+from krr_tf.kernels.directed import Directed
 from krr_tf.kernels.lobes import lobe_correlation
 from krr_tf.kernels.reciprocity import tabulated, weight_views
-from krr_tf.runtime import tf
+from krr_tf.runtime import graph, tf
 from tests.rooms import gram_of, random_kernel, small_grid
 
 K = 6.0
@@ -145,3 +147,22 @@ def test_specular_with_flat_patterns(overlap):
     r, s = pairs(grid)
     expected = with_twin(k0, grid) if overlap else k0(lag(r, r), lag(s, s)) / 2
     np.testing.assert_allclose(gram(with_inner(shaken, specular), grid), expected, atol=1e-6)
+
+
+def test_the_lobes_take_their_peaks_and_slopes_from_tfp_at_any_beta():
+    beta = np.r_[0, 0, 1e-9, 1e-6, 1e-4, np.geomspace(1e-2, 1e4, 13)]
+
+    @graph
+    def peaks(beta):
+        with tf.GradientTape() as tape:
+            tape.watch(beta)
+            found = tabulate(
+                Directed(tf.zeros((18, 3), tf.float64), tf.ones_like(beta), beta)
+            ).peaks
+        return found, tape.gradient(found, beta)
+
+    (values, slopes), b = peaks(beta), beta[5:]
+    kept = -np.expm1(-2 * b)
+    np.testing.assert_allclose(values, np.r_[1 + beta[:5] + beta[:5] ** 2 / 3, 2 * b / kept], 1e-9)
+    exact = np.r_[0, 1 + 2 * beta[1:5] / 3, 2 / kept - 4 * b * np.exp(-2 * b) / kept**2]
+    np.testing.assert_allclose(slopes, exact, 1e-5)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from krr_tf.acoustics.geometry import Grid, all_pairs
+from krr_tf.acoustics.groups import groups_of
 from krr_tf.fitting.early import first_table
+from krr_tf.kernels.grouped import grouped_kernel
 from krr_tf.kernels.reciprocity import (
     Anchored,
     field,
@@ -14,7 +16,8 @@ from krr_tf.kernels.reciprocity import (
     kernel_rows,
     tabulated,
 )
-from tests.rooms import KERNEL_CASES, gram_of, random_kernel, small_grid
+from krr_tf.kernels.walls import Walls
+from tests.rooms import KERNEL_CASES, SIZE, gram_of, random_kernel, small_grid
 
 K = 17.0
 
@@ -30,8 +33,13 @@ def early_kernel(sources):
     return kernel._replace(kernel=kernel.kernel._replace(powers=powers)), grid
 
 
-@pytest.fixture(params=[*KERNEL_CASES, "paths", "arrivals"], scope="module")
+@pytest.fixture(params=[*KERNEL_CASES, "paths", "arrivals", "walls", "grouped"], scope="module")
 def case(request):
+    grid, other = small_grid(), small_grid(3, 4, seed=1)
+    if request.param == "walls":
+        return Walls(np.c_[np.zeros(3), SIZE], np.array(0.7)), grid, other
+    if request.param == "grouped":
+        return grouped_kernel(*(groups_of(x, np.arange(len(x))) for x in grid)), grid, other
     if request.param not in KERNEL_CASES:
         kernel, grid = early_kernel({"paths": 0.8, "arrivals": 3}[request.param])
         assert type(kernel.kernel).__name__.lower() == request.param

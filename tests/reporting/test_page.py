@@ -195,3 +195,17 @@ def test_a_refusal_or_a_failure_leaves_the_folder_as_it_was(model, rooms, tmp_pa
     with pytest.raises(krr_tf.KrrError, match="none of the model's frequencies"):
         krr_tf.report(model, path, test=replace(rooms[1], frequencies=[1, 2]), overwrite=True)
     assert [x.read_text() for x in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_zones_have_their_own_figures(visit, rooms, tmp_path):
+    receivers = np.r_[rooms[0].receivers / 2, rooms[0].receivers / 2 + [1.2, 0, 0]]
+    data, _ = krr_tf.simulate([100, 200], **SMALL | {"sources": 2, "receivers": receivers})
+    fitted = krr_tf.fit(data, kernel="uniform", calibrate="off")
+    page = visit(krr_tf.report(fitted, tmp_path / "page.html"))
+    assert "14 receivers stand in 2 zones" in text(page, "#geometry")
+    for number, zone in enumerate(krr_tf.summarize(fitted)["zones"], 1):
+        row = text(page, f"#zones tbody tr:nth-child({number})")
+        assert row.startswith(f"Zone {number} 7 ({zone['center'][0]:.2f}")
+        assert row.endswith(f"{zone['usable_receiver_range'][1]:g} Hz")
+    assert shown(page, "zones") == ["Error zone by zone"]
+    assert "in zone 1" in shown(page, "field")[0]
