@@ -167,20 +167,24 @@ def sample_hull(points: np.ndarray, count: int, rng: np.random.Generator) -> np.
     return np.einsum("nc,ncx->nx", rng.dirichlet(np.ones(cells.shape[1]), count), points[chosen])
 
 
-def sample_region(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def sample_region(
+    points: np.ndarray, count: int, rng: np.random.Generator, wide: bool = False
+) -> np.ndarray:
     """`count` positions in the region that `points` stand for; one if that is a single place.
 
     The hull of a few scattered points is smaller than their region, the more so the more of
-    them are its corners. It is widened to match, but not beyond the median of those corners.
+    them are its corners. It is widened to match, but not beyond the median of those corners, or
+    if `wide`, the farthest.
     """
     local, corners = _hull(points)
     if not local.shape[1]:
         return points[:1].copy()
     widening = min(max(1 - len(corners) / len(points), 1e-9) ** (-1 / local.shape[1]), 1.3)
-    offsets = widening * (sample_hull(points, 6 * count, rng) - points.mean(0))
-    rim = np.median(np.linalg.norm(local[corners], axis=1))
+    offsets = widening * (sample_hull(points, 4 * count, rng) - points.mean(0))
+    rim = radius(points) if wide else np.median(np.linalg.norm(local[corners], axis=1))
     outside = np.linalg.norm(offsets, axis=1) > rim
-    outside &= distance_outside(points, points.mean(0) + offsets) > 0
+    if not wide:
+        outside &= distance_outside(points, points.mean(0) + offsets) > 0
     return points.mean(0) + offsets[outside.argsort(kind="stable")[:count]]
 
 

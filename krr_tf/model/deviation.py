@@ -120,7 +120,7 @@ def _scales(model: Model, node: int, posterior: Posterior) -> np.ndarray:
     means, powers = model.figures.means[node], model.solutions[node].powers
     if not means[Place.BOTH] > 0:
         return np.ones(4)
-    probes = draw_probes(model.located, model.settings.seed)
+    probes = draw_probes(model.located, model.settings.seed, bool(np.isnan(means).any()))
     scales = (
         means
         / variance_in_regions(posterior, probes).total(powers.signal, powers.white)[0, : len(Place)]

@@ -32,7 +32,7 @@ def listener_of(
         raise KrrError(f"--ambisonics is an order from 0 to {HIGHEST_ORDER}, not {ambisonics}.")
     if not binaural:
         return Listener(int(ambisonics or 0))
-    (rate, length, _), stored, bins = timing_of(model), model.full_band, model.bins
+    (rate, length, _), stored, bins = timing_of(model)[:3], model.full_band, model.bins
     assert bins
     head = heads.rigid_sphere(rate) if hrtf is None else heads.measured_head(Path(hrtf))
     hop, pulse = (stored.rest.shape[2], stored.direct.pulses.shape[1]) if stored else (1, 64)

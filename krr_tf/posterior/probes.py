@@ -23,11 +23,18 @@ class Probes(NamedTuple):
     kinds: np.ndarray  # [B], the `Place` of each; after those come the zones
 
 
-def draw_probes(grid: Grid, seed: int) -> Probes:
-    """For each `Place`, and then for a new receiver in each zone, if there are several."""
+def draw_probes(grid: Grid, seed: int, earlier: bool = False) -> Probes:
+    """For each `Place`, and then for a new receiver in each zone, if there are several.
+
+    A stored model's figures are means over these, so they are part of the format. Before format 5,
+    or if `earlier`, a side was one wide region.
+    """
     rng = np.random.default_rng(seed)
     zones = [
-        [_new_positions(side[x], len(x) / len(side), rng) for x in regions_of(side)]
+        [
+            _new_positions(side[own], len(own) / len(side), rng, earlier)
+            for own in ([np.arange(len(side))] if earlier else regions_of(side))
+        ]
         for side in grid
     ]
     new = [np.vstack(x) for x in zones]
@@ -57,7 +64,9 @@ def probes_on(grid: Grid, place: int, seed: int) -> Probes:
     return Probes(some, draws / np.sqrt(draws[0].size), np.full(_DRAWS, place))
 
 
-def _new_positions(positions: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+def _new_positions(
+    positions: np.ndarray, share: float, rng: np.random.Generator, wide: bool
+) -> np.ndarray:
     """In one zone, which has this `share` of its side: all over a solid one, or in the widest gaps.
 
     On a line or a plane the error is next to nothing at a position and all in the gaps, so its mean
@@ -65,7 +74,7 @@ def _new_positions(positions: np.ndarray, share: float, rng: np.random.Generator
     """
     count = round(_NEW * np.sqrt(share)) or 1
     if len(span(positions)) in (0, 3):
-        return sample_region(positions, count, rng)
+        return sample_region(positions, count, rng, wide)
     pool = sample_hull(positions, 64 * count, rng)
     distances = KDTree(positions).query(pool)[0]
     return rng.choice(pool[distances >= _WIDEST * distances.max()], count)

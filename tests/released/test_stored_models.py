@@ -55,6 +55,8 @@ def test_a_stored_model_predicts_and_says_what_it_did(folder):
 
     stored, summary = json.loads((folder / "manifest.json").read_text()), krr_tf.summarize(model)
     assert stored.pop("settings").items() <= summary["settings"].items()
+    if calibration := stored.pop("calibration", None):
+        assert calibration.items() <= summary["calibration"].items()
     for band, now in zip(stored.pop("bands"), summary["bands"], strict=True):
         assert list(band) == [key for key in now if key in band]
     for key in stored.keys() - {"format_version", "krr_tf_version", "run"}:

@@ -102,7 +102,7 @@ def test_a_skeleton_may_hold_every_position_in_another_order():
     grid, order = small_grid(5, 4), [np.array([3, 0, 4, 1, 2]), np.arange(4)]
     table, values = tabulated(random_kernel("uniform", grid, K)), box_field([200.0], grid)
     sides = [Skeleton(x, np.eye(len(x))[:, x], np.eye(len(x))) for x in order]
-    system = separable.factorise(gram_operator(table, K, grid.take(*order)), sides, REG)
+    system = separable.diagonalised(gram_operator(table, K, grid.take(*order)), sides)(REG)
     exact = factorised(table, grid, np.ones((5, 4), bool), "dense")[0].solve(values).dual
     assert difference_db(system.solve(values).weights(), exact[:, order[0]]) < -50
 
