@@ -72,7 +72,7 @@ def walking(folder: Path) -> dict[str, float]:
 def each_pair(
     folder: Path, counts: tuple[int, ...] = (1, 3, 10, 40, 200, 1000)
 ) -> dict[str, float]:
-    """The time for a pair, by the number that are asked for. The release needs half an hour."""
+    """The time for a pair, by the number that are asked for. The release needs hours for it."""
     model, times = office_model(folder), {}
     served = signatures(model, folder)
     for count in counts:

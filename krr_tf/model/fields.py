@@ -141,7 +141,8 @@ def _solved(
         weights=solution.weights,
         early=np.int32(len(model.early.frames) if model.early else 0),
         direct=solution.direct.astype(complex, copy=False),
-        times=solution.frames / node.frames,
+        frames=solution.frames.astype(np.int32),
+        length=np.int32(node.frames),
         bins=np.c_[own, gains[own], node.shares[own], model.frequencies[indices]],
     )
 
@@ -199,7 +200,7 @@ def add_spectra(
             kept[run.numbers[0]] = ready
     program, vectors = ready
 
-    longest = max(*map(len, program.bins), *(len(model.solutions[i].frames) for i in run.numbers))
+    longest = max(node.frames for node in model.nodes[run.numbers[0] : run.numbers[-1] + 1])
     if by_rows:
         width = min(columns, max(4 * ROWS_AT_ONCE // points, 1))
         height = ROWS_AT_ONCE // min(width * points, len(model.receivers))

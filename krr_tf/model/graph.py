@@ -41,7 +41,8 @@ class SolvedNode(NamedTuple):
     weights: Tensor  # [T, L', M']
     early: Tensor  # [], how many of the frames have a table
     direct: Tensor  # [T, 10]
-    times: Tensor  # [T], of the frames, as shares of the response's length
+    frames: Tensor  # [T], their numbers
+    length: Tensor  # [], in frames, of the response
     bins: Tensor  # [n, 4]: the number within the node, the gain, the node's share and the frequency
 
 
@@ -76,8 +77,9 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
     frames = channels(_reverberant(node, k, points), k[None], False)
     if setting.direct == "fitted":
         frames += channels(_mean(node, k, points), k[None], True)
-    fourier = as_complex(gains[:, None]) * _phasor(numbers[:, None] * node.times)
-    spectra = fourier @ frames
+    whole = tf.transpose(tf.math.unsorted_segment_sum(frames, node.frames, node.length))
+    spectra = tf.gather(tf.transpose(tf.signal.fft(whole)), tf.cast(numbers, tf.int32))
+    spectra *= as_complex(gains[:, None])
     if setting.direct == "free-field":
         distance = tf.norm(_offsets(points), axis=2)
         delays = distance / setting.sound_speed + setting.latency

@@ -121,8 +121,16 @@ def _(block: StandingWaves, paired: bool) -> Tensor:
     lags = tf.reshape(sources[:, :, None] * tf.math.conj(right_sources[:, None]), [rings, -1, n])
     even, odd = tf.unstack(tf.linalg.matrix_transpose(block.weights), 2)
     sums = _side_by_side(tf.complex(tf.math.real(lags) @ even, tf.math.imag(lags) @ -odd))
-    left, right = map(_side_by_side, (receivers, right_receivers))
-    return _of_waves(tf.reshape(sums, [count, -1, rings * n]), left, right, paired, real=True)
+    arriving, left = tf.reshape(sums, [count, -1, rings * n]), _side_by_side(receivers)
+    if not paired:
+        return _of_waves(arriving, left, _side_by_side(right_receivers), paired, real=True)
+    # One pair takes as long as its tables take to read, and the kernel has this one anyway.
+    right = _side_by_side(block.right_receivers)
+    waves = tf.reshape(arriving * left[:, None], [-1, n])
+    waves = tf.reshape(
+        tf.concat([tf.math.real(waves), tf.math.imag(waves)], 1), [-1, 2 * rings * n]
+    )
+    return tf.reshape(tf.matmul(waves, right, transpose_b=True), [count, 1, -1, tf.shape(right)[0]])
 
 
 def _side_by_side(rings: Tensor) -> Tensor:
