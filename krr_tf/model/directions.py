@@ -121,9 +121,9 @@ def support(model: Model, sources: ArrayLike, receivers: ArrayLike, order: int) 
     array, top = min(arrays_round(model, grid), key=len), (usable or model.frequencies)[-1]
     step = model.sound_speed / (4 * np.pi * max(radius(array), 1e-9))  # Hz for each order
     # A plane has 2n + 1 independent channels up to order n, and a line n + 1.
-    count = len(array)
-    known = [0, count - 1, (count - 1) // 2, int(np.sqrt(count)) - 1][len(span(array))]
-    highest = min(known, int(top / step))
+    count, depth = len(array), len(span(array))
+    known = [0, count - 1, (count - 1) // 2, int(np.sqrt(count)) - 1][depth]
+    highest = min(known, int(top / step), HIGHEST_ORDER)
     if not highest:
         return "Directions: the array supports no order above 0. Only the paths have theirs."
     orders = [f"order {n} from {n * step:.0f} Hz" for n in range(1, min(order, highest) + 1)]
@@ -131,4 +131,6 @@ def support(model: Model, sources: ArrayLike, receivers: ArrayLike, order: int) 
         f"Directions: {count} microphones within {radius(array):.2f} m support the field up to "
         f"order {highest} and up to {top:.0f} Hz{': ' * bool(orders)}{', '.join(orders)}."
     )
+    if depth < 3:
+        text += f" That is only for the directions that a {('line', 'plane')[depth - 1]} can tell."
     return text + " Higher orders hold little of it but the direct sound." * (order > highest)

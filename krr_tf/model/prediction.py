@@ -174,12 +174,12 @@ def predict(
     spatial = ambisonics is not None or binaural
     if spatial and not rir:
         raise KrrError("--ambisonics and --binaural are for impulse responses. Pass --rir too.")
-    sound = sound_of(model, seed) if full_band else None
     indices = np.arange(len(model.frequencies))
     if frequencies is not None:
         indices = find_frequencies(frequencies, model.frequencies, "The model")
     pairs, samples = len(grid.sources) * len(grid.receivers), timing_of(model).length if rir else 0
     with on_device(device):
+        sound = sound_of(model, seed) if full_band else None
         listener = listener_of(model, ambisonics, binaural, hrtf)
         degrees = checked_yaw(yaw, len(grid.receivers), spatial)
         warn_ambiguous(model, listener, grid)

@@ -72,9 +72,9 @@ def measured_head(path: Path) -> Head:
     gaps = np.degrees(2 * np.arcsin(np.quantile(chords, [0.5, 1]) / 2))
     if np.any(gaps > _GAPS):
         raise KrrError(
-            f"{path} covers too little of the sphere for --hrtf. From its {len(hrirs.directions)} "
-            f"directions, half of all others are over {gaps[0]:.0f} degrees away and some "
-            f"{gaps[1]:.0f}, where {_GAPS[0]:.0f} and {_GAPS[1]:.0f} are the most."
+            f"{path} covers too little of the sphere for --hrtf. Half of all directions are over "
+            f"{gaps[0]:.0f} degrees from a measured one, and some {gaps[1]:.0f}, where "
+            f"{_GAPS[0]:.0f} and {_GAPS[1]:.0f} are the most."
         )
     starts = (hrirs.delays - _onsets(hrirs)[nearest].mean()) / hrirs.sample_rate
     head = _trimmed(Head(hrirs.directions, hrirs.samples, starts, hrirs.sample_rate))

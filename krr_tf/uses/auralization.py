@@ -79,6 +79,7 @@ def auralize(
     paths = grid.sources, np.broadcast_to(grid.receivers, (len(degrees), 3))
     angles = np.radians(_continuous(degrees))
     with on_device(device):
+        sound = sound_of(model, seed) if full_band and model.full_band else None
         listener = listener_of(model, ambisonics, binaural, hrtf)
     warn_ambiguous(model, listener, grid)
 
@@ -88,7 +89,6 @@ def auralize(
         _clock(steps[0], source_times, duration),
         _clock(np.where(steps[1] > 0, steps[1], RADIUS * turns), receiver_times, duration),
     )
-    sound = sound_of(model, seed) if full_band and model.full_band else None
     top = max(model.frequencies[-1], min(_FOLLOWED, timing.sample_rate / 2) if sound else 0)
     k = 2 * np.pi * top / model.sound_speed
     # The radians a second by which a wave's phase changes, at an ear or in the highest order.

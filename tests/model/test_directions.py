@@ -63,6 +63,7 @@ def test_an_array_without_depth_is_named(responses_model, scale, words):
     grid = Grid(np.array([SOURCE]), np.array([RECEIVER]))
     with pytest.warns(KrrWarning, match=words):
         warn_ambiguous(model, Listener(1), grid)
+    assert (words.split()[0] if any(scale) else "no order") in support(model, *grid, 1)
 
 
 @pytest.mark.filterwarnings("error")

@@ -2,10 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from tensorflow.python.eager import context
 
 import krr_tf
 from krr_tf import KrrError, KrrWarning
 from krr_tf.model.fields import band_window
+from krr_tf.runtime import tf
 from tests.rooms import RECEIVER, SOURCE, box_data, box_responses, difference_db
 
 
@@ -83,3 +85,22 @@ def test_bad_positions(model, sources, message):
 def test_a_misspelt_device_is_refused(model):
     with pytest.raises(KrrError, match="--device cannot be 'cuda'"):
         krr_tf.predict(model, SOURCE, RECEIVER, device="cuda")
+
+
+def test_the_device_is_chosen_wherever_a_tensor_is_made(model, monkeypatch):
+    devices = set()
+
+    def watched(function):
+        def call(*arguments, **options):
+            if tf.executing_eagerly():
+                devices.add(context.context().device_name)
+            return function(*arguments, **options)
+
+        return call
+
+    for name in ("constant", "convert_to_tensor"):
+        monkeypatch.setattr(tf, name, watched(getattr(tf, name)))
+    fresh, path = model._replace(), [RECEIVER, np.add(RECEIVER, 0.01)]
+    krr_tf.predict(fresh, SOURCE, RECEIVER, rir=True, full_band=True, device="cpu")
+    krr_tf.auralize(fresh, np.ones(500), 2000, SOURCE, path, device="cpu")
+    assert devices and all(name.endswith("CPU:0") for name in devices)

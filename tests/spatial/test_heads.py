@@ -83,7 +83,7 @@ def test_what_is_no_head_is_refused_with_its_cause(tmp_path):
     krr_tf.write_data(small_responses(3, 2), tmp_path / "few.sofa")
     hrir_file(tmp_path / "ring.sofa", np.c_[np.cos(a := np.arange(72) / 11.46), np.sin(a), 0 * a])
     hrir_file(tmp_path / "dome.sofa", spiral(100, hemisphere=True))
-    causes = {"absent": "", "text": "", "room": "4 receivers, not two ears"}
+    causes = {"absent": "", "text": "not a SOFA file", "room": "4 receivers, not two ears"}
     for name, cause in (causes | dict.fromkeys(["few", "ring", "dome"], "too little")).items():
         with pytest.raises(krr_tf.KrrError, match=f"{name}.sofa.*{cause}"):
             measured_head(tmp_path / f"{name}.sofa")

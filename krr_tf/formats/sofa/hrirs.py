@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import h5py
 import numpy as np
 
 from krr_tf.errors import KrrError
@@ -26,8 +27,8 @@ def read_hrirs(path: Path) -> Hrirs:
     """Of sources at several distances, the farthest in each direction."""
     guards.check_file(path)
     wrong = f"{path} is no SOFA set of HRIRs"
-    if not is_sofa(path):
-        raise KrrError(f"{wrong}: it is an HDF5 file without SOFA's attributes.")
+    if not (h5py.is_hdf5(path) and is_sofa(path)):
+        raise KrrError(f"{wrong}: it is not a SOFA file.")
     file = open_sofa(path, Scratch())
     (count, emitters, _), ears = file.sources.shape, file.receivers.shape[1]
     if file.sample_rate is None:
