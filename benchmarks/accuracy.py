@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import krr_tf
-from benchmarks import calibration, full_band, honesty, responses
+from benchmarks import calibration, full_band, honesty, layouts, responses
 from benchmarks.command import run_parts
 from benchmarks.reference import OFFICE_BANDS, office_split, office_split_db, room_data, row
 from benchmarks.rooms import draw_room, random_room
@@ -129,6 +129,7 @@ if __name__ == "__main__":
         invariance,
         tracked,
         *responses.PARTS,
+        *layouts.PARTS,
         *full_band.PARTS,
         *honesty.PARTS,
         *calibration.PARTS,

@@ -1,4 +1,4 @@
-"""The part of `benchmarks.speed` that times responses beside the last release.
+"""The parts of `benchmarks.speed` that time responses beside the last release.
 
 Each timing has a process of its own, so that it includes tracing. Imports are left out. The jobs
 use only names that both versions have.
@@ -6,6 +6,7 @@ use only names that both versions have.
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -33,20 +34,31 @@ def seconds(function: Callable[[], Any]) -> float:
 
 
 def office(folder: Path) -> dict[str, float]:
-    import tensorflow as tf
-
     data, fit = krr_tf.read_data(REFERENCE / "measured" / "office"), krr_tf.fit
-    times = {"fit": seconds(lambda: fit(data, sound_speed=340, out=folder / "model"))}
-    model, pair = krr_tf.load(folder / "model"), ([[0.6, 0.4, 0.0]], [[0.0, 0.4, 0.0]])
-    served = tf.saved_model.load(str(krr_tf.export(model, folder / "served")))
-    request = dict(zip(("source", "receiver"), map(np.array, pair), strict=True))
-    for name, call in {
-        "one response": lambda: krr_tf.predict(model, *pair, rir=True),
-        "one from the SavedModel": lambda: served.signatures["impulse_response"](**request),
-    }.items():
-        calls = 1 if seconds(call) > 10 else 9
-        times[name] = float(np.median([seconds(call) for _ in range(calls)]))
-    return times
+    taken = seconds(lambda: fit(data, sound_speed=340, out=folder / "model", overwrite=True))
+    return {"fit": taken, "MB": (folder / "model" / "model.npz").stat().st_size / 1e6}
+
+
+def report(folder: Path) -> dict[str, float]:
+    model, write = krr_tf.load(folder / "model"), krr_tf.report
+    return {"page": seconds(lambda: write(model, folder / "report.html", overwrite=True))}
+
+
+def zones(folder: Path) -> dict[str, float]:
+    data, fit = krr_tf.read_data(REFERENCE / "rooms" / "zones" / "train.npz"), krr_tf.fit
+    return {"fit": seconds(lambda: fit(data, max_frequency=1650))}
+
+
+def rig(folder: Path, loudspeakers: str, count: str) -> dict[str, float]:
+    """So many fixed loudspeakers, and zones of 32 microphones."""
+    sizes = {"sources": int(loudspeakers), "zones": int(count), "fixed_sources": True}
+    sizes |= {"receivers": 32, "receiver_radius": 0.16, "test_receivers": 1, "room": (9, 8, 3)}
+    data, fit = krr_tf.simulate(rir=True, duration=0.4, max_order=8, snr=30, **sizes)[0], krr_tf.fit
+    return {"fit": seconds(lambda: fit(data, max_frequency=1650)), "GiB": peak()}
+
+
+def peak() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
 
 def study(folder: Path, longer: int = 1, **options: str) -> dict[str, float]:
@@ -56,10 +68,6 @@ def study(folder: Path, longer: int = 1, **options: str) -> dict[str, float]:
         tail = np.random.default_rng(0).normal(size=(41, 41, (longer - 1) * rir.shape[2]))
         data = replace(data, rir=np.concatenate([rir, tail * rir[..., :6].std()], 2))
     return {"fit": seconds(lambda: fit(data, max_frequency=1650, **options))}
-
-
-def uniform(folder: Path) -> dict[str, float]:
-    return study(folder, kernel="uniform", calibrate="off")
 
 
 def long(folder: Path) -> dict[str, float]:
@@ -87,52 +95,81 @@ def mesh(folder: Path) -> dict[str, float]:
     np.save(folder / "pos_mic.npy", receivers)
     (folder / "data.json").write_text(json.dumps({"samplerate": rate}))
     data, fit = krr_tf.read_data(folder), krr_tf.fit
-    times = {"fit": seconds(lambda: fit(data, max_frequency=2000, out=folder / "model"))}
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return times | {"GiB": int(peak) / 2**20}
+    taken = seconds(lambda: fit(data, max_frequency=2000, out=folder / "mesh"))
+    return {"fit": taken, "GiB": peak()}
 
 
-def in_process(job: str, tree: Path) -> dict[str, float]:
-    """The result of a job with the krr_tf in `tree`."""
-    environment = os.environ | {"PYTHONPATH": str(tree)}
-    line = [sys.executable, "-P", __file__, job]
-    return json.loads(
-        subprocess.run(line, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    )
+def in_process(job: str, tree: Path = ROOT, folder: Path | None = None) -> dict[str, float]:
+    """The result of a job, with its arguments after spaces, from the krr_tf in `tree`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        line = [sys.executable, "-P", __file__, str(folder or scratch), *job.split()]
+        environment = os.environ | {"PYTHONPATH": str(tree)}
+        done = subprocess.run(line, env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
 
 
-def frames() -> None:
-    from benchmarks.reference import reference  # which the release's own process cannot import
-
-    reference("measured", "office")
-    with tempfile.TemporaryDirectory() as old:
+def beside_release(jobs: dict[str, int]) -> None:
+    """Each job so many times, in turn with the release. Later jobs find what earlier ones wrote."""
+    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
         line = ["git", "archive", RELEASE, "krr_tf"]
         archive = subprocess.run(line, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for job in ("office", "uniform", "study"):
-            before, now = in_process(job, Path(old)), in_process(job, ROOT)
-            for name in now:
-                ratio = before[name] / now[name]
-                print(f"{job}, {name}: {now[name]:.3g} s, {ratio:.2f} x as fast", flush=True)
+        for job, repeats in jobs.items():
+            places = (Path(old), Path(old)), (ROOT, Path(new))
+            runs = [[in_process(job, *place) for place in places] for _ in range(repeats)]
+            for name in runs[0][0]:
+                before, now = np.median([[x[name] for x in run] for run in runs], 0)
+                print(
+                    f"{job}, {name}: {now:.3g}, and {before:.3g} then: {before / now:.2f} x",
+                    flush=True,
+                )
+
+
+def _with_reference(jobs: dict[str, int]) -> None:
+    from benchmarks.reference import reference  # which the release's own process cannot import
+
+    reference("measured", "office")
+    beside_release(jobs)
+
+
+def the_office() -> None:
+    _with_reference({"office": 3, "report": 3, "requests": 1, "walking": 1})
+
+
+def the_zones() -> None:
+    _with_reference({"zones": 3})
+
+
+def the_study() -> None:
+    _with_reference({"study": 3})
+
+
+def mesh_sized() -> None:
+    beside_release({"mesh": 1})
+
+
+def many_zones() -> None:
+    print("Fixed loudspeakers and zones of 32; ten times either may take twelve times as long")
+    for job in ("rig 6 1", "rig 60 1", "rig 6 10", "rig 64 8"):
+        found = in_process(job)
+        print("  {1} x {2}: {fit:.0f} s, {GiB:.2f} GiB".format(*job.split(), **found), flush=True)
 
 
 def longer() -> None:
     from benchmarks.reference import reference
 
     reference("rooms", "study")
-    usual, tenfold = (in_process(job, ROOT)["fit"] for job in ("study", "long"))
+    usual, tenfold = (in_process(job)["fit"] for job in ("study", "long"))
     print(f"study, ten times as long: {tenfold:.3g} s, {tenfold / usual:.1f} x the time")
 
 
-def mesh_sized() -> None:
-    print(
-        "32 x 441 x 32768 up to 2 kHz: {fit:.0f} s, {GiB:.2f} GiB".format(
-            **in_process("mesh", ROOT)
-        )
-    )
+def many_pairs() -> None:
+    print("Milliseconds for a pair of the office, by the number that are asked for")
+    for name, taken in in_process("each_pair").items():
+        print(f"  {name}: {1e3 * taken:.3g}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", krr_tf.KrrWarning)
-    with tempfile.TemporaryDirectory() as scratch:
-        print(json.dumps(globals()[sys.argv[1]](Path(scratch))))
+    known = runpy.run_path(str(Path(__file__).with_name("serving.py"))) | globals()
+    print(json.dumps(known[sys.argv[2]](Path(sys.argv[1]), *sys.argv[3:])))

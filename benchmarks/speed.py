@@ -1,8 +1,8 @@
 """Print every speed ratio from one run: python -m benchmarks.speed [PART ...].
 
---help lists the parts. `frames`, `longer` and `moving` need the reference data, and `frames` this
-repository's history too. `uniform` and `broadband` time a peer, aspcol 0.0.2, which is the
-`benchmark` extra. Run nothing else meanwhile.
+--help lists the parts. Those on the office, the zones and the study need the reference data, and
+those beside the release this repository's history. `uniform` and `broadband` time a peer, aspcol
+0.0.2, which is the `benchmark` extra. Run nothing else meanwhile.
 """
 
 import multiprocessing
@@ -20,9 +20,9 @@ import psutil
 from scipy.linalg import blas, lapack
 
 import krr_tf
+from benchmarks import release
 from benchmarks.command import run_parts
 from benchmarks.reference import office_data
-from benchmarks.release import frames, longer, mesh_sized
 from benchmarks.responses import paper_responses
 from benchmarks.solvers import solvers
 from krr_tf.acoustics.free_field import direct_path, wavenumber_of
@@ -119,7 +119,7 @@ def uniform() -> None:
     first, later = (timed(ours)[0] / 100 for _ in range(2))
     peer = sum(peer_times())
     print(f"Uniform kernel, fit and predict, over 100 frequencies: {later * 1e3:.0f} ms each")
-    print(f"  {peer / later:.1f} x faster than aspcol ({peer:.3f} s); target 5")
+    print(f"  {peer / later:.1f} x faster than aspcol ({peer:.3f} s); target 10")
     print(f"  {peer / first:.1f} x in the first run of a process, which traces the graphs")
 
 
@@ -260,5 +260,6 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    responses = frames, longer, moving, mesh_sized
+    responses = release.the_office, release.the_zones, release.the_study, release.mesh_sized
+    responses += release.many_zones, release.many_pairs, release.longer, moving
     run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers)

@@ -1,6 +1,6 @@
 """The error figures. At each node, and for each `Place`:
 
-    error = c variance + max(c (white + rough) - noise, 0) + untypical sound
+    error = c variance + max(c (white + rough) - noise, 0) + (untypical + changing) sound
     expected NMSE = error / sound
 
 `variance` is the posterior's, as a mean over the regions and a sum over the frames. c is the error
@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from krr_tf.kernels.grouped import grouped_of
 from krr_tf.measurements.calibration.record import ROLES
 from krr_tf.model.devices import unlikeness
 from krr_tf.model.nearness import worst_db
 from krr_tf.model.record import Figures, Model, Validation
+from krr_tf.model.summary import has_fixed_sources
 from krr_tf.posterior.folds import Place
 from krr_tf.solvers.systems import TINY
 
@@ -30,6 +32,16 @@ _UNTYPICAL = np.pi / 2 + 3 / 2
 
 def with_figures(model: Model) -> Model:
     """With the figures that its solutions, its validations and its calibration give."""
+    model = _with_figures(model, np.zeros((len(model.solutions), 1)))
+    kernels = [grouped_of(model.bands[s.band].kernel) for s in model.solutions]
+    own = np.array([[x.own if x else 0] for x in kernels])
+    # Fixed loudspeakers may each be unlike. What one that was moved shares with none of its other
+    # takes is a change in the room, and will not come again.
+    return _with_figures(model, own) if own.any() and not has_fixed_sources(model) else model
+
+
+def _with_figures(model: Model, changing: np.ndarray) -> Model:
+    """For a field of which the share `changing` [B, 1] differs from take to take."""
     hertz, trials = model.frequencies[model.centres], _validations(model)
     total, background, signal, white, noise, rough = (
         np.array([[getattr(s.powers, name)] for s in model.solutions])
@@ -42,6 +54,8 @@ def with_figures(model: Model) -> Model:
     c = _seen_over_expected(hertz, trials)
     steady = np.where(np.isnan(noise), c * white, noise)  # one frame cannot tell them apart
     floors = (c * (white + rough) - steady).clip(0) + _untypical(model) * sound
+    # Left-out sources show how large that share is. A kernel's power is 1/2.
+    floors[:, [Place.RECEIVER]] += c[:, [Place.SOURCE]] * changing * signal / 2
     # Each loudspeaker errs in its own way, and n of them have only n - 1 degrees of freedom.
     c[:, [Place.BOTH, Place.SOURCE]] *= 1 + 1 / max(len(model.sources) - 1, 1)
     errors = c * np.nan_to_num(variance)
