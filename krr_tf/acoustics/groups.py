@@ -17,6 +17,7 @@ from krr_tf.acoustics.geometry import neighbour_gap, radius, sample_region
 
 # Of the usual gap between neighbours. Under one in a hundred random balls has a gap as wide.
 _APART = 3.0
+_FEWEST = 7  # positions: among fewer, wide gaps are common by chance
 # k times the widest step within a group: a wavelength. Beyond it, two points of a diffuse field
 # share under 2% of their power.
 LINK = 2 * np.pi
@@ -37,6 +38,8 @@ def zones_of(positions: np.ndarray) -> np.ndarray:
 
     Zones are farther apart than their neighbours are, and than their own radius.
     """
+    if len(positions) < _FEWEST:
+        return np.zeros(len(positions), int)
     labels = linked(positions, _APART * neighbour_gap(positions))
     while True:
         radii = np.array([radius(positions[own]) for own in members(labels)])

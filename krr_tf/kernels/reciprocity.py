@@ -22,7 +22,7 @@ from krr_tf.kernels.base import (
     stationary,
     tabulate,
 )
-from krr_tf.runtime import Tensor, as_complex, graph, tf
+from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.solvers.operators import Operator, apply, factors
 from krr_tf.solvers.paired import on_pairs
 from krr_tf.solvers.portable import matrix
@@ -137,17 +137,6 @@ def field_at_pairs(
 ) -> Tensor:
     """Like `field`, but [B, n], for n sources each with its own receiver."""
     return apply(operator(kernel, wavenumber, ordered(kernel, pairs), right), weights, paired=True)
-
-
-@graph
-def field_by_columns(
-    kernel: Kernel, wavenumber: Tensor, pairs: Grid, right: Grid, weights: Tensor
-) -> Tensor:
-    """`field_at_pairs` from the kernel's own values, which is quicker for many `weights`."""
-    terms = factors(operator(kernel, wavenumber, ordered(kernel, pairs), right))
-    rows = tf.add_n([tf.matmul(x.first, x.second, transpose_b=True) for x in terms])
-    flat = (tf.reshape(x, [tf.shape(x)[0], -1]) for x in (weights, as_complex(rows)))
-    return tf.matmul(*flat, transpose_b=True)
 
 
 @graph

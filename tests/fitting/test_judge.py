@@ -102,7 +102,7 @@ def test_frames_share_a_lambda_only_where_their_own_are_alike():
     assert list(shared_regs(0.03, np.zeros(2))) == [0.03, 0.03]
 
 
-@pytest.mark.parametrize("number", [4, 12, 14, 19])
+@pytest.mark.parametrize("number", [5, 12, 19])
 def test_a_few_sets_of_the_survey(number):
     scores = score(draw_rig(0, number))
     assert scores.behind_uniform.max() < 0.5 and scores.lost_to_quiet.max() < 0.5

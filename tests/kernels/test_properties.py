@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from krr_tf.acoustics.geometry import Grid, all_pairs
+from krr_tf.acoustics.geometry import Grid, Pairs, all_pairs
 from krr_tf.acoustics.groups import groups_of
 from krr_tf.fitting.early import first_table
 from krr_tf.kernels.grouped import grouped_kernel
@@ -11,15 +11,17 @@ from krr_tf.kernels.reciprocity import (
     Anchored,
     field,
     field_at_pairs,
-    field_by_columns,
     gram_operator,
     kernel_rows,
     tabulated,
 )
 from krr_tf.kernels.walls import Walls
+from krr_tf.model.rows import field_by_rows
+from krr_tf.runtime import graph
 from tests.rooms import KERNEL_CASES, SIZE, gram_of, random_kernel, small_grid
 
 K = 17.0
+by_rows = graph(field_by_rows)
 
 
 def early_kernel(sources):
@@ -97,10 +99,10 @@ def test_rows_and_pairs_agree_with_the_field(case):
             table, K, left.take(slice(3), slice(3)), grid, np.full((1, 5, 6), 1j)
         )
         np.testing.assert_allclose(pairs[0], 1j * expected.sum(-1).diagonal(), atol=1e-11)
-        same = field_by_columns(
-            table, K, left.take(slice(3), slice(3)), grid, np.full((1, 5, 6), 1j)
+        same = by_rows(
+            table, K, Pairs(*left.take(slice(3), slice(3))), grid, np.full((1, 5, 6), 1j)
         )
-        np.testing.assert_allclose(same, pairs, atol=1e-11)
+        np.testing.assert_allclose(same[..., 0], pairs, atol=1e-11)
 
 
 def test_a_list_of_pairs_has_the_grids_matrix(case, monkeypatch):
