@@ -52,7 +52,7 @@ class Logs:
                 write(f"{group}/{tag}", value, step.number)
 
     def write_weights(self, frequencies: np.ndarray, band: Band) -> None:
-        """End a band's run with a picture of each part of its weight."""
+        """A picture of each part of a band's weight."""
         if self._folder is None:
             return
         from krr_tf.plots.weights import weight_panels
@@ -63,7 +63,6 @@ class Logs:
         with self._writing(self._folder, run):
             for number, picture in enumerate(pictures, 1):
                 tf.summary.image(f"3_directional_weights/part_{number}", picture, kept)
-        self.end(run)
 
     def write_early(self, early: Early | None, hop: float) -> None:
         """A picture of each early frame's weight, with its number as the step."""

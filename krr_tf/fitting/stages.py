@@ -137,8 +137,9 @@ def find_bands(job: Job, room: Room | None, walls: Walls | None) -> tuple[Band, 
     report()
     waiting = [i for i in range(len(members)) if i not in bands or bands[i].validations is None]
     for index, band in run(map(task, waiting), listen):
-        if index not in bands:
+        if index not in bands and plan.learned[index]:
             journal.logs.write_weights(problem.frequencies[members[index]], band)
+        journal.logs.end(band_name(problem.frequencies[members[index]]))
         journal.put("band", index, band)
         bands[index] = band
         running.pop(index, None)
@@ -254,7 +255,8 @@ def _side_by_side(job: Job, most: int) -> Runner:
     """On this machine, small tasks are quicker with a core each than with all cores in turn."""
     problem, settings, plan, _, _, run, _ = job
     site, threads = problem.site, min(machine.cores(), most, MOST_THREADS)
-    if run is not run_here or threads < 2 or not fits_densely(*map(len, site.grid)):
+    small = fits_densely(*map(len, site.grid)) or not any(plan.learned)
+    if run is not run_here or threads < 2 or not small:
         return run
     wavenumbers = 2 * np.pi * problem.frequencies / site.sound_speed
     frames = max(node.frames for node in plan.nodes)
