@@ -176,11 +176,10 @@ def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str
     if isinstance(subject, Model):
         whole = subject.expected_nmse_db(Place.RECEIVER)
         for number, zone in enumerate(result):
-            own = (
-                whole
-                if errors_db is None
-                else subject.between_nodes(errors_db[:, number]) + 0 * whole
-            )
+            own = whole
+            if errors_db is not None:
+                stated = subject.swept & np.isfinite(whole)
+                own = np.where(stated, subject.between_nodes(errors_db[:, number]), whole)
             zone["expected_receiver_nmse_db"] = _listed(own)
             zone["usable_receiver_range"] = usable_range(subject.frequencies, own)
     return result if len(zones) > 1 else []

@@ -114,3 +114,13 @@ def test_the_ears_of_a_sofa_file_do_not_pass_for_microphones(tmp_path):
     for pressure in (False, True):
         with pytest.raises(KrrError, match=r"heard\.sofa: its two receivers are ears"):
             read_data(path, pressure_channel=pressure)
+
+
+@pytest.mark.parametrize("suffix", ["aiff", "au", "w64", "mp3"])
+def test_a_file_that_was_cut_is_not_read_as_a_shorter_one(tmp_path, suffix):
+    path = tmp_path / f"sound.{suffix}"
+    soundfile.write(path, np.random.default_rng(0).uniform(-0.1, 0.1, 40_000), 16_000)
+    assert len(read_audio(path)[0]) == 40_000
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(KrrError, match=f"sound.{suffix} is truncated"):
+        read_audio(path)

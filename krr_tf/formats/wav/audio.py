@@ -9,7 +9,7 @@ import soundfile
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_file
 from krr_tf.formats.files.guards import MAX_AT_ONCE, check_file, check_limit, reading
-from krr_tf.formats.wav.partial import refuse_joined, whole_mp3
+from krr_tf.formats.wav.partial import refuse_joined, refuse_truncated, whole_mp3
 from krr_tf.formats.wav.streamed import UNKNOWN_FRAMES, blocks_of, open_sound
 
 MAX_CHANNELS = 1024  # of libsndfile
@@ -28,6 +28,7 @@ def audio_header(path: Path) -> AudioHeader:
     """The header of a sound file that holds all that it promises."""
     check_file(path)
     with reading(path), open_sound(path) as sound:
+        refuse_truncated(path, sound)
         frames = sound.frames
         if frames == UNKNOWN_FRAMES:
             frames = sum(map(len, blocks_of(path, sound)))
