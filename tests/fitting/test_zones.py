@@ -83,7 +83,8 @@ def test_the_full_band_leaves_a_good_prediction_alone(room, model):
 
 def test_suggested_microphones_lie_in_a_zone(model):
     distances = cdist(krr_tf.suggest(model, 6), CENTERS)
-    assert distances.min(1).max() < 1.4 * RADIUS and np.mean(distances.argmin(1)) > 0.5
+    assert distances.min(1).max() < 1.4 * RADIUS
+    assert distances[0].argmin() == 1 and distances.argmin(1).sum() >= 3  # the sparser one first
 
 
 def test_the_gap_and_unmeasured_sources_get_a_warning(model):
