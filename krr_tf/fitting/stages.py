@@ -36,7 +36,7 @@ from krr_tf.settings import Settings
 from krr_tf.solvers.dense import fits_densely
 
 Progress = Callable[[str, float, int], None]
-_MOST_PROBED = 200, 24  # frequencies, or nodes of frames, at which the variance is computed
+_MOST_PROBED = 200, 18  # frequencies, or nodes of frames, at which the variance is computed
 _STEPS_AHEAD = 15
 
 

@@ -126,7 +126,7 @@ def _with_tables(
         blocks: list[Any] = [gram_operator(x, k, layout).straight[0] for x in (kernel, tables)]
         batches = cells.batches_of(blocks[0], blocks[1], labels)
         for frame, power in enumerate(cells.mean_diagonal(batches)):
-            yield power, cells.factorise(batches, frame, regs[frame], measured)
+            yield power, cells.factorise(batches, frame, regs[frame], measured, backend)
         return
     for reg, table in zip(regs, tables_of(tables), strict=False):
         gram = dense.gram_matrix(gram_operator(table, k, layout), backend, rough=True)

@@ -1,15 +1,15 @@
 """A kernel plus a table of waves on a grid that falls apart into cells: many small systems.
 
-Cells of one shape are a batch, which one graph builds and another solves.
+Cells of one shape are a batch, which one graph builds and one call solves.
 """
 
-from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.groups import members
-from krr_tf.runtime import Tensor, as_complex, graph, tf
+from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.solvers.operators import Kronecker, TravellingWaves
 from krr_tf.solvers.systems import Factorisation, FactorisationError, Solved
 
@@ -83,27 +83,24 @@ def mean_diagonal(batches: list[Batch]) -> np.ndarray:
     ).real.mean(1)
 
 
-def factorise(batches: list[Batch], frame: int, reg: float, measured: np.ndarray) -> Factorisation:
+def factorise(
+    batches: list[Batch], frame: int, reg: float, measured: np.ndarray, backend: ModuleType
+) -> Factorisation:
     """With the table of one `frame`, plus lambda I, on the pairs `measured` [L, M]."""
-    return Factorisation("cells", partial(_solve, batches, frame, float(reg), measured.ravel()))
-
-
-def _solve(
-    batches: list[Batch], frame: int, reg: float, measured: np.ndarray, values: np.ndarray
-) -> Solved:
-    columns = values.reshape(len(values), -1).T.astype(complex)
+    systems = []
     for pairs, grams in batches:
-        columns[pairs] = _solved(grams[frame], reg, measured[pairs].astype(float), columns[pairs])
-    if not np.isfinite(columns).all():
-        raise FactorisationError(reg)
-    dual = columns.T.reshape(values.shape)
-    return Solved(dual, lambda: dual)
+        # A pair that was not measured has a row and a column of the identity.
+        seen = measured.ravel()[pairs][..., None]
+        diagonal = np.where(seen, reg, 1) * np.eye(pairs.shape[1])
+        systems.append((pairs, grams[frame] * (seen & seen.swapaxes(1, 2)) + diagonal))
 
+    def solve(values: np.ndarray) -> Solved:
+        columns = (values * measured).reshape(len(values), -1).T.astype(complex)
+        for pairs, matrices in systems:
+            columns[pairs] = backend.solve_batch(matrices, columns[pairs])
+        if not np.isfinite(columns).all():
+            raise FactorisationError(reg)
+        dual = columns.T.reshape(values.shape)
+        return Solved(dual, lambda: dual)
 
-@graph
-def _solved(grams: Tensor, reg: Tensor, measured: Tensor, values: Tensor) -> Tensor:
-    """[C, n, B]. A pair that was not measured has a row and a column of the identity."""
-    mask = as_complex(measured)[..., None]
-    whole = tf.cast(grams, tf.complex128) * mask * tf.linalg.matrix_transpose(mask)
-    whole += tf.linalg.diag(as_complex(reg * measured + 1 - measured))
-    return tf.linalg.cholesky_solve(tf.linalg.cholesky(whole), mask * values)
+    return Factorisation("cells", solve)

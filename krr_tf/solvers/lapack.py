@@ -142,6 +142,11 @@ def solve_rows(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return size * _by_parts(partial(cholesky_solve, factor), rows / size, np.isrealobj(factor))
 
 
+def solve_batch(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The solutions [C, n, B] of many small systems [C, n, n], which are whole and positive."""
+    return np.linalg.solve(matrices, columns)
+
+
 def inverse_of(factor: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """inv(K + lambda I) [N, N], with zeros for the pairs that were not measured."""
     return _fill_upper(_lower_inverse(factor.copy(), measured))

@@ -73,6 +73,12 @@ def solve_rows(factor: Tensor, rows: Tensor) -> Tensor:
     return tf.transpose(solved)
 
 
+@graph
+def solve_batch(matrices: Tensor, columns: Tensor) -> Tensor:
+    """The solutions [C, n, B] of many small systems [C, n, n], which are whole and positive."""
+    return tf.linalg.cholesky_solve(tf.linalg.cholesky(matrices), columns)
+
+
 def evaluate(
     objective: str, system: System, values: Tensor, direct: Tensor, rough: bool = False
 ) -> Evaluation:

@@ -11,7 +11,7 @@ from krr_tf.kernels.early import tables_of
 from krr_tf.kernels.grouped import grouped_kernel
 from krr_tf.kernels.reciprocity import field
 from krr_tf.posterior.node import Prior, estimate, posterior_of
-from krr_tf.solvers import lapack
+from krr_tf.solvers import lapack, portable
 from krr_tf.training.arrivals import learn_arrivals
 from krr_tf.training.early import EarlyNode
 from krr_tf.training.grouped import likeliest
@@ -43,14 +43,14 @@ def white(*shape):
     return np.random.default_rng(1).normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
-@pytest.mark.parametrize("gaps", [0, 1])
-def test_small_systems_give_the_solution_of_the_whole(gaps):
+@pytest.mark.parametrize(("gaps", "backend"), [(0, lapack), (1, lapack), (1, portable)])
+def test_small_systems_give_the_solution_of_the_whole(gaps, backend):
     grid, kernel = rig(9, 7, own=0.1)
     table = first_table(grid, np.array([K]), True, kernel, alone=True)
     powers = table.kernel.powers * RNG.exponential(size=(2, *table.kernel.powers.shape[1:]))
     table = table._replace(kernel=table.kernel._replace(powers=powers))
     measured, regs = np.arange(80).reshape(5, 16) % 7 >= gaps, np.array([0.01, 0.03, 0.002])
-    posterior = posterior_of(Prior(kernel, 0.5, K, grid, measured, None), regs, lapack, table)
+    posterior = posterior_of(Prior(kernel, 0.5, K, grid, measured, None), regs, backend, table)
     values, seen = white(3, 5, 16) * measured, measured.ravel()
     added = [*(gram_of(x, K, grid) for x in tables_of(table)), 0]
     for dual, y, more, reg in zip(
