@@ -22,7 +22,6 @@ from krr_tf.fitting import judge
 from krr_tf.fitting.estimator import Bins, Estimator, Frames, early_reg, frames_of, prior_of
 from krr_tf.fitting.examples import Plan
 from krr_tf.fitting.problem import Problem
-from krr_tf.fitting.spacing import PERIODS
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.early import Arrivals, Paths
 from krr_tf.kernels.grouped import cells_of, zones_in
@@ -39,6 +38,7 @@ from krr_tf.training.arrivals import learn_arrivals
 from krr_tf.training.early import EarlyNode, UnfinishedError, learn_paths
 
 _SPAN = 0.06  # s after the first sound: later, the paths are too many to tell apart
+_PERIODS = 14  # in a frame: with fewer, its width in frequency blurs a table's waves
 _FEWEST_NODES = 6
 _UPDATES = 5
 _CABINET = 0.08  # m: the radius of the points that give a loudspeaker its directivity
@@ -68,7 +68,7 @@ def early_plan(
         node, kernel = nodes[number], bands[plan.band_of(nodes[number])].kernel
         short = (
             node.frames == frames > max(5, duration / _SPAN * 2)
-            and node.centre >= PERIODS * (frames + 1) / 2
+            and node.centre >= _PERIODS * (frames + 1) / 2
         )
         return short and _affordable(kernel, wavenumbers[number], site.grid)
 

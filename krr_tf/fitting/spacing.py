@@ -9,7 +9,6 @@ from krr_tf.acoustics.groups import largest_zone
 from krr_tf.acoustics.subsets import spread
 
 WIDEST = 62.5  # Hz
-PERIODS = 14  # in a frame: with fewer, its width in frequency blurs the waves of an early table
 _RELATIVE = 1 / 12  # of the frequency: low ones are predicted best, and so need the most care
 _NARROWEST = 1 / 4  # of the widest
 _EVEN = 2 / 3  # of the highest frequency: above it all frames are alike, for the early weights

@@ -28,6 +28,7 @@ from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.calibration.search import find_flaws
 from krr_tf.measurements.checks.diagnosis import Diagnosis
 from krr_tf.measurements.records import Data
+from krr_tf.memory import exhaustion_explained
 from krr_tf.model.migration import EarlierSolution
 from krr_tf.model.record import Band, Early, Solution
 from krr_tf.posterior.probes import draw_probes
@@ -248,7 +249,8 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
 
 
 def _without_news(task: Callable[[], Any], send: Send) -> Any:
-    return task()
+    with exhaustion_explained():
+        return task()
 
 
 def _side_by_side(job: Job, most: int) -> Runner:

@@ -12,12 +12,12 @@ from krr_tf.measurements.records import Data
 from krr_tf.model.outside import beyond_walls
 from krr_tf.model.record import Band
 from krr_tf.runtime import choose_device, on_device
-from krr_tf.settings import Settings
+from krr_tf.settings import PAPER_REG, Settings
 from krr_tf.solvers.dense import backend_for
 from krr_tf.training.objectives import Examples
 from krr_tf.training.walls import learn_walls
 
-_FIRST_REFLECTION, _FIRST_REG = 0.7, 1e-3
+_FIRST_REFLECTION = 0.7
 _MODAL = 14.0  # k times the box's diagonal, near which single modes show the walls best
 _HALL = 40.0  # m: no room's shortest side is as long
 _BASS, _ROOM_SIZED = 400.0, 0.75  # Hz, and the radius of both sides in m
@@ -64,7 +64,7 @@ def refine_walls(examples: Examples, settings: Settings, device: str) -> Walls:
         return kernel
     backend, free = backend_for(choose_device(device)), (settings.reg is None, True)
     with on_device(device):
-        return learn_walls(kernel, settings.reg or _FIRST_REG, examples, backend, free)[0]
+        return learn_walls(kernel, settings.reg or PAPER_REG, examples, backend, free)[0]
 
 
 def walls_bands(
@@ -74,7 +74,7 @@ def walls_bands(
     if kernel is None or not _resolved(kernel, examples):
         return []
     backend, free = backend_for(choose_device(device)), (settings.reg is None, False)
-    kernel, reg = learn_walls(kernel, settings.reg or _FIRST_REG, examples, backend, free)
+    kernel, reg = learn_walls(kernel, settings.reg or PAPER_REG, examples, backend, free)
     band = learned._replace(kernel=kernel, reg=reg, directivity=0.0)
     return [with_variances(band, examples, settings, device)]
 

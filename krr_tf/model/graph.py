@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs, offsets_of
 from krr_tf.fullband.synthesis import Sound, synthesize
 from krr_tf.kernels.base import Kernel, reflected
 from krr_tf.kernels.reciprocity import field, field_at_pairs
@@ -70,7 +70,7 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
             on_spheres = tf.reshape(values, [count, -1, tf.shape(sphere.points)[0]])
             values = project(sphere, on_spheres, wavenumbers * radius)
         if sphere and setting.direct != "none":
-            distances = tf.reshape(tf.norm(_offsets(layout), axis=2), [-1])
+            distances = tf.reshape(tf.norm(offsets_of(layout), axis=2), [-1])
             values *= near_field_gains(sphere, wavenumbers[:, None] * distances, direct)
         return tf.reshape(values, [count, -1])
 
@@ -81,7 +81,7 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
     spectra = tf.gather(tf.transpose(tf.signal.fft(whole)), tf.cast(numbers, tf.int32))
     spectra *= as_complex(gains[:, None])
     if setting.direct == "free-field":
-        distance = tf.norm(_offsets(points), axis=2)
+        distance = tf.norm(offsets_of(points), axis=2)
         delays = distance / setting.sound_speed + setting.latency
         waves = as_complex(shares[:, None, None]) * _spherical(
             distance, hertz[:, None, None] * delays
@@ -92,7 +92,7 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
 
 def _mean(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
     """The fitted direct path [T, L, M], or [T, N, 1]. Without a directivity it has one term."""
-    offsets = _offsets(layout)
+    offsets = offsets_of(layout)
     distance = tf.norm(offsets, axis=2)
     direct = tf.cond(
         tf.reduce_any(tf.abs(node.direct[:, 1:]) > 0),
@@ -105,11 +105,6 @@ def _mean(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
 
 def _spherical(distance: Tensor, turns: Tensor) -> Tensor:
     return _phasor(turns) * as_complex(1 / (4 * np.pi * distance))
-
-
-def _offsets(layout: Layout) -> Tensor:
-    sources, receivers = layout
-    return (receivers[:, None] if isinstance(layout, Pairs) else receivers) - sources[:, None]
 
 
 def _phasor(turns: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Layout, Pairs
+from krr_tf.acoustics.geometry import Layout, offsets_of
 from krr_tf.kernels.base import Kernel, reflected
 from krr_tf.kernels.walls import Walls
 from krr_tf.runtime import Tensor, as_complex, graph, tf
@@ -18,9 +18,7 @@ from krr_tf.runtime import Tensor, as_complex, graph, tf
 @graph
 def mean_terms(kernel: Kernel, wavenumber: Tensor, layout: Layout) -> Tensor:
     """The `direct_terms` [L, M, 10] or [N, 1, 10], and in the first any reflections of `kernel`."""
-    sources, receivers = layout
-    offsets = (receivers[:, None] if isinstance(layout, Pairs) else receivers) - sources[:, None]
-    terms = unwrap(direct_terms)(wavenumber, offsets)
+    terms = unwrap(direct_terms)(wavenumber, offsets_of(layout))
     if (more := reflected(kernel, wavenumber, layout)) is None:
         return terms
     return terms + tf.pad(more[..., None], [[0, 0], [0, 0], [0, 9]])

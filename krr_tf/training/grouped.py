@@ -8,6 +8,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import gram_operator
+from krr_tf.settings import PAPER_REG
 from krr_tf.solvers.systems import TINY
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.directivity import EVIDENCE
@@ -16,7 +17,6 @@ from krr_tf.training.objectives import Examples
 # Noise shows only along eigenvectors with less than this share of the mean power. Where there are
 # none, any measurements are a wave field, and all small lambdas give the same estimate.
 _WEAK = 0.1
-_USUAL = 1e-3  # the paper's lambda
 _OWN = np.r_[0, np.geomspace(1e-5, 1, 8)]
 
 
@@ -44,7 +44,7 @@ def likeliest(
         losses += (len(y) - g.any()) * np.log(energy.clip(0) + TINY) + np.log(precision)
         losses -= np.log(inverse).sum(2)
     if not losses.any():
-        return 0.0, reg or _USUAL
+        return 0.0, reg or PAPER_REG
     losses[0] -= EVIDENCE
     row, column = np.unravel_index(losses.argmin(), losses.shape)
     return float(own[row].item()), float(regs[column].item())
