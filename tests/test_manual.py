@@ -1,0 +1,342 @@
+"""The README and the guides do what they say, and the manual's links lead somewhere.
+
+The fenced blocks of a page run in order, in this process, on tiny inputs. A `krr-tf` command runs
+as written, with the options of `SMALLER` if it is there. Any other needs an entry in `STAND_INS`.
+"""
+
+import csv
+import io
+import json
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from unittest.mock import patch
+
+import netCDF4
+import numpy as np
+import pytest
+import soundfile
+from krr_tf_cli.main import run
+from scipy.signal import chirp, fftconvolve
+
+import krr_tf
+from krr_tf.runtime import tf
+from tests.logs import logged
+from tests.rooms import difference_db
+
+ROOT = Path(__file__).parents[1]
+GUIDES = ROOT / "docs/guides"
+FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+RATE = 4000
+SOURCE, RECEIVER = [0.6, 0.8, 0.5], [-0.7, -0.8, -0.5]  # those that the pages ask for
+
+# Options that are added to the commands that begin so.
+SMALLER = {
+    "krr-tf demo": "--frequencies 1300",
+    "krr-tf reproduce": "--quick",
+    "krr-tf simulate --out room": "--max-order 4 --test-sources 3 --test-receivers 3",
+    "krr-tf simulate --out zones": "--max-order 4 --frequencies 300,500 --test-receivers 5",
+    "krr-tf fit room/train.npz": "--steps 4",
+    "krr-tf fit bass.npz": "--bands 1",
+}
+
+
+def krr_tf_command(line, status=0):
+    """What the command prints, or with a status its message."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        patch.object(sys, "argv", shlex.split(line)),
+        redirect_stdout(out),
+        redirect_stderr(err),
+        pytest.raises(SystemExit) as stopped,
+    ):
+        run()
+    assert stopped.value.code == status, f"{line}\n{err.getvalue()}"
+    assert "Warning" not in err.getvalue(), f"{line}\n{err.getvalue()}"
+    return (err if status else out).getvalue()
+
+
+def make_plan(target):
+    line = ["make", "--dry-run", "--always-make", target]
+    return subprocess.run(line, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+
+
+def make(target):
+    plan = make_plan(target)
+    assert "pip install" in plan
+    assert {"demo": ".venv/bin/krr-tf demo", "test": ".venv/bin/pytest"}[target] in plan
+
+
+def activate(script):
+    assert f"-m venv {script.removesuffix('/bin/activate')}\n" in make_plan("demo")
+
+
+def pip(verb, folder):
+    project = tomllib.loads((ROOT / folder / "pyproject.toml").read_text())["project"]
+    assert verb == "install" and project["scripts"] == {"krr-tf": f"{run.__module__}:run"}
+
+
+def tensorboard(option, folder):
+    runs = [path.name for path in Path(folder).iterdir()]
+    assert option == "--logdir" and runs
+    assert all(len(logged(Path(folder).parent, name)) > 1 for name in runs)
+
+
+SERVER = {}  # the options of the server that a page has started
+
+
+def model_server(*options):
+    SERVER.update(option.removeprefix("--").split("=") for option in options)
+    SERVER["version"] = Path(SERVER["model_base_path"].replace("$PWD", "."), "1")
+    assert (SERVER["version"] / "saved_model.pb").exists()
+
+
+def curl(url, option, body):
+    """The request goes straight to the export that the server was given."""
+    address = "http://localhost:{rest_api_port}/v1/models/{model_name}:predict"
+    assert (url, option) == (address.format(**SERVER), "-d")
+    request, served = json.loads(body), tf.saved_model.load(str(SERVER["version"]))
+    inputs = {name: np.array(x) for name, x in request["inputs"].items()}
+    reply = served.signatures[request["signature_name"]](**inputs)
+    return reply["real"].numpy() + 1j * reply["imag"].numpy()
+
+
+# Programs that install or that listen on a port. These check what they would be given.
+STAND_INS = {
+    "make": make,
+    ".": activate,
+    "pip": pip,
+    "tensorboard": tensorboard,
+    "tensorflow_model_server": model_server,
+    "curl": curl,
+}
+
+
+def commands(block):
+    """The words of each command. A quotation may go on over several lines."""
+    pending = ""
+    for line in block.splitlines(keepends=True):
+        pending += line
+        if pending.count("'") % 2 == 0:
+            if words := shlex.split(pending, comments=True):
+                yield words
+            pending = ""
+    assert not pending, f"a quotation is not closed: {pending}"
+
+
+class Reader:
+    """Follows pages in one folder. A command that two pages share runs once."""
+
+    def __init__(self):
+        self.results = {}
+
+    def follow(self, page):
+        """Run the page, and return the variables of its Python blocks."""
+        text, variables, printed = page.read_text(), {}, ""
+        for block in FENCE.finditer(text):
+            language, content = block.groups()
+            if language == "sh":
+                for words in commands(content):
+                    printed = self.run(words)
+            elif language == "python":
+                exec(compile(content, str(page), "exec"), variables)
+            elif language == "csv":  # the file that the text above names last
+                Path(re.findall(r"`(\w+\.csv)`", text[: block.start()])[-1]).write_text(content)
+            elif language == "text":  # output of the last command; figures vary with the machine
+                for part in content.split("...\n"):
+                    assert wording(part) in wording(printed), printed
+            else:
+                pytest.fail(f"{page.name} has a block that nothing runs:\n{block[0]}")
+        return variables
+
+    def run(self, words):
+        line = shlex.join(words)
+        if line not in self.results:
+            if words[0] == "krr-tf":
+                added = (more for start, more in SMALLER.items() if line.startswith(start))
+                self.results[line] = krr_tf_command(" ".join([line, *added]))
+            else:
+                assert words[0] in STAND_INS, f"nothing runs this command: {line}"
+                self.results[line] = STAND_INS[words[0]](*words[1:])
+        return self.results[line]
+
+    def result(self, start):
+        (found,) = (x for line, x in self.results.items() if line.startswith(start))
+        return found
+
+
+def wording(text):
+    return " ".join(re.sub(r"-?\d+(\.\d+)?", "#", text).split())
+
+
+def write_table(name, positions):
+    np.savetxt(name, positions, delimiter=",", header="x,y,z", comments="")
+
+
+def record_sweeps():
+    """Write what the pages on listening start from; return the true responses of two pairs."""
+    listeners = [RECEIVER, [-0.65, -0.78, -0.47]]
+    rig, truth = krr_tf.simulate(
+        rir=True, sample_rate=RATE, duration=0.064, max_order=2, snr=40, gain_error=1,
+        sources=8, receivers=12, source_radius=0.12, receiver_radius=0.12,
+        test_sources=[SOURCE], test_receivers=listeners,
+    )  # fmt: skip
+    sweep = 0.5 * chirp(np.arange(RATE) / RATE, 20, 1, RATE / 2, "logarithmic", -90)
+    played = np.pad(sweep, (0, RATE // 4))[None, None]
+    for name, data in {"recordings": rig, "extra": truth}.items():
+        krr_tf.write_data(replace(data, rir=fftconvolve(data.rir[:], played, axes=2)), name)
+    soundfile.write("sweep.wav", sweep, RATE, "FLOAT")
+    soundfile.write("speech.wav", np.random.default_rng(0).uniform(-0.5, 0.5, RATE // 2), RATE)
+    write_table("talkers.csv", [SOURCE])
+    write_table("listeners.csv", listeners)
+    return truth.rir[:]
+
+
+def measure_bass():
+    """Write what the bass guide starts from; return the truth at its places and seats."""
+    size, rng = np.array([4.6, 3.8, 2.5]), np.random.default_rng(0)
+    floor, seats = ([-2, -1.6, -1.1], [2, -0.4, -0.6]), ([-1.5, 0.2, -0.4], [1.5, 1.4, 0.3])
+    train, truth = krr_tf.simulate(
+        np.arange(70, 110, 5), room=size, t60=0.22, snr=35,
+        sources=rng.uniform(*floor, (10, 3)), receivers=rng.uniform(*seats, (20, 3)),
+        test_sources=rng.uniform(*floor, (5, 3)), test_receivers=rng.uniform(*seats, (6, 3)),
+    )  # fmt: skip
+    moved = replace(train, sources=train.sources + size / 2, receivers=train.receivers + size / 2)
+    krr_tf.write_data(moved, "bass.npz")
+    write_table("subwoofers.csv", truth.sources + size / 2)
+    write_table("seats.csv", truth.receivers + size / 2)
+    return truth.atf
+
+
+@pytest.fixture(scope="module")
+def reader(tmp_path_factory):
+    with chdir(tmp_path_factory.mktemp("manual")):
+        yield Reader()
+
+
+@pytest.fixture(scope="module")
+def true_responses(reader):
+    return record_sweeps()
+
+
+def test_readme(reader, true_responses):
+    reader.follow(ROOT / "README.md")
+    ears, rate = soundfile.read("ears.wav")
+    assert rate == RATE and ears.shape[1] == 2 and len(ears) > RATE // 2
+    assert ears[:, 0].std() > ears[:, 1].std() > 0  # the source is ahead and to the left
+    assert krr_tf.summarize(krr_tf.load("room/model"))["kernel"] == "adaptive"
+    assert Path("room/served/1/saved_model.pb").exists()
+
+    lines = reader.result("krr-tf demo").splitlines()
+    row, (left, right) = lines[2].split(), soundfile.read("krr-tf-demo/binaural.wav")[0].T
+    assert lines[-1].endswith("binaural.wav") and abs(np.corrcoef(left, right)[0, 1]) < 0.5
+    assert float(row[2]) < float(row[1]) - 6
+    assert Path("krr-tf-demo/nmse.png").exists()
+    assert "already exists" in krr_tf_command("krr-tf demo --out krr-tf-demo", 2)
+
+
+def test_listening(reader, true_responses):
+    variables = reader.follow(GUIDES / "listening.md")
+    assert "C50 (dB)" in reader.result("krr-tf evaluate model")
+    assert "Usable" in Path("report.html").read_text()
+    walk = soundfile.read("walk.wav")[0]
+    assert walk.shape[1] == 2 and np.abs(walk).max() == pytest.approx(0.891)
+
+    responses = soundfile.read("responses.wav")[0].T
+    np.testing.assert_allclose(variables["rir"][0], responses[:1], atol=1e-8)
+    low = np.exp(-2j * np.pi * np.outer(np.arange(RATE), np.arange(100, 400, 25)) / RATE)
+    ours, true = (x @ low[: x.shape[1]] for x in (responses, true_responses[0]))
+    assert difference_db(ours, true) < -15
+    with netCDF4.Dataset("ambix.sofa") as file:
+        assert file["Data.IR"].shape == (2, 4, responses.shape[1])
+
+
+def test_zones(reader):
+    variables = reader.follow(GUIDES / "zones.md")
+    assert "In zone 2: usable" in reader.result("krr-tf fit zones")
+    assert float(re.search(r"pooled (\S+) dB", reader.result("krr-tf evaluate zones"))[1]) < -15
+    centres = [zone["center"] for zone in krr_tf.summarize(variables["model"])["zones"]]
+    distances = np.linalg.norm(krr_tf.read_positions("next.csv")[:, None] - centres, axis=2)
+    assert distances.shape == (4, 2) and distances.min(1).max() < 0.22
+    assert variables["atf"].shape == (2, 8, 21) and np.abs(variables["atf"]).min() > 0
+
+
+def test_bass(reader):
+    truth = measure_bass()
+    variables = reader.follow(GUIDES / "bass.md")
+    assert "Walls: refined to" in reader.result("krr-tf fit bass")
+    assert difference_db(variables["places"].atf, truth) < -15
+    unevenness = np.std(20 * np.log10(np.abs(truth)), axis=2).mean(0)
+    best = krr_tf.read_positions("subwoofers.csv")[unevenness.argmin()]
+    np.testing.assert_allclose(variables["best"], best)
+
+
+def test_paper(reader):
+    reader.follow(GUIDES / "paper.md")
+    with open("paper/results.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 12 and all(float(row["nmse_db"]) < 1 for row in rows)
+    figures = {path.stem for path in Path("paper").glob("*.png")}
+    assert figures == {"nmse", "fields", "errors", "weights"}
+    line = "krr-tf reproduce --out paper"
+    assert "--resume" in krr_tf_command(f"{line} --quick", 2)
+    assert "Choose another name" in krr_tf_command(f"{line} --resume", 2)
+    assert krr_tf_command(f"{line} --quick --resume") == reader.result(line)
+
+
+def test_serving(reader):
+    variables = reader.follow(GUIDES / "serving.md")
+    expected = krr_tf.predict(krr_tf.load("room/model"), [SOURCE], [RECEIVER]).atf[:, 0].T
+    assert difference_db(variables["atf"], expected) < -120
+    assert difference_db(reader.result("curl"), expected) < -120
+
+
+def test_every_guide_is_followed():
+    assert [path.name for path in GUIDES.iterdir() if f"test_{path.stem}" not in globals()] == []
+
+
+@pytest.mark.parametrize("block", ["```sh\ndocker run room\n```", "```\nkrr-tf demo\n```"])
+def test_a_command_that_nothing_runs_fails(block, tmp_path):
+    (tmp_path / "page.md").write_text(block)
+    with pytest.raises((AssertionError, pytest.fail.Exception), match="nothing runs"):
+        Reader().follow(tmp_path / "page.md")
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", FENCE.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def resolves(origin, link):
+    name, _, anchor = link.partition("#")
+    target = origin.parent / name if name else origin
+    return target.exists() and (not anchor or anchor in anchors(target))
+
+
+def test_links_and_anchors_resolve():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    links = [
+        (page, link)
+        for page in pages
+        for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", FENCE.sub("", page.read_text()))
+    ]
+    assert len(links) > 50
+    assert [f"{page.name}: {link}" for page, link in links if not resolves(page, link)] == []
+
+
+def test_pages_that_the_code_names_exist():
+    folders = ("krr_tf", "cli", "benchmarks", "tests")
+    code = "".join(path.read_text() for name in folders for path in (ROOT / name).rglob("*.py"))
+    named = set(re.findall(r"docs/[\w/-]+\.md", code))
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    readme, pages = (ROOT / "README.md").read_text(), ROOT.glob("docs/**/*.md")
+    assert [page for page in pages if f"]({page.relative_to(ROOT)}) |" not in readme] == []
