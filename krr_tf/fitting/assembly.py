@@ -16,9 +16,10 @@ from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
 from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution
+from krr_tf.precision import rounded
 from krr_tf.settings import Settings
 
-_KEPT_VALUES = 2**23  # of the measurements, stored with a model: 64 MiB
+_KEPT_VALUES = 2**23  # of the measurements, stored with a model: 32 MiB
 
 
 class Learned(NamedTuple):
@@ -98,4 +99,4 @@ def _kept(problem: Problem) -> Kept:
         values, own = problem.values(run), slice(*np.searchsorted(indices, [run.start, run.stop]))
         spectrum[run] = values.reshape(len(values), -1)[:, best]
         atf[own] = values[indices[own] - run.start]
-    return Kept(indices, atf, (int(rows[best]), int(columns[best])), spectrum)
+    return Kept(indices, rounded(atf), (int(rows[best]), int(columns[best])), spectrum)

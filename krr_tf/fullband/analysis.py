@@ -16,6 +16,7 @@ from krr_tf.fullband.reflections import find_reflections
 from krr_tf.fullband.selection import select_sound
 from krr_tf.fullband.smoothing import smoothed
 from krr_tf.measurements.records import ImpulseResponses
+from krr_tf.precision import rounded
 
 _HOP = (0.004, 0.016)  # s: six periods of the fitted band's top, within these
 _BEFORE, _REFLECTED, _DIRECT = 0.0006, 0.0014, 0.004  # s of a pulse, before and after its arrival
@@ -72,7 +73,9 @@ def analyse(
     levels = np.square(rest, dtype=float) @ band_means(edges)
     for own in zones:
         levels[own] = smoothed(levels[own], pairs.take(own), gaps)
-    onset = max(x.onset for x in found)
+    rest, onset = rounded(rest), max(x.onset for x in found)
+    if 1e-20 < levels.max() < 1e30:  # with 180 dB of range below it
+        levels = levels.astype(np.float32)
     return FullBand(
         pairs, swapped, heard, gaps, direct, reflections, lead, onset, start, rest, edges, levels
     )

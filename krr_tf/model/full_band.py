@@ -42,7 +42,7 @@ def sound_of(model: Model, seed: int) -> Sound:
         direct=stored.direct,
         reflections=type(stored.reflections)(*reflections),
         rest=tf.constant(stored.rest),
-        levels=tf.constant(stored.levels, tf.float64),
+        levels=tf.constant(stored.levels.astype(float)),
         basis=cosine_basis(hop),
         means=band_means(stored.edges),
         spreads=between_bands(stored.edges),

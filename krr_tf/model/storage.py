@@ -1,6 +1,7 @@
 """A model on disk: `manifest.json`, to be read by people, and `model.npz`, which holds it all.
 
-`model.npz` has one flat array for each dtype, and JSON that rebuilds the records from them.
+`model.npz` has one flat array for each dtype, and JSON that rebuilds the records from them. An
+array in single precision is stored in half precision where that loses nothing.
 The names of the records and of their fields are therefore the format: to change one, raise
 FORMAT_VERSION and bring the earlier records up to date in `migration`.
 """
@@ -37,6 +38,7 @@ from krr_tf.model.record import (
     Variances,
 )
 from krr_tf.model.summary import summarize
+from krr_tf.precision import from_halves, in_halves
 from krr_tf.settings import Settings
 
 FORMAT_VERSION = 5
@@ -117,10 +119,15 @@ def write_record(path: Path, record: Any) -> None:
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic):
-            name, start = value.dtype.name, sizes[value.dtype.name]
-            pools[name].append(np.ravel(value))
-            sizes[name] += value.size
-            return {"array": name, "start": start, "shape": value.shape}
+            flat, scaled = np.ravel(value), {}
+            if flat.dtype in (np.float32, np.complex64):
+                halves, exponent = in_halves(flat)
+                if np.array_equal(from_halves(halves, exponent, flat.dtype), flat, equal_nan=True):
+                    flat, scaled = halves, {"exponent": exponent, "dtype": flat.dtype.name}
+            name, start = flat.dtype.name, sizes[flat.dtype.name]
+            pools[name].append(flat)
+            sizes[name] += flat.size
+            return {"array": name, "start": start, "shape": value.shape, **scaled}
         if hasattr(value, "_asdict"):
             fields = {name: encode(item) for name, item in value._asdict().items()}
             return {"record": type(value).__name__, "fields": fields}
@@ -144,8 +151,11 @@ def read_record(path: Path, others: tuple[type, ...] = ()) -> Any:
         if not isinstance(value, dict):
             return value
         if "array" in value:
-            stop = value["start"] + int(np.prod(value["shape"]))
-            return arrays[value["array"]][value["start"] : stop].reshape(value["shape"])
+            flat, size = arrays[value["array"]][value["start"] :], int(np.prod(value["shape"]))
+            if "exponent" in value:
+                halves = flat[: size * np.dtype(value["dtype"]).itemsize // 4]
+                flat = from_halves(halves, value["exponent"], value["dtype"])
+            return flat[:size].reshape(value["shape"])
         if "complex" in value:
             return complex(*value["complex"])
         fields = {key: decode(x) for key, x in value["fields"].items()}

@@ -7,7 +7,8 @@ import pytest
 
 import krr_tf
 from krr_tf import KrrError
-from krr_tf.model.storage import FORMAT_VERSION
+from krr_tf.model.storage import FORMAT_VERSION, read_record, write_record
+from krr_tf.precision import rounded
 from krr_tf.runtime import tf
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -27,6 +28,22 @@ def test_saving_and_loading_changes_nothing(folder, tmp_path):
         krr_tf.save(model, tmp_path / "copy")
     with pytest.raises(KrrError, match="is not a model"):
         krr_tf.save(model, tmp_path, overwrite=True)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_rounded_values_take_half_the_space_and_others_stay_whole(scale, dtype, tmp_path):
+    draws = np.random.default_rng(0).normal(size=(100, 400)) * np.geomspace(1, 1e-6, 400)
+    values = (scale * draws).astype(np.float32).view(dtype)
+    assert np.median(np.abs(rounded(values) / values - 1)) < 3e-4
+    values[3, 4] = np.nan
+    for name, kept in {"whole.npz": values, "half.npz": rounded(values)}.items():
+        write_record(tmp_path / name, (kept, kept[:0], np.float32(3), kept[:2].T))
+        read = read_record(tmp_path / name)
+        for ours, true in zip(read, (kept, kept[:0], np.float32(3), kept[:2].T), strict=True):
+            np.testing.assert_array_equal(ours, true, strict=True)
+    half, whole = ((tmp_path / name).stat().st_size for name in ("half.npz", "whole.npz"))
+    assert half < 0.52 * whole
 
 
 @pytest.mark.parametrize("name", ["model.npz", "manifest.json"])
