@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from krr_tf.errors import KrrWarning
@@ -118,7 +119,7 @@ def run_fit(
     with ExitStack() as stack, ExitStack() as spectra, on_device("cpu" if scheduler else device):
         # Read and check.
         diagnosis, calibration = diagnose(data, speed), uncalibrated(data.sources, data.receivers)
-        data = without_tones(data, diagnosis.tones)
+        data = without_tones(data, tones := diagnosis.tones)
 
         @cache
         def opened() -> Problem:
@@ -162,6 +163,8 @@ def run_fit(
 
         # Give the error figures, add the rest of the audio band, and store.
         model = assemble(data, problem, settings, learned, notes, doubts)
+        if tones:
+            model = model._replace(lost_to_tones=np.interp(model.frequencies, *tones.residue))
         model = with_full_band(model, data, diagnosis.measured)
         journal.finish(model)
     return model

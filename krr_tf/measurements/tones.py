@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len, rfft
+from scipy.fft import next_fast_len, rfft, rfftfreq
 from scipy.ndimage import maximum_filter1d
 from scipy.signal.windows import hann, tukey
 
@@ -19,8 +19,11 @@ from krr_tf.measurements.records import ImpulseResponses, LazyResponses, Record,
 
 _FRAMES = 32  # half overlapping, in which it is measured how quiet the responses are
 # Times the median round it. Noise that all responses share reaches the first at one frequency in
-# ten million. The second is for a harmonic, of which there are few, and is passed at one in sixty.
-_STANDING, _HARMONIC = 23.0, 6.0
+# ten million, and the second at one in sixty.
+_STANDING, _CLEAR = 23.0, 6.0
+_DEVIATIONS = 4.0, 2.1  # of the noise, for a first harmonic of the mains and for further ones
+_LOUDEST = 6  # harmonics, among which hum has its loudest
+_WORTH = 3.0  # times the noise: taking a tone out of it then halves the error
 _AROUND = 12  # widths of a peak on either side, or a quarter of an octave if that is more
 _STEADY = 1.4  # the most by which its power may differ between two halves of the quiet parts
 _DECAYED = 100.0  # the loudest frame over the quiet ones, or a mode would look steady too
@@ -38,6 +41,7 @@ class Tones(NamedTuple):
     times: np.ndarray  # [J], s
     weights: np.ndarray  # [K, J], of those moments
     share: float = 0.0  # of the energy of the responses, of all together
+    residue: np.ndarray = np.zeros((2, 1))  # [2, F]: Hz, and the NMSE that taking them out adds
 
     @property
     def note(self) -> str:
@@ -78,7 +82,29 @@ def find_tones(responses: np.ndarray, rate: float) -> Tones | None:
         return None
     tones = _with_degrees(_fitted(signals, rest, times, tones.frequencies), signals, times)
     heard = _heard(signals, *_projection(tones, times))
-    return tones._replace(share=float(np.mean(heard**2)))
+    residue = _residue(tones, signals - heard, times)
+    return tones._replace(share=float(np.mean(heard**2)), residue=residue)
+
+
+def _residue(tones: Tones, rest: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The room's own sound that goes out with the tones, over the power of the `rest` [n, T].
+
+    That is a wave field too, so no left-out position shows it. It is about what the same projection
+    takes from beside the tones.
+    """
+    analysis, waves = _projection(tones, times)
+    terms = analysis.astype(float).view(complex)
+    taken = np.concatenate([rest @ x for x in _beside(terms, times)]).view(float)
+    spectra, hertz = rfft(waves), rfftfreq(len(times), times[1] - times[0])
+    error = np.einsum("cf,cf->f", (taken.T @ taken / len(taken)) @ spectra, spectra.conj()).real
+    power = np.mean(np.abs(rfft(rest)) ** 2, 0)
+    return np.array([hertz, error / np.maximum(power, error + 1e-30)])
+
+
+def _beside(terms: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+    """The complex `terms` [T, C] of an analysis, moved by a few bins to either side."""
+    turns = np.exp(2j * np.pi * np.outer([-8, -6, 6, 8], times) / np.ptp(times))
+    return [terms * x[:, None] for x in turns]
 
 
 def without_tones(data: Record, tones: Tones | None) -> Record:
@@ -138,17 +164,22 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     whole, *halves = (np.mean(np.abs(x) ** 2, 0) for x in (early + late, early, late))
     width = size * (window @ window) / window.sum() ** 2  # of a peak, in bins
 
-    # Each hill is held against the median round it, which is taken at a few places only.
+    # Each hill is held against the quartiles round it, which are taken at a few places only.
     places = np.unique(np.geomspace(width, len(whole) - 1, 100).astype(int))
     reaches = np.maximum(_AROUND * width, 0.19 * places).astype(int)
     spectra = np.array([whole, *halves])
-    medians = [
-        np.median(spectra[:, max(x - n, 0) : x + n + 1 : 1 + n // 200], 1)
+    quartiles = [
+        np.quantile(spectra[:, max(x - n, 0) : x + n + 1 : 1 + n // 200], [0.25, 0.5], 1).ravel()
         for x, n in zip(places, reaches, strict=True)
     ]
-    around = np.array([np.interp(range(len(whole)), places, x) for x in np.transpose(medians)])
-    bins = np.flatnonzero(whole == maximum_filter1d(whole, 2 * int(1.5 * width) + 1))
-    bins = bins[whole[bins] > _STANDING * around[0, bins]]
+    lower, around = np.reshape(
+        [np.interp(range(len(whole)), places, x) for x in np.transpose(quartiles)], (2, 3, -1)
+    )
+    # The cube root of a mean of powers is about normal, and the narrower the less noise is shared.
+    heights, spread = spectra / (around + 1e-30), (1 - np.cbrt(lower / (around + 1e-30))) / 0.674
+    first, further = (heights > np.maximum((1 + x * spread) ** 3, _WORTH) for x in _DEVIATIONS)
+
+    bins = np.flatnonzero((whole == maximum_filter1d(whole, 2 * int(1.5 * width) + 1)) & further[0])
     bins = bins[(bins > 1.5 * width) & (bins < len(whole) - 1.5 * width)]
     # Modes that beat may be steady on average, but not in every response.
     before, after = (spectra - around)[1:, bins]
@@ -159,12 +190,19 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     left, top, right = np.log(whole[bins + np.array([[-1], [0], [1]])] + 1e-30)
     found = bins + (left - right) / 2 / np.minimum(left - 2 * top + right, -1e-9)
 
+    # Hum is looked for in few places, so less will do. Noise moves a low peak off its place.
+    usual = np.ravel(_MAINS * np.arange(1, _LOUDEST + 1)) * size / rate
+    nearest = usual[np.abs(found[:, None] - usual).argmin(1)]
+    off = np.abs(found - nearest)
+    hum = first[0, bins] & (off < _WANDER * found + width / 2 / np.sqrt(heights[0, bins]))
+    found = np.where(hum & (off > _WANDER * found), nearest, found)
+    found = found[hum | (heights[0, bins] > _STANDING)]
+
     # Once there is hum, its harmonics need only last, since a mode may lie on top of one.
     mains, known = _mains(known)[0] * size / rate, known * size / rate
     if mains:
         harmonics = np.arange(mains, min(len(whole) - 1.5 * width, (_MOST + 0.5) * mains), mains)
-        bins = harmonics.round().astype(int)
-        lasting = (spectra[::2, bins] > _HARMONIC * around[::2, bins]).all(0)
+        lasting = further[::2, harmonics.round().astype(int)].all(0)
         found = np.r_[harmonics[lasting], found[_clear_of(found, harmonics[lasting], width)]]
     found = found[_clear_of(found, known, width)]
     return found[np.argsort(-whole[found.round().astype(int)])] * rate / size
@@ -223,9 +261,8 @@ def _with_degrees(tones: Tones, signals: np.ndarray, times: np.ndarray) -> Tones
         rest = signals - _heard(signals, *_projection(trial, times))
         terms = analysis.astype(float).view(complex)[:, last]
         # What the same term picks up beside the tone is its noise.
-        aside = np.exp(2j * np.pi * np.outer(times, [-8, -6, 6, 8]) / np.ptp(times))
-        noise = np.median([np.sum(np.abs(rest @ (terms.T * x).T) ** 2, 0) for x in aside.T], 0)
-        needed = np.sum(np.abs(signals @ terms) ** 2, 0) > _HARMONIC * noise
+        noise = np.median([np.sum(np.abs(rest @ x) ** 2, 0) for x in _beside(terms, times)], 0)
+        needed = np.sum(np.abs(signals @ terms) ** 2, 0) > _CLEAR * noise
         tones = tones._replace(degrees=tones.degrees + (rising & needed))
     return tones
 

@@ -102,9 +102,7 @@ class Figures(NamedTuple):
     expected_db: np.ndarray  # with `floors`, over the sound's power, at the worst distance
     left_out_db: np.ndarray  # at left-out positions, over the measurements' power; or NaN
     known: np.ndarray  # whether the measurements bear `expected_db` out
-    zones_db: np.ndarray | None = (
-        None  # [B, Z], at a new receiver in each zone, if there are several
-    )
+    zones_db: np.ndarray | None = None  # [B, Z], at a new receiver in each of several zones
 
 
 class Timing(NamedTuple):
@@ -117,7 +115,7 @@ class Timing(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """Calibrated measurements that a report compares with, in single precision."""
+    """Calibrated measurements that a report compares with, in low precision."""
 
     indices: np.ndarray  # [K], of the frequencies kept whole: all of them unless the set is large
     atf: np.ndarray  # [K, L, M], or [K, N, 1] for `Model.pairs`
@@ -158,6 +156,7 @@ class Model(NamedTuple):
     located: Grid  # where calibration puts `sources` and `receivers`; the weights stand there
     figures: Figures
     full_band: FullBand | None = None  # of responses that were fitted at a run of bins
+    lost_to_tones: np.ndarray | float = 0.0  # [F], the NMSE that taking out steady tones adds
 
     @property
     def grid(self) -> Grid:
@@ -192,7 +191,13 @@ class Model(NamedTuple):
             place = Place.SOURCE
         known = self.figures.known[self.nearest_nodes(), place]
         expected = np.where(known, self.between_nodes(self.figures.expected_db[:, place]), np.nan)
-        return np.where(self.swept, expected, 0.0)
+        return self.at_each_frequency(expected)
+
+    def at_each_frequency(self, nmse_db: np.ndarray) -> np.ndarray:
+        """The nodes' `nmse_db` [F], with what holds at single frequencies only."""
+        if np.any(self.lost_to_tones):
+            nmse_db = 10 * np.log10(10 ** (nmse_db / 10) + self.lost_to_tones)
+        return np.where(self.swept, nmse_db, 0.0)
 
     @property
     def swept(self) -> np.ndarray:

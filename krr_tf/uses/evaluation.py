@@ -111,7 +111,7 @@ def expected_on(model: Model, data: Data, device: str = "auto") -> np.ndarray:
     expected = np.where(
         np.isnan(model.expected_nmse_db(place)), np.nan, model.between_nodes(by_node)
     )
-    expected, spread = np.where(model.swept, expected, 0.0), device_spread(model, data)
+    expected, spread = model.at_each_frequency(expected), device_spread(model, data)
     return 10 * np.log10(10 ** (expected / 10) + spread) if spread.any() else expected
 
 

@@ -36,6 +36,7 @@ def test_hum_reaches_no_prediction(room, plain):
     assert any("tones at 50 and 150 Hz" in note for note in model.notes)
     ours, clean = (krr_tf.evaluate(x, room[1], frequencies=[50, 150]) for x in (model, plain))
     assert (ours.nmse_db < np.maximum(clean.nmse_db + 3, -25)).all()
+    assert (ours.expected_nmse_db > np.maximum(clean.expected_nmse_db, ours.nmse_db - 3)).all()
 
 
 def test_padding_hides_no_noise(room, plain):

@@ -60,6 +60,13 @@ def test_one_humming_channel_is_found_and_a_missing_pair_stays_missing():
     assert np.isnan(rir[0, 0]).all() and difference_db(rir[1:], clean.rir[1:]) < -55
 
 
+def test_hum_under_the_noise_is_found():
+    clean = room()
+    data = replace(clean, rir=clean.rir + 8e-4 * tones([50], 1600, (4, 6, 1)))
+    assert diagnose(data, 343).tones.frequencies == pytest.approx([50], abs=0.1)
+    assert diagnose(clean, 343).tones is None
+
+
 def test_a_slowly_decaying_mode_is_no_tone():
     clean = room()
     mode = 0.1 * tones([50], 1600, (4, 6, 1)) * 10 ** (-3 * TIMES[:1600] / 2.0)
