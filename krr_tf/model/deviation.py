@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import WHOLLY_NEW, Grid, layout_of, neighbour_gap, shape_of, tiles
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.acoustics.subsets import evenly, spread, subset_sizes
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import kernel_power
@@ -47,7 +48,7 @@ def standard_deviation(model: Model, grid: Grid, indices: np.ndarray, device: st
     """The root [F, L, M] of the expected squared error on `grid`, at these of the frequencies."""
     variance, nodes = np.zeros((len(indices), *shape_of(grid))), model.nodes
     shares, figures = _place_shares(model, grid), model.figures
-    exponents = exponents_of(model)[:, 0]
+    exponents, zones = exponents_of(model)[:, 0], regions_of(model.receivers)
     for number, kernel, own in nodes_over(model, indices):
         powers, posterior = (
             model.solutions[number].powers,
@@ -63,7 +64,7 @@ def standard_deviation(model: Model, grid: Grid, indices: np.ndarray, device: st
         floor = shares @ np.where(
             [*figures.known[number], True], figures.floors[number], powers.total
         )
-        near = growth(model, exponents[number], grid) if exponents[number] else 1
+        near = _levels(model, number, exponents[number], zones, grid)
         for place, bin_ in zip(own, indices[own] - nodes[number].start, strict=True):
             level = near * powers.profile[bin_]
             total = (
@@ -71,7 +72,25 @@ def standard_deviation(model: Model, grid: Grid, indices: np.ndarray, device: st
                 + level * floor
             )
             variance[place] += nodes[number].shares[bin_] * total
+    sound = model.between_nodes(s.powers.total - s.powers.background for s in model.solutions)
+    # Where nothing was played, the room may be as loud as anywhere else.
+    unplayed = sound @ model.swept / max(model.swept.sum(), 1)
+    lost = np.where(model.swept, model.lost_to_tones * sound, unplayed).clip(0)
+    variance += lost[indices, None, None]
     return np.sqrt(variance, out=variance)
+
+
+def _levels(
+    model: Model, node: int, exponent: float, zones: list[np.ndarray], grid: Grid
+) -> np.ndarray | float:
+    """The field's power [L, M] over its mean: by distance, and by each receiver's zone."""
+    near = growth(model, np.array(exponent), grid) if exponent else 1.0
+    levels = np.array(model.solutions[node].powers.zones)
+    if len(levels) != len(zones):
+        return near
+    usual = growth(model, np.array(exponent), model.located).mean(0)
+    gaps = [KDTree(model.located.receivers[own]).query(grid.receivers)[0] for own in zones]
+    return near * (levels / [usual[own].mean() for own in zones])[np.argmin(gaps, 0)]
 
 
 def expected_on_grid(model: Model, grid: Grid, place: Place, device: str) -> np.ndarray:

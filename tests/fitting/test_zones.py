@@ -118,6 +118,23 @@ def test_unlike_loudspeakers_side_by_side_do_not_spoil_each_other():
     assert together.mean_nmse_db < min(alone.mean_nmse_db + 0.5, -44)
 
 
+def test_the_disc_follows_the_level_of_its_zone(room):
+    train, test = (
+        replace(x, rir=x.rir[:] * np.where(x.receivers[:, :1] > 0, 0.1, 1)) for x in room
+    )
+    model = krr_tf.fit(train, max_frequency=1200, kernel="uniform", calibrate="off", bands=2)
+    bins = slice(150, 190)
+    result = krr_tf.predict(
+        model, test.sources, test.receivers, frequencies=model.frequencies[bins], std=True
+    )
+    errors = np.abs(result.atf - np.moveaxis(np.fft.rfft(test.rir[:]), 2, 0)[bins])
+    real, expected = (
+        10 * np.log10(np.mean(x.reshape(-1, 2, 12) ** 2, (0, 2))) for x in (errors, result.std)
+    )
+    assert expected[1] < expected[0] - 4  # the zones share their noise, so not by 20 dB
+    assert np.abs(expected - real).max() < 5
+
+
 def test_simulate_repeats_the_region_and_keeps_the_sources():
     train, test = krr_tf.simulate(
         [200], zones=3, fixed_sources=True, sources=5, receivers=9, test_receivers=4, max_order=1

@@ -18,3 +18,8 @@ def test_nothing_outside_the_swept_band_is_usable(tmp_path):
     krr_tf.fit(data, kernel="uniform", max_frequency=700, calibrate="off", out=tmp_path / "model")
     summary = krr_tf.summarize(krr_tf.load(tmp_path / "model"))
     assert summary["usable_receiver_range"] == pytest.approx([200, 500], rel=0.03)
+    model = krr_tf.load(tmp_path / "model")
+    hertz = model.frequencies[np.searchsorted(model.frequencies, [100, 300, 650])]
+    result = krr_tf.predict(model, room.sources, room.receivers, frequencies=hertz, std=True)
+    ratios = result.std.mean((1, 2)) / np.abs(result.atf[1]).mean()
+    assert ratios[1] < 0.1 and ratios[[0, 2]].min() > 0.3
