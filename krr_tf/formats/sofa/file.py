@@ -131,6 +131,13 @@ def _axes(dataset: h5py.Dataset, usual: list[str]) -> str:
     return next((axes for axes in usual if len(axes) == dataset.ndim), "?" * dataset.ndim)
 
 
+def listener_of(path: Path, sizes: dict[str, int]) -> tuple[np.ndarray | None, np.ndarray]:
+    """The listener's position and axes, in a file whose dimensions have these `sizes`."""
+    with open_hdf5(path) as file:
+        header = _Header(path, file, sizes)
+        return _vectors(header, "ListenerPosition", "I"), _frame(header, "Listener")
+
+
 def _variable(header: _Header, name: str, order: str, usual: list[str]) -> np.ndarray | None:
     """A small variable with its axes in `order`, of length 1 where it does not vary."""
     if name not in header.file:

@@ -7,10 +7,9 @@ import h5py
 import numpy as np
 
 from krr_tf.errors import KrrError
-from krr_tf.formats.arrays.hdf5 import open_hdf5
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.scratch import Scratch
-from krr_tf.formats.sofa.file import UNWRITTEN, _frame, _Header, _vectors, open_sofa
+from krr_tf.formats.sofa.file import UNWRITTEN, listener_of, open_sofa
 from krr_tf.formats.sofa.reading import is_sofa
 
 
@@ -35,9 +34,7 @@ def read_hrirs(path: Path) -> Hrirs:
         raise KrrError(f"{wrong}: it holds transfer functions, not impulse responses.")
     if ears != 2 or file.harmonics:
         raise KrrError(f"{wrong}: it has {ears} receiver{'s' * (ears != 1)}, not two ears.")
-    with open_hdf5(path) as opened:
-        header = _Header(path, opened, {"M": count, "R": ears, "E": emitters, "C": 3})
-        centre, frame = _vectors(header, "ListenerPosition", "I"), _frame(header, "Listener")
+    centre, frame = listener_of(path, {"M": count, "R": ears, "E": emitters, "C": 3})
     sources, sides = ((x - centre) @ frame.swapaxes(1, 2) for x in (file.sources, file.receivers))
     sources = sources.reshape(-1, 3)
     distances = np.linalg.norm(sources, axis=1)
