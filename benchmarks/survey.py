@@ -2,12 +2,16 @@
 
 Each set is fitted at two noise levels 20 dB apart, by default and with the uniform kernel, and is
 scored by octave at new positions inside its regions. Only public functions fit and score, so the
-survey runs on any release.
+survey runs on any release. It uses every core that Linux grants it.
 """
 
 import argparse
+import multiprocessing
+import os
 import warnings
 from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,22 +91,38 @@ def conclusions(scores: Iterable[Scores]) -> list[str]:
     ]
 
 
+def _keep_to_one_core(free: "multiprocessing.Queue[int]") -> None:
+    """Small fits are quicker side by side than with all cores in turn."""
+    warnings.simplefilter("ignore", krr_tf.KrrWarning)
+    os.sched_setaffinity(0, {free.get()})
+
+
+def _scored(seed: int, number: int) -> tuple[str, str, float, Scores]:
+    rig = draw_rig(seed, number)
+    return rig.layout, rig.description, rig.snr, score(rig)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--sets", type=int, default=7 * len(LAYOUTS))
     options = parser.parse_args()
-    warnings.simplefilter("ignore", krr_tf.KrrWarning)
     print(f"dB in the octaves {OCTAVES}: the default's NMSE | less uniform's | less the expected")
     by_layout: dict[str, list[Scores]] = {}
-    for number in range(options.sets):
-        rig = draw_rig(options.seed, number)
-        by_layout.setdefault(rig.layout, []).append(found := score(rig))
-        print(f"{number}: {rig.description}")
-        for level, snr in enumerate((rig.snr, rig.snr + QUIETER)):
-            parts = (x[level] for x in (found.default, found.behind_uniform, found.too_hopeful))
-            cells = " |".join("".join(f"{x:7.1f}" for x in part) for part in parts)
-            print(f"  SNR {snr:2.0f} {cells}", flush=True)
+    context, cores = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
+    free = context.Queue()
+    for core in cores:
+        free.put(core)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(len(cores), context, _keep_to_one_core, (free,)) as pool:
+        results = pool.map(partial(_scored, options.seed), range(options.sets))
+        for number, (layout, description, snr, found) in enumerate(results):
+            by_layout.setdefault(layout, []).append(found)
+            print(f"{number}: {description}")
+            for level in (0, 1):
+                parts = (x[level] for x in (found.default, found.behind_uniform, found.too_hopeful))
+                cells = " |".join("".join(f"{x:7.1f}" for x in part) for part in parts)
+                print(f"  SNR {snr + level * QUIETER:2.0f} {cells}", flush=True)
     by_layout["all"] = [x for scores in by_layout.values() for x in scores]
     for layout, scores in by_layout.items():
         print(layout, *conclusions(scores), sep="\n  ")
