@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import krr_tf
+from benchmarks.layouts import expected_db
 from benchmarks.reference import (
     OFFICE_BANDS,
     STUDY_BANDS,
@@ -91,4 +92,13 @@ def box() -> None:
         row(kernel, [whole, *bands_db(rir, truth, test.sample_rate, STUDY_BANDS)], 2)
 
 
-PARTS = (study, office_responses, box)
+def quiet() -> None:
+    bands = [(400, 800), (800, 1000), (1000, 1200), (1200, 1400), (1400, 1550)]
+    print("the paper's room at 45 dB SNR, over", *(f"{a}-{b}" for a, b in bands))
+    train, test = krr_tf.simulate(rir=True, duration=0.25, snr=45)
+    model, test = krr_tf.fit(train, max_frequency=1600), krr_tf.select(test, slice(12), slice(12))
+    row("default", response_db(model, test, bands))
+    row("expected by evaluate", expected_db(model, test, bands))
+
+
+PARTS = (study, office_responses, box, quiet)

@@ -1,6 +1,6 @@
 """Ambisonics and two ears against the truth: python -m benchmarks.spatial [PART ...].
 
-All parts but `box` need the reference data. Run nothing else beside `times`.
+All parts but `box` need the reference data. `times` is a part of `benchmarks.speed`.
 """
 
 from collections.abc import Callable
@@ -244,4 +244,4 @@ def times() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, zones, ring, box, kemar, times)
+    run_parts(__doc__, zones, ring, box, kemar)

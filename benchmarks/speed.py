@@ -20,7 +20,7 @@ import psutil
 from scipy.linalg import blas, lapack
 
 import krr_tf
-from benchmarks import release
+from benchmarks import release, spatial
 from benchmarks.command import run_parts
 from benchmarks.reference import office_data
 from benchmarks.responses import paper_responses
@@ -261,5 +261,5 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     responses = release.the_office, release.the_zones, release.the_study, release.mesh_sized
-    responses += release.many_zones, release.many_pairs, release.longer, moving
+    responses += release.many_zones, release.many_pairs, release.longer, moving, spatial.times
     run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers)

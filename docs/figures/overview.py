@@ -24,5 +24,5 @@ figure = figure_of(list(panels.values()))
 figure.set_size_inches(12, 3.3)
 for axes, title in zip(figure.axes, panels, strict=True):
     axes.title.set_text(title)
-figure.axes[2].ticklabel_format(style="plain")
+figure.axes[2].ticklabel_format(axis="y", scilimits=(-5, 5))
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)

@@ -11,7 +11,7 @@ from krr_tf.acoustics.subsets import spread
 from krr_tf.measurements.decay import decay_end, noise_floor, onset
 from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
 
-MOST_VALUES = 2**24  # samples that are kept: 64 MiB
+MOST_VALUES = 2**24  # samples that are kept: 32 MiB on disk
 _MOST_PAIRS = 2048
 _SURVEYED = 24  # pairs, from which the stretch is chosen
 _SMOOTHED = 5  # blocks, over which the decay is averaged

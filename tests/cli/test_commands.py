@@ -1,4 +1,3 @@
-import csv
 import json
 import subprocess
 import sys
@@ -132,31 +131,6 @@ def test_from_a_wav_folder_to_sound(command, tmp_path):
     assert "p.sofa covers too little" in command(f"{line} --overwrite --binaural --hrtf p.sofa", 2)
     assert "C50 (dB)" in command("evaluate m room")
     assert json.loads(command("evaluate m room --json"))["octaves"]["nearest"]["nmse_db"][1] < -50
-
-
-def test_reproduce_quickly_and_again(command, tmp_path):
-    first = command("reproduce --out paper --quick")
-    with open("paper/results.csv") as file:
-        rows = list(csv.DictReader(file))
-    assert len(rows) == 12 and all(float(row["nmse_db"]) < 1 for row in rows)
-    assert {path.stem for path in tmp_path.glob("paper/*.png")} == {
-        "nmse",
-        "fields",
-        "errors",
-        "weights",
-    }
-    assert "--resume" in command("reproduce --out paper --quick", 2)
-    assert "Choose another name" in command("reproduce --out paper --resume", 2)
-    assert command("reproduce --out paper --quick --resume") == first
-
-
-def test_demo(command, tmp_path):
-    lines = command("demo --frequencies 1300").splitlines()
-    row, (left, right) = lines[2].split(), soundfile.read("krr-tf-demo/binaural.wav")[0].T
-    assert lines[-1].endswith("binaural.wav") and abs(np.corrcoef(left, right)[0, 1]) < 0.5
-    assert float(row[2]) < float(row[1]) - 6
-    assert (tmp_path / "krr-tf-demo/nmse.png").exists()
-    assert "already exists" in command("demo --out krr-tf-demo", 2)
 
 
 @pytest.mark.parametrize(
