@@ -32,8 +32,9 @@ def test_the_nearest_measurement_is_scored_beside_the_model():
     result = krr_tf.evaluate(krr_tf.fit(train, kernel="uniform"), test)
     rows = cdist(test.sources, train.sources).argmin(1)
     nearest = train.atf[:, rows][..., cdist(test.receivers, train.receivers).argmin(1)]
-    assert result.nearest_nmse_db[1] == pytest.approx(difference_db(nearest[1], test.atf[1]), 1e-5)
-    assert result.nearest_pooled_nmse_db == pytest.approx(difference_db(nearest, test.atf), 1e-5)
+    expected = difference_db(nearest[1], test.atf[1]), difference_db(nearest, test.atf)
+    found = result.nearest_nmse_db[1], result.nearest_pooled_nmse_db
+    assert found == pytest.approx(expected, abs=2e-3)  # measurements are kept in half precision
     assert len(result) == 5 and result.octaves is None
 
 
