@@ -160,9 +160,10 @@ def _steady_tail(powers: np.ndarray, noisy: slice) -> np.ndarray:
     """
     count, peak, level = len(powers), powers.argmax(), np.median(powers[noisy])
     since = (np.arange(count) - peak) % count
-    end = since[uniform_filter1d(powers, 3, mode="wrap") <= 1.25 * level].min(initial=count)
+    quiet = since[uniform_filter1d(powers, 3, mode="wrap") <= 1.25 * level]
+    end = quiet.min(initial=count)
     drift = 4 if np.median(powers[since <= end]) >= 4 * level else 2
     if powers[peak] < 30 * level or level > drift * noise_floor(powers[noisy]):
         return np.zeros(count, bool)
-    late = (since > _TAIL * end) & (since < count - 2)  # the last precede the sound
+    late = (since > _TAIL * end) & (since <= quiet.max(initial=0))  # the last rise to the peak
     return late & (powers < 10 * level)

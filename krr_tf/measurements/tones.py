@@ -194,7 +194,9 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     usual = np.ravel(_MAINS * np.arange(1, _LOUDEST + 1)) * size / rate
     nearest = usual[np.abs(found[:, None] - usual).argmin(1)]
     off = np.abs(found - nearest)
-    hum = first[0, bins] & (off < _WANDER * found + width / 2 / np.sqrt(heights[0, bins]))
+    noisy = around[1, bins] < _STEADY**2 * around[2, bins]  # a decay's peaks are its modes
+    hum = first[0, bins] & noisy
+    hum &= off < _WANDER * found + width / 2 / np.sqrt(heights[0, bins])
     found = np.where(hum & (off > _WANDER * found), nearest, found)
     found = found[hum | (heights[0, bins] > _STANDING)]
 

@@ -75,3 +75,9 @@ def test_the_rooms_own_drifting_noise_is_dropped_but_no_slow_decay():
     assert sound[:20].all() and not sound[65:-2].any()
     frames = drawn((times == 0) + 1e-2 * 10 ** (-times / 100), 1e-5, 3.0)[1]
     assert frame_levels(frames, measured, GRID, 3.0, True).sound.all()
+
+
+def test_the_frames_that_rise_to_a_late_peak_are_no_tail():
+    sound = np.r_[0.1, 0.3, 0.5, 1, 0.1, np.full(34, 1e-3), 6e-3]
+    levels = frame_levels(drawn(sound, 1e-5, 3.0)[1], np.ones((10, 14), bool), GRID, 3.0, True)
+    assert levels.sound[-1] == pytest.approx(6e-3, rel=0.5) and not levels.sound[20:-3].any()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.rigs import draw_rig
 from krr_tf import ImpulseResponses, read_data
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.spectra import truncated
@@ -71,6 +72,11 @@ def test_a_slowly_decaying_mode_is_no_tone():
     clean = room()
     mode = 0.1 * tones([50], 1600, (4, 6, 1)) * 10 ** (-3 * TIMES[:1600] / 2.0)
     assert diagnose(replace(clean, rir=clean.rir + mode), 343).tones is None
+
+
+def test_a_mode_at_a_harmonic_of_the_mains_is_no_hum():
+    rig = draw_rig(0, 64)  # a compact array, whose responses end within their decay
+    assert diagnose(rig.measured(rig.snr), 343).tones is None
 
 
 @pytest.mark.parametrize("name", ["measured/ring", "measured/classroom", "rooms/bass"])
