@@ -157,10 +157,9 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     window = np.interp(np.arange(length), _moments(frames), quiet) * tukey(length, 0.15)
     later = np.clip(2 * window.cumsum() / window.sum() - 0.5, 0, 1)
     size = next_fast_len(length, real=True)
-    early, late = (
-        rfft(signals * (window * x / (window @ x)).astype(np.float32), size)
-        for x in (1 - later, later)
-    )
+    # Each half loses its offset, whose side lobes would pass for low tones.
+    windows = ((window * x / (window @ x)).astype(np.float32) for x in (1 - later, later))
+    early, late = (rfft((signals - (signals @ x)[:, None]) * x, size) for x in windows)
     whole, *halves = (np.mean(np.abs(x) ** 2, 0) for x in (early + late, early, late))
     width = size * (window @ window) / window.sum() ** 2  # of a peak, in bins
 
@@ -194,8 +193,7 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     usual = np.ravel(_MAINS * np.arange(1, _LOUDEST + 1)) * size / rate
     nearest = usual[np.abs(found[:, None] - usual).argmin(1)]
     off = np.abs(found - nearest)
-    noisy = around[1, bins] < _STEADY**2 * around[2, bins]  # a decay's peaks are its modes
-    hum = first[0, bins] & noisy
+    hum = first[0, bins] & further[1:, bins].all(0)
     hum &= off < _WANDER * found + width / 2 / np.sqrt(heights[0, bins])
     found = np.where(hum & (off > _WANDER * found), nearest, found)
     found = found[hum | (heights[0, bins] > _STANDING)]

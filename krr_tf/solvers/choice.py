@@ -68,6 +68,7 @@ def _on_skeletons(
 ) -> Factorise:
     """For weights on the few positions from which any wave field follows."""
     whole, in_modes = measured.all(), cache(lambda: modes.modes_of(operator, sides))
+    on_strong = cache(lambda: modes.factoriser(in_modes()))
     closed = whole and is_separable(operator) and separable.diagonalised(operator, sides)
 
     def factorise(reg: float) -> Factorisation:
@@ -80,7 +81,7 @@ def _on_skeletons(
             return _reweighted(
                 plain, lambda dual: skeleton.weights_on(sides, skeleton.reduce(sides, dual))
             )
-        if whole and not is_separable(operator) and (found := modes.factorise(in_modes(), reg)):
+        if whole and not is_separable(operator) and (found := on_strong()(reg)):
             return found
         return iterative.factorise(in_modes(), reg, measured)
 

@@ -128,9 +128,11 @@ def factor_of(
 ) -> np.ndarray:
     """The Cholesky factor [N, N] of K + lambda I on the `measured` pairs, from a `lower_gram`.
 
-    If `rough`, it may be that of a matrix which differs by 1% of lambda.
+    If `rough`, it may be that of a matrix which differs by 1% of lambda, or by as much as the
+    rounding of a `gram` that is in single precision already.
     """
-    if rough and len(gram) >= _ROUGH_PAIRS and reg >= 2 * _ROUGH_REG * gram[0, 0].real:
+    enough = np.finfo(gram.dtype).bits == 32 or reg >= 2 * _ROUGH_REG * gram[0, 0].real
+    if rough and len(gram) >= _ROUGH_PAIRS and enough:
         with suppress(FactorisationError):
             return _cholesky(single(gram), reg, measured)
     return _cholesky(gram.astype(np.promote_types(gram.dtype, float)), reg, measured)

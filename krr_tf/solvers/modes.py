@@ -54,13 +54,32 @@ def share_strong(modes: Modes, reg: float) -> float:
     return np.sum(modes.power > _FAINT * reg) / pairs
 
 
-def factorise(modes: Modes, reg: float) -> Factorisation | None:
-    """For a whole grid: the estimate from all but the faint modes. None if they are too many."""
-    operator, sides, power = modes
-    (rows, columns), left_out = strongest(operator, power, _FAINT * reg, MOST_MODES)
-    if left_out > 5 * _FAINT * reg:
-        return None
-    factor = kernel_on(operator, power.shape, (rows, columns))
+def factoriser(modes: Modes) -> Callable[[float], Factorisation | None]:
+    """For a whole grid at any lambda: the estimate from all but the faint modes.
+
+    That is None if they are too many. The kernel on the most modes so far is held, as those of a
+    larger lambda are among them.
+    """
+    operator, _, power = modes
+    held, matrix = np.zeros(0, int), np.zeros((0, 0))
+
+    def factorise(reg: float) -> Factorisation | None:
+        nonlocal held, matrix
+        chosen, left_out = strongest(operator, power, _FAINT * reg, MOST_MODES)
+        if left_out > 5 * _FAINT * reg:
+            return None
+        numbers = np.ravel_multi_index(chosen, power.shape)
+        if len(numbers) > len(held):
+            held, matrix = numbers, kernel_on(operator, power.shape, chosen)
+        own = np.flatnonzero(np.isin(held, numbers))
+        return _factorised(modes, chosen, matrix[np.ix_(own, own)], reg)
+
+    return factorise
+
+
+def _factorised(modes: Modes, chosen: Indices, factor: np.ndarray, reg: float) -> Factorisation:
+    """From the kernel on the `chosen` modes, which is overwritten by its `factor`."""
+    (_, sides, power), (rows, columns) = modes, chosen
     add_and_factorise(factor, reg, reg)
 
     def solve(values: np.ndarray) -> Solved:

@@ -94,12 +94,16 @@ def _inverse(
         np.sqrt(a + reg / b.max())[:, None] for a, b in zip(powers, powers[::-1], strict=True)
     )
     across = lifts[0] @ twin @ lifts[1].conj().T / left / right.T
-    u, q, v = np.linalg.svd(across, full_matrices=False)
+    # LAPACK's quick SVD can fail on symmetric arrays, where most of q is zero.
+    squares, u = np.linalg.eigh(across @ across.conj().T)
+    q, u = np.sqrt(squares[::-1].clip(0)), u[:, ::-1]
     a, b = np.nonzero(np.outer(q, q) > _NEGLIGIBLE)
     if len(a) > _MOST_FIELDS:
         return None
-    rank = a.max(initial=0) + 1
-    u, v = left * u[:, :rank], right * v[:rank].conj().T
+    if not len(a):
+        return _Inverse(diagonal, None)
+    rank = a.max() + 1
+    u, v = left * u[:, :rank], right * (across.conj().T @ u[:, :rank]) / q[:rank]
     first, second = ((x.conj()[:, :, None] * x[:, None]).reshape(len(x), -1) for x in (u, v))
     capacitance = (first.T @ diagonal @ second)[a[:, None] * rank + a, b[:, None] * rank + b]
     capacitance += (a[:, None] == b) * (b[:, None] == a) * (2 / (q[a] * q[b]))

@@ -120,7 +120,11 @@ def _energies(example: EarlyExample, tables: Tables, seed: int) -> _Energies:
     fields = np.concatenate([frames, drawn * measured])
 
     def times_table(x: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return waves.fields(powers[own] * waves.beams(x)) + noise[own] * x
+        # One field at a time, whose beams then stay in the cache.
+        parts = [
+            waves.fields(powers[i] * waves.beams(y[None])) for i, y in zip(own, x, strict=True)
+        ]
+        return np.concatenate(parts) + noise[own] * x
 
     duals, converged = conjugate_gradients(times_table, inverse, fields, _TOLERANCE, shifted=True)
     if not converged:

@@ -74,6 +74,12 @@ def test_a_slowly_decaying_mode_is_no_tone():
     assert diagnose(replace(clean, rir=clean.rir + mode), 343).tones is None
 
 
+def test_positive_pulses_that_were_not_high_passed_leave_no_low_tone():
+    rng, decay = np.random.default_rng(0), 10 ** (-6 * TIMES[:1600]) * (np.arange(1600) < 300)
+    rir = rng.exponential(size=(4, 6, 1600)) * decay + 1e-4 * rng.normal(size=(4, 6, 1600))
+    assert diagnose(replace(room(), rir=rir), 343).tones is None
+
+
 def test_a_mode_at_a_harmonic_of_the_mains_is_no_hum():
     rig = draw_rig(0, 64)  # a compact array, whose responses end within their decay
     assert diagnose(rig.measured(rig.snr), 343).tones is None

@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from krr_tf.acoustics.geometry import Grid
 from krr_tf.kernels.reciprocity import field, gram_operator, tabulated
 from krr_tf.posterior.node import Prior, posterior_of, variance_in_regions
 from krr_tf.posterior.probes import draw_probes
@@ -42,7 +43,7 @@ def factorised(table, grid, measured, method, backend=lapack, k=K, reg=REG):
     found = modes.modes_of(gram_operator(table, k, support), sides)
     if method == "iterative":
         return iterative.factorise(found, reg, measured), support
-    return modes.factorise(found, reg), support
+    return modes.factoriser(found)(reg), support
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -96,6 +97,30 @@ def test_a_lone_product_is_solved_in_closed_form(case, k):
     assert difference_db(solved.dual, dual) < -50
     columns = system.solve(np.eye(720).reshape(-1, 30, 24)).dual.reshape(720, 720)
     assert difference_db(columns.T, inverse) < -50
+
+
+@pytest.mark.parametrize("shape", [(70, 12), (12, 70)])
+def test_the_modes_of_one_lambda_serve_a_larger_one(shape):
+    grid = small_grid(*shape)
+    table, values = tabulated(random_kernel("specular", grid, K)), box_field([200.0], grid)
+    sides = [skeleton(side, K) for side in grid]
+    found = modes.modes_of(gram_operator(table, K, grid.take(*(x.indices for x in sides))), sides)
+    factorise = modes.factoriser(found)
+    for reg in (1e-2, 1e-5, 1e-3, 1.0):
+        ours, fresh = (x(reg).solve(values).dual for x in (factorise, modes.factoriser(found)))
+        assert difference_db(ours, fresh) < -150
+
+
+def test_coplanar_rings_round_a_square_are_solved_in_closed_form():
+    """Most of the twin's correlations are zero."""
+    turns, steps = np.arange(16) * np.pi / 8, np.linspace(-0.5, 0.5, 7)
+    ring = 1.2 * np.c_[np.cos(turns), np.sin(turns), 0 * turns]
+    grid = Grid(ring, np.array([[x, y, 0] for x in steps for y in steps]))
+    table, values = tabulated(random_kernel("uniform", grid, 1.0)), np.ones((1, 16, 49))
+    system, _ = factorised(table, grid, np.ones((16, 49), bool), "auto", k=1.0)
+    dual = np.linalg.solve(gram_of(table, 1.0, grid) + REG * np.eye(784), values.ravel())
+    assert system.method == "separable"
+    assert difference_db(system.solve(values).dual.ravel(), dual) < -50
 
 
 def test_a_skeleton_may_hold_every_position_in_another_order():
