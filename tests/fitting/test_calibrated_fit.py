@@ -42,6 +42,16 @@ def test_new_positions_get_typical_devices(data, model):
     assert krr_tf.summarize(plain)["calibration"] is None and not plain.warnings
 
 
+def test_one_loud_microphone_casts_no_doubt_on_the_typical_one():
+    with pytest.warns(KrrWarning, match="the level of receiver 5"):
+        loud = krr_tf.fit(measure(GRID, gain=one(16, 5, 3.0, 1)), **OPTIONS)
+    expected = (
+        np.median(krr_tf.summarize(x)["expected_nmse_db"][BINS])
+        for x in (loud, krr_tf.fit(measure(GRID), **OPTIONS))
+    )
+    assert next(expected) == pytest.approx(next(expected), abs=1)
+
+
 def test_a_measured_position_means_that_device(data, model):
     pair = GRID.take([3], [5])
     own, typical = (krr_tf.predict(model, *pair, std=True, typical=x) for x in (False, True))

@@ -34,6 +34,11 @@ def _gross(flaws: Flaws) -> list[np.ndarray]:
     return [(np.abs(x) > limit) & ~flaws.left_out for x, limit in zip(sizes, limits, strict=True)]
 
 
+def blunders(flaws: Flaws) -> np.ndarray:
+    """The positions [n] with a fault that draws a warning."""
+    return np.any([*_gross(flaws), flaws.left_out, flaws.polarity < 0], 0)
+
+
 def gross_warnings(role: Role, flaws: Flaws, rate: float | None) -> list[str]:
     """The faults that a user should mend in the rig."""
     found, (loud, late, astray) = [], map(np.flatnonzero, _gross(flaws))
