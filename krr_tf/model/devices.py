@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
-from krr_tf.measurements.calibration.findings import blunders
+from krr_tf.measurements.calibration.findings import GROSS_DELAY
 from krr_tf.measurements.calibration.record import KNOTS, Flaws, factors
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.model.record import Model
@@ -101,7 +101,7 @@ def devices_at(model: Model, grid: Grid) -> Devices:
 
 def unlikeness(flaws: Flaws, frequencies: np.ndarray, sound_speed: float) -> np.ndarray:
     """The relative error [F] of taking one of these devices for a typical one, but for blunders."""
-    sound = flaws.take(~blunders(flaws))
+    sound = flaws.take(~flaws.left_out & (flaws.polarity > 0) & (np.abs(flaws.delay) < GROSS_DELAY))
     if not len(sound.gain):
         return np.zeros(len(frequencies))
     phases = 2 * np.pi * frequencies / sound_speed * np.sqrt(np.mean(sound.offset**2))

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from krr_tf.kernels.grouped import grouped_of
+from krr_tf.measurements.calibration.findings import blunders
 from krr_tf.measurements.calibration.record import ROLES
 from krr_tf.model.devices import unlikeness
 from krr_tf.model.nearness import worst_db
@@ -136,6 +137,9 @@ def _between(hertz: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.nda
 def _untypical(model: Model) -> np.ndarray:
     """[B, 3]: what is typical comes from n devices, and no left-out one shows how far it is off."""
     hertz, sides = model.frequencies[model.centres], map(model.calibration.of, ROLES[::-1])
-    unlike = np.transpose([unlikeness(side, hertz, model.sound_speed) for side in sides])
+    # The typical device is the median one, which a blunder does not move.
+    unlike = np.transpose(
+        [unlikeness(side.take(~blunders(side)), hertz, model.sound_speed) for side in sides]
+    )
     shares = _UNTYPICAL * unlike / [len(side) for side in model.grid.swapped()]
     return np.c_[shares.sum(1), shares]

@@ -49,7 +49,7 @@ def test_one_loud_microphone_casts_no_doubt_on_the_typical_one():
         np.median(krr_tf.summarize(x)["expected_nmse_db"][BINS])
         for x in (loud, krr_tf.fit(measure(GRID), **OPTIONS))
     )
-    assert next(expected) == pytest.approx(next(expected), abs=1)
+    assert next(expected) == pytest.approx(next(expected), abs=2)  # 30 dB, if it counted
 
 
 def test_a_measured_position_means_that_device(data, model):

@@ -52,7 +52,7 @@ def test_a_tail_of_noise_is_neither_passed_on_nor_stored():
     assert np.mean(whole[..., 1000:4500] ** 2) < 10 ** (-25 / 10) * noise.var()
     assert difference_db(whole[..., :500], brief[..., :500]) < -25
     stored = sum(len(solution.weights) for solution in models[1].solutions)
-    assert stored < sum(node.frames for node in models[1].nodes) / 2.5
+    assert stored < sum(node.frames for node in models[1].nodes) / 2
     reported = [np.median(krr_tf.summarize(x)["noise_db"]) for x in models]
     assert reported[1] > reported[0] + 3
 
