@@ -156,7 +156,8 @@ def _steady_tail(powers: np.ndarray, noisy: slice) -> np.ndarray:
 
     Noise from the room itself is a wave field, and could be predicted, but is no response. The
     decay ends within 1 dB of the median of the `noisy` frames. Their level may drift by 3 dB, or by
-    6 dB after a decay so steep that it cannot be the cause.
+    6 dB after a decay so steep that it cannot be the cause. The tail must outlast the decay, since
+    a decay of few modes dips to that level long before it ends.
     """
     count, peak, level = len(powers), powers.argmax(), np.median(powers[noisy])
     since = (np.arange(count) - peak) % count
@@ -166,4 +167,4 @@ def _steady_tail(powers: np.ndarray, noisy: slice) -> np.ndarray:
     if powers[peak] < 30 * level or level > drift * noise_floor(powers[noisy]):
         return np.zeros(count, bool)
     late = (since > _TAIL * end) & (since <= quiet.max(initial=0))  # the last rise to the peak
-    return late & (powers < 10 * level)
+    return late & (powers < 10 * level) & (late.sum() > end)

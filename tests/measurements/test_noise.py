@@ -81,3 +81,12 @@ def test_the_frames_that_rise_to_a_late_peak_are_no_tail():
     sound = np.r_[0.1, 0.3, 0.5, 1, 0.1, np.full(34, 1e-3), 6e-3]
     levels = frame_levels(drawn(sound, 1e-5, 3.0)[1], np.ones((10, 14), bool), GRID, 3.0, True)
     assert levels.sound[-1] == pytest.approx(6e-3, rel=0.5) and not levels.sound[20:-3].any()
+
+
+def test_a_decay_that_dips_and_swells_again_has_no_tail():
+    decibels = [-1, -1, 0, -4, -18, -1, -16, -15, -18, -8, -11, -25, -16, -17, -22, -22, -22, -22]
+    sound = 10 ** (np.r_[decibels, -19, -17] / 10)
+    field = drawn(np.ones(20), 0, 3.0)[0]
+    field *= np.sqrt(sound / np.mean(np.abs(field) ** 2, (1, 2)))[:, None, None]
+    frames = field + drawn(np.zeros(20), 1e-6, 3.0, seed=1)[1]
+    assert frame_levels(frames, np.ones((10, 14), bool), GRID, 3.0, True).sound.all()
