@@ -4,6 +4,7 @@ A *zone* is a cluster that stands clear of the rest, and a side's region is the 
 A *group* is what predicts each other at one frequency, so groups merge as the frequency falls.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,12 @@ def zones_of(positions: np.ndarray) -> np.ndarray:
 
     Zones are farther apart than their neighbours are, and than their own radius.
     """
+    return _zones(np.asarray(positions, float).tobytes()).copy()
+
+
+@lru_cache(16)  # every band and every prediction asks for the same few
+def _zones(coordinates: bytes) -> np.ndarray:
+    positions = np.frombuffer(coordinates).reshape(-1, 3)
     if len(positions) < _FEWEST:
         return np.zeros(len(positions), int)
     labels = linked(positions, _APART * neighbour_gap(positions))

@@ -85,7 +85,7 @@ def rows_are_quicker(model: Model, run: Run, sources: int, receivers: int, pairs
     frames, rows, columns = np.max([model.solutions[i].weights.shape for i in run.numbers], 0)
     by_rows = pairs * rows * columns + run.width * sources * rows
     by_frames = 4 * frames * (rows * columns + run.width * (columns + receivers) + pairs)
-    return bool(run.width and by_rows < by_frames)
+    return bool(by_rows < by_frames)
 
 
 class Program(NamedTuple):

@@ -1,6 +1,7 @@
 """Transfer functions and impulse responses at any positions."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from os import PathLike
 from typing import Literal, overload
 
@@ -24,11 +25,12 @@ from krr_tf.model.graph import impulse_responses
 from krr_tf.model.outside import warn_outside
 from krr_tf.model.paths import spectra_along
 from krr_tf.model.record import Model
-from krr_tf.runtime import on_device
+from krr_tf.runtime import on_device, side_by_side
 from krr_tf.spatial.listener import MICROPHONE, Listener
 
 _ALONG = 4096  # channels at the points of a path, whose spectra are held at a time
 _SAMPLES = 2**19  # of responses at a time: more would leave the cache
+_THREADS = 2  # for such pieces: much of their graph runs on one core
 
 
 @overload
@@ -274,9 +276,14 @@ def _heard(
     """`impulse_responses`, a few at a time."""
     passband, step = passband_of(model), responses_at_once(model, listener)
     result = np.empty((len(spectra), listener.channels, timing_of(model).length))
-    for some in (slice(x, x + step) for x in range(0, len(result), step)):
+
+    def fill(some: slice) -> None:
         own = pairs.take(some, some), yaw[some], spectra[some].astype(complex, order="C")
         result[some] = impulse_responses(passband, sound, listener, *own)
+
+    pieces = [slice(x, x + step) for x in range(0, len(result), step)]
+    with side_by_side(_THREADS) if len(pieces) > 1 else nullcontext(map) as each:
+        list(each(fill, pieces))
     return result
 
 
@@ -292,7 +299,7 @@ def responses_at_pairs(
         raise KrrError(
             "The path takes the source through the receiver, where the sound is infinite."
         )
-    count, step = len(pairs.sources), responses_at_once(model, listener)
+    count, step = len(pairs.sources), _THREADS * responses_at_once(model, listener)
     yaw = np.zeros(count) if yaw is None else yaw
     most = np.clip(_ALONG // listener.harmonics, 64, 512)
     for stretch in np.array_split(np.arange(count), -(-count // most)):

@@ -173,9 +173,8 @@ class Model(NamedTuple):
 
     def nearest_nodes(self) -> np.ndarray:
         """The node [F] that each frequency has the largest share in."""
-        return np.searchsorted(
-            (self.centres[1:] + self.centres[:-1]) / 2, range(len(self.frequencies))
-        )
+        middles = (self.centres[1:] + self.centres[:-1]) / 2
+        return np.searchsorted(middles, np.arange(len(self.frequencies)))
 
     def band_numbers(self) -> np.ndarray:
         """The band [F] of each frequency."""
@@ -183,7 +182,7 @@ class Model(NamedTuple):
 
     def between_nodes(self, values: Iterable[float]) -> np.ndarray:
         """At every frequency [F], from one value a node."""
-        return np.interp(range(len(self.frequencies)), self.centres, list(values))
+        return np.interp(np.arange(len(self.frequencies)), self.centres, list(values))
 
     def expected_nmse_db(self, place: Place) -> np.ndarray:
         """[F], NaN where it is unknown. With one receiver, that is the only one there is."""
