@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.geometry import Layout, Pairs, radius
@@ -29,20 +30,29 @@ def estimate_variances(
     )
     expected, observed = (np.sum(x, axis=0) for x in zip(*sums, strict=True))
 
-    # The unknowns multiply K + lambda I, I and R.
-    scale = 1 / np.sqrt(expected.diagonal())
-    covariance = scale * np.linalg.pinv(scale * expected * scale[:, None], 1e-12) * scale[:, None]
-    whole, white, floor = covariance @ observed
-    if floor < _SIGNIFICANT * np.sqrt(abs(covariance[2, 2])) * max(1, whole + white / reg):
-        floor, (whole, white) = 0.0, (1.0, 0.0)
-        if not reg_is_noise:
-            whole, white = (
-                np.linalg.lstsq(expected[:2, :2] * scale[:2], observed[:2], 1e-12)[0] * scale[:2]
-            )
+    # The unknowns multiply K + lambda I, I and R, and are sums of K, I and R. None of those may be
+    # negative: R less white noise would mimic a field that is smoother than the kernel's.
+    parts = np.array([[1, -reg, 0], [0, 1, 0], [0, 0, 1]])
+    rough, plain = (_closest(expected, observed, x) for x in (parts, parts[:2]))
+    error = max(1, rough[0] + rough[1] / reg)
+    if (rough - plain) @ observed < (_SIGNIFICANT * error) ** 2:
+        rough = np.array([1.0, 0, 0]) if reg_is_noise else plain
+    whole, white, floor = rough
     ratio = np.clip(reg + white / whole if whole > 0 else np.inf, *REG_RANGE)
     left = max(1 - floor * expected[0, 2] / expected[0, 0], 0.05)
     signal = left / (1 + (ratio - reg) * expected[0, 1] / expected[0, 0])
     return Variances(*map(float, (signal, signal * ratio, floor)))
+
+
+def _closest(expected: np.ndarray, observed: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The positive sum x [3] of `parts` [n, 3] for which `expected` x is nearest to `observed`.
+
+    Its chi-square lies x . `observed` below that of x = 0.
+    """
+    parts = parts / np.sqrt(np.abs(np.sum(parts @ expected * parts, 1, keepdims=True)) + TINY)
+    powers, modes = np.linalg.eigh(parts @ expected @ parts.T)
+    roots = np.sqrt(powers.clip(1e-12))
+    return nnls(roots[:, None] * modes.T, modes.T @ parts @ observed / roots)[0] @ parts
 
 
 def _dual(system: Factorisation, values: np.ndarray, direct: np.ndarray) -> tuple[np.ndarray, ...]:
