@@ -124,17 +124,31 @@ def _with_tables(
     labels = cells_of(kernel, k, Grid(*layout))
     if labels is not None and isinstance(tables.kernel, Arrivals):
         blocks: list[Any] = [gram_operator(x, k, layout).straight[0] for x in (kernel, tables)]
-        batches = cells.batches_of(blocks[0], blocks[1], labels)
+        size = np.prod([np.bincount(x).max() for x in labels])
+        rough = _single_will_do(blocks[1], regs[: len(tables.kernel.powers)], size)
+        batches = cells.batches_of(blocks[0], blocks[1], labels, rough)
         for frame, power in enumerate(cells.mean_diagonal(batches)):
             yield power, cells.factorise(batches, frame, regs[frame], measured, backend)
         return
     for reg, table in zip(regs, tables_of(tables), strict=False):
-        gram = dense.gram_matrix(gram_operator(table, k, layout), backend, rough=True)
+        operator = gram_operator(table, k, layout)
+        rough = _single_will_do(operator.straight[0], reg, measured.size)
+        gram = dense.gram_matrix(operator, backend, rough)
         gram += solver.gram()
         yield (
             float(gram.diagonal().real.mean()),
-            dense.factorise(gram, reg, measured, backend, rough=True),
+            dense.factorise(gram, reg, measured, backend, rough),
         )
+
+
+def _single_will_do(tables: Any, regs: np.ndarray, pairs: int) -> bool:
+    """Whether rounding moves no eigenvalue of a system of so many `pairs` by a tenth of lambda.
+
+    In a dry room the early frames' `tables` of waves can outweigh the kernel thousands of times.
+    """
+    sources, receivers = (np.abs(x) ** 2 for x in (tables.sources, tables.receivers))
+    powers = 0.5 * (receivers @ tables.weights @ sources.T).max((-2, -1))
+    return bool(np.all(np.finfo(np.float32).eps * np.sqrt(pairs) * powers <= 0.1 * regs))
 
 
 def _same(factorisation: Factorisation) -> Factorisation:

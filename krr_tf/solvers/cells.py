@@ -24,17 +24,21 @@ class Batch(NamedTuple):
 
 
 def batches_of(
-    kernel: Kronecker, tables: TravellingWaves, labels: tuple[np.ndarray, np.ndarray]
+    kernel: Kronecker, tables: TravellingWaves, labels: tuple[np.ndarray, np.ndarray], rough: bool
 ) -> list[Batch]:
-    """For the blocks of a grid with itself, of which `tables` has the weights [E, Q, D]."""
+    """For the blocks of a grid with itself, of which `tables` has the weights [E, Q, D].
+
+    If `rough`, they are in single precision.
+    """
+    real, wave = (np.float32, np.complex64) if rough else (np.float64, np.complex128)
     groups, count = members(labels[0]), len(labels[1])
     stacks = [np.array([x for x in groups if len(x) == n]) for n in set(map(len, groups))]
     parts: dict[int, list[Batch]] = {}
     for columns in members(labels[1]):
         waves = np.flatnonzero(tables.receivers[columns].any(0))  # the rest reach other zones
         correlations = _zone_correlations(
-            tables.weights[:, waves].astype(np.float32),
-            tables.receivers[np.ix_(columns, waves)].astype(np.complex64),
+            tables.weights[:, waves].astype(real),
+            tables.receivers[np.ix_(columns, waves)].astype(wave),
         )
         for rows in stacks:
             own = Kronecker(
@@ -42,7 +46,7 @@ def batches_of(
                 kernel.receivers[np.ix_(columns, columns)],
             )
             pairs = (rows[..., None] * count + columns).reshape(len(rows), -1)
-            grams = _grams(own, tables.sources[rows].real.astype(np.float32), correlations)
+            grams = _grams(own, tables.sources[rows].real.astype(real), correlations)
             parts.setdefault(pairs.shape[1], []).append(Batch(pairs, grams))
     return [
         Batch(np.concatenate([x.pairs for x in some]), np.concatenate([x.grams for x in some], 1))
@@ -71,7 +75,7 @@ def _grams(kernel: Kronecker, sources: Tensor, correlations: Tensor) -> Tensor:
     shares = tf.reshape(sources[:, :, None] * sources[:, None], [cells * rows * rows, -1])
     parts = tf.split(tf.matmul(shares, correlations, transpose_b=True), 2, -1)
     stationary = tf.reshape(kernel.sources, [-1, 1]) * tf.reshape(kernel.receivers, [-1])
-    whole = 0.5 * tf.complex(parts[0] + tf.cast(stationary, tf.float32), parts[1])
+    whole = 0.5 * tf.complex(parts[0] + tf.cast(stationary, shares.dtype), parts[1])
     whole = tf.transpose(tf.reshape(whole, [-1, rows, rows, columns, columns]), [0, 1, 3, 2, 4])
     return tf.reshape(whole, [-1, cells, rows * columns, rows * columns])
 

@@ -10,6 +10,7 @@ from krr_tf.fitting.early import first_table
 from krr_tf.kernels.early import tables_of
 from krr_tf.kernels.grouped import grouped_kernel
 from krr_tf.kernels.reciprocity import field
+from krr_tf.kernels.uniform import Uniform
 from krr_tf.posterior.node import Prior, estimate, posterior_of
 from krr_tf.solvers import lapack, portable
 from krr_tf.training.arrivals import learn_arrivals
@@ -43,11 +44,14 @@ def white(*shape):
     return np.random.default_rng(1).normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
-@pytest.mark.parametrize(("gaps", "backend"), [(0, lapack), (1, lapack), (1, portable)])
-def test_small_systems_give_the_solution_of_the_whole(gaps, backend):
+@pytest.mark.parametrize(
+    ("gaps", "backend", "gain"),
+    [(0, lapack, 1), (1, lapack, 1), (1, portable, 1), (0, lapack, 1e5)],
+)
+def test_small_systems_give_the_solution_of_the_whole(gaps, backend, gain):
     grid, kernel = rig(9, 7, own=0.1)
     table = first_table(grid, np.array([K]), True, kernel, alone=True)
-    powers = table.kernel.powers * RNG.exponential(size=(2, *table.kernel.powers.shape[1:]))
+    powers = table.kernel.powers * RNG.exponential(gain, (2, *table.kernel.powers.shape[1:]))
     table = table._replace(kernel=table.kernel._replace(powers=powers))
     measured, regs = np.arange(80).reshape(5, 16) % 7 >= gaps, np.array([0.01, 0.03, 0.002])
     posterior = posterior_of(Prior(kernel, 0.5, K, grid, measured, None), regs, backend, table)
@@ -59,6 +63,19 @@ def test_small_systems_give_the_solution_of_the_whole(gaps, backend):
         gram = (by_formula(grid, (9, 7), 0.1) + more)[np.ix_(seen, seen)]
         expected = np.linalg.solve(gram + reg * np.eye(len(gram)), y[measured])
         assert difference_db(dual[measured], expected) < -70
+
+
+def test_one_loud_path_is_solved_on_a_grid_that_stays_whole():
+    grid = Grid(*(ball(32, [0, y, 0], 0.1, np.random.default_rng(y)) for y in (2, 0)))
+    table = first_table(grid, np.array([K]), True)
+    powers = np.zeros_like(table.kernel.powers)
+    powers[0, 3, 5] = 1e5
+    table = table._replace(kernel=table.kernel._replace(powers=powers))
+    prior, values = Prior(Uniform(), 0.5, K, grid, np.ones((32, 32), bool), None), white(1, 32, 32)
+    gram = gram_of(Uniform(), K, grid) + gram_of(tables_of(table)[0], K, grid)
+    expected = np.linalg.solve(gram + 1e-3 * np.eye(len(gram)), values.ravel())
+    dual = estimate(posterior_of(prior, np.array([1e-3]), lapack, table), values).dual
+    assert difference_db(dual.ravel(), expected) < -70
 
 
 def test_large_zones_stand_on_a_skeleton_each():
