@@ -26,6 +26,7 @@ _LOUDEST = 6  # harmonics, among which hum has its loudest
 _WORTH = 3.0  # times the noise: taking a tone out of it then halves the error
 _AROUND = 12  # widths of a peak on either side, or a quarter of an octave if that is more
 _STEADY = 1.4  # the most by which its power may differ between two halves of the quiet parts
+_LOCKED = 0.9  # the mean square of a peak over its power: 1 for a mode, and 0 for random phases
 _DECAYED = 100.0  # the loudest frame over the quiet ones, or a mode would look steady too
 _WANDER = 0.002  # of its frequency, from take to take: the mains keeps within 0.1 Hz of 50
 _MAINS = np.array([[50.0], [60.0]])  # Hz
@@ -196,7 +197,10 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     hum = first[0, bins] & further[1:, bins].all(0)
     hum &= off < _WANDER * found + width / 2 / np.sqrt(heights[0, bins])
     found = np.where(hum & (off > _WANDER * found), nearest, found)
-    found = found[hum | (heights[0, bins] > _STANDING)]
+    # Over a few cycles a mode hardly decays. But it has one phase in all takes, up to its sign.
+    locked = np.abs(np.mean((early[:, bins] + late[:, bins]) ** 2, 0)) > _LOCKED * whole[bins]
+    mode = locked & (bins < _AROUND * width)
+    found = found[hum | (heights[0, bins] > _STANDING) & ~mode]
 
     # Once there is hum, its harmonics need only last, since a mode may lie on top of one.
     mains, known = _mains(known)[0] * size / rate, known * size / rate

@@ -74,6 +74,15 @@ def test_a_slowly_decaying_mode_is_no_tone():
     assert diagnose(replace(clean, rir=clean.rir + mode), 343).tones is None
 
 
+def test_a_low_mode_that_outlasts_the_response_is_told_from_a_machine_by_its_phase():
+    clean, signs = room(), np.random.default_rng(2).choice([-1, 1], (4, 6, 1))
+    mode = 0.02 * signs * np.sin(2 * np.pi * 28 * TIMES[:1600])
+    assert diagnose(replace(clean, rir=clean.rir + mode), 343).tones is None
+    machine = 0.02 * tones([28], 1600, (4, 1, 1))
+    found = diagnose(replace(clean, rir=clean.rir + machine), 343).tones
+    assert found.frequencies == pytest.approx([28], abs=0.3)
+
+
 def test_positive_pulses_that_were_not_high_passed_leave_no_low_tone():
     rng, decay = np.random.default_rng(0), 10 ** (-6 * TIMES[:1600]) * (np.arange(1600) < 300)
     rir = rng.exponential(size=(4, 6, 1600)) * decay + 1e-4 * rng.normal(size=(4, 6, 1600))
