@@ -22,7 +22,9 @@ from scipy.linalg import blas, lapack
 import krr_tf
 from benchmarks import release, spatial
 from benchmarks.command import run_parts
-from benchmarks.reference import office_data
+from benchmarks.host import outside_graphs
+from benchmarks.layouts import BASS_WALLS
+from benchmarks.reference import office_data, room_data
 from benchmarks.responses import paper_responses
 from benchmarks.solvers import solvers
 from krr_tf.acoustics.free_field import direct_path, wavenumber_of
@@ -154,6 +156,14 @@ def moving() -> None:
         print(f"  {name}: {seconds:.1f} s, {10 / seconds:.1f} x real time", flush=True)
 
 
+def walls() -> None:
+    train = room_data("bass")[0]
+    plain, known = median_times(
+        lambda: krr_tf.fit(train), lambda: krr_tf.fit(train, walls=BASS_WALLS), repeats=3
+    )
+    print(f"The bass room with --walls: {known:.1f} s, {known / plain:.2f} x the default; target 2")
+
+
 def plane(side: int, width: float, centre: list[float]) -> np.ndarray:
     x, y = np.meshgrid(*[np.linspace(-width / 2, width / 2, side)] * 2)
     return np.c_[x.ravel(), y.ravel(), 0 * x.ravel()] + centre
@@ -262,4 +272,5 @@ def scaling() -> None:
 if __name__ == "__main__":
     responses = release.the_office, release.the_zones, release.the_study, release.mesh_sized
     responses += release.many_zones, release.many_pairs, release.longer, moving, spatial.times
+    responses += walls, outside_graphs
     run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers)
