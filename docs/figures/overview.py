@@ -16,9 +16,7 @@ model = krr_tf.fit(train, max_frequency=1000, calibrate="off")
 panels = {
     "In: responses between 25 x 25 positions": geometry_panels(model._replace(axes=None))[0],
     "Out: the field of a new source, at 900 Hz": field_panels(field_map(model, 900))[0],
-    "Out: the response of a new pair, up to 1 kHz": response_panels(
-        model, central_pair(model, test)
-    )[0],
+    "Out: a new pair's response, up to 1 kHz": response_panels(model, central_pair(model, test))[0],
 }
 figure = figure_of(list(panels.values()))
 figure.set_size_inches(12, 3.3)
