@@ -1,6 +1,8 @@
 """The warning for positions that the measurements do not cover."""
 
 import warnings
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,9 +22,10 @@ def warn_outside(model: Model, grid: Grid) -> None:
     near = model.sound_speed / max(model.frequencies[-1], 1e-9) / 4
 
     def doubts(positions: Grid) -> str:
-        found = _outside(model, positions, near), _unmeasured(model, positions.sources, near)
+        found = _outside(model, positions, near), _unmeasured(model, positions.sources, near, limit)
         return " ".join(filter(None, found))
 
+    limit = cache(partial(_limit_of_new_sources, model))
     if (message := doubts(grid)) and doubts(grid.swapped()):  # reciprocity allows either order
         warnings.warn(message, KrrWarning, stacklevel=4)
 
@@ -55,15 +58,22 @@ def _outside(model: Model, grid: Grid, near: float) -> str | None:
     return message + "Predictions there are unreliable."
 
 
-def _unmeasured(model: Model, sources: np.ndarray, near: float) -> str | None:
+def _unmeasured(
+    model: Model, sources: np.ndarray, near: float, limit: Callable[[], float]
+) -> str | None:
     """Of new positions among fixed loudspeakers."""
     new = np.sum(KDTree(model.sources).query(sources)[0] > min(near, 0.05))
-    if not new or len(model.sources) == 1 or not has_fixed_sources(model):
-        return None
-    usable = usable_range(model.frequencies, model.expected_nmse_db(Place.SOURCE))
-    if usable and usable[1] == model.frequencies[-1]:
+    if not new or limit() == np.inf:
         return None
     return (
         f"{new} of the {len(sources)} sources were not measured, and the measured ones stand too "
-        f"far apart to predict them{f' above {usable[1]:.0f} Hz' if usable else ''}."
+        f"far apart to predict them{f' above {limit():.0f} Hz' if limit() else ''}."
     )
+
+
+def _limit_of_new_sources(model: Model) -> float:
+    """In Hz. It is infinite unless the loudspeakers are fixed and that limits the band."""
+    if len(model.sources) == 1 or not has_fixed_sources(model):
+        return np.inf
+    usable = usable_range(model.frequencies, model.expected_nmse_db(Place.SOURCE))
+    return 0 if not usable else np.inf if usable[1] == model.frequencies[-1] else usable[1]

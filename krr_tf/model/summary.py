@@ -151,16 +151,16 @@ def _listed(values: np.ndarray) -> list[float | None]:
 
 
 def has_fixed_sources(model: Model) -> bool:
-    """Whether they stand in clusters, or new ones are usable to under half as high a frequency."""
+    """Whether they stand in clusters, or new ones are usable over under half as wide a band."""
     if not model.sources_known or len(model.sources) == 1:
         return True
     new, measured = (
-        usable_range(model.frequencies, model.expected_nmse_db(x))
+        _usable(model.frequencies, model.expected_nmse_db(x)).sum()
         for x in (Place.BOTH, Place.RECEIVER)
     )
-    if len(model.receivers) == 1 or measured is None:
+    if len(model.receivers) == 1 or not measured:
         return False
-    return new is None or new[1] < measured[1] / 2 or bool(zones_of(model.sources).any())
+    return bool(new < measured / 2 or zones_of(model.sources).any())
 
 
 def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str, Any]]:
@@ -207,8 +207,8 @@ def _frames(model: Model, duration: float) -> dict[str, Any]:
     }
 
 
-def usable_range(frequencies: np.ndarray, nmse_db: Any) -> list[float] | None:
-    """The widest run of frequencies whose median error over a third of an octave is usable."""
+def _usable(frequencies: np.ndarray, nmse_db: Any) -> np.ndarray:
+    """Whether [F] the median error over a third of an octave is usable."""
     low, high = (
         np.searchsorted(frequencies, frequencies * 2 ** (x / 6), "left" if x < 0 else "right")
         for x in (-1, 1)
@@ -218,7 +218,12 @@ def usable_range(frequencies: np.ndarray, nmse_db: Any) -> list[float] | None:
     reach = np.minimum(index - low, high - 1 - index)
     errors = np.asarray(nmse_db, float)
     low_ones = np.r_[0, np.cumsum(errors <= USABLE_DB)]
-    good = (low_ones[index + reach + 1] - low_ones[index - reach] > reach) & ~np.isnan(errors)
+    return (low_ones[index + reach + 1] - low_ones[index - reach] > reach) & ~np.isnan(errors)
+
+
+def usable_range(frequencies: np.ndarray, nmse_db: Any) -> list[float] | None:
+    """The widest run of usable frequencies."""
+    good = _usable(frequencies, nmse_db)
     starts, stops = np.flatnonzero(np.diff([False, *good, False])).reshape(-1, 2).T
     if not len(starts):
         return None

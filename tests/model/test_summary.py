@@ -1,6 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 
-from krr_tf.model.summary import usable_range
+from krr_tf.acoustics.geometry import spiral
+from krr_tf.model.record import Place
+from krr_tf.model.summary import has_fixed_sources, usable_range
 
 
 def test_usable_range_ignores_a_narrow_peak_and_ends_at_a_lasting_rise():
@@ -8,3 +12,21 @@ def test_usable_range_ignores_a_narrow_peak_and_ends_at_a_lasting_rise():
     errors = np.where((frequencies < 50) | (frequencies == 850) | (frequencies > 1200), 0, -20)
     assert usable_range(frequencies, errors) == [50, 1200]
     assert usable_range(frequencies, 0 * errors) is None
+
+
+def test_a_dip_at_a_blind_frequency_does_not_make_the_sources_fixed():
+    frequencies, positions = np.arange(100.0, 1700, 100), 0.2 * spiral(41)
+
+    def fixed(usable_at_new_sources):
+        errors = {Place.BOTH: np.where(usable_at_new_sources, -15.0, -5), Place.RECEIVER: -15.0}
+        model = SimpleNamespace(
+            sources_known=True,
+            sources=positions,
+            receivers=positions + 2,
+            frequencies=frequencies,
+            expected_nmse_db=lambda place: errors[place] + 0 * frequencies,
+        )
+        return has_fixed_sources(model)
+
+    assert not fixed((frequencies <= 700) | (frequencies >= 1000) & (frequencies <= 1300))
+    assert fixed(frequencies <= 700)
