@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+from scipy.fft import irfft, next_fast_len, rfft, set_workers
 from scipy.signal import zoom_fft
 
+from krr_tf import machine
 from krr_tf.measurements.calibration.record import (
     Calibration,
     Flaws,
@@ -48,7 +49,8 @@ def corrected(data: Record, calibration: Calibration) -> Record:
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         block = select(responses, rows, columns).rir[:] * scale[np.ix_(rows, columns)][..., None]
         taken = sides[0].take(rows), sides[1].take(columns)
-        return _undone(block, *taken, rate, calibration.latency)
+        with set_workers(machine.cores()):
+            return _undone(block, *taken, rate, calibration.latency)
 
     rir = LazyResponses(tuple(data.rir.shape), read, data.origin)
     rir = replace(data.rir, read=read) if isinstance(data.rir, LazyResponses) else rir
@@ -73,7 +75,7 @@ def _undone(
     spare = (shift + _RINGING) * rate + np.abs(stretch).max() * length
     size = 2 * next_fast_len(int(length + spare) // 2 + 32, real=True)
     hertz = np.fft.rfftfreq(size, 1 / rate)
-    by_source, by_receiver = (1 / factors(side, hertz).T for side in (sources, receivers))
+    by_source, by_receiver = (_inverses(x, size // 2 + 1, hertz[1]) for x in (sources, receivers))
     step = max(1, _BLOCK // size)
     for source, responses in enumerate(block):
         for start in range(0, len(responses), step):
@@ -86,6 +88,17 @@ def _undone(
                 spectra *= np.exp(2j * np.pi * np.outer(origin * stretch[source, some], hertz))
             responses[some] = irfft(spectra, size)[:, :length]
     return block
+
+
+def _inverses(flaws: Flaws, count: int, step: float) -> np.ndarray:
+    """1 / `factors` [n, F] at `count` frequencies, `step` apart from 0 Hz on."""
+    if flaws.response.any():
+        return 1 / factors(flaws, step * np.arange(count)).T
+    # A gain and a delay are a geometric series, which needs few exponentials.
+    root = int(np.sqrt(count)) + 1
+    coarse = 1 / factors(flaws, step * root * np.arange(root)).T
+    fine = np.exp(2j * np.pi * step * np.outer(flaws.delay, np.arange(root)))
+    return (coarse[..., None] * fine[:, None]).reshape(len(fine), -1)[:, :count]
 
 
 def _sped_up(responses: np.ndarray, stretch: np.ndarray, size: int) -> np.ndarray:

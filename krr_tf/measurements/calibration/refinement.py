@@ -1,6 +1,8 @@
 """The small flaws of an array that lower its left-out error, and the devices that fit in no way."""
 
 from collections.abc import Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 
 import numpy as np
 
@@ -93,8 +95,10 @@ def _small_flaws(
     estimates, parabolas = [start, start], []
     best = plain = crossed([start.flaws, start.flaws])
     for _ in range(_STEPS):
-        pairs = zip(halves, estimates, strict=True)
-        steps = [step(half, unknowns, estimate, excess, kinds) for half, estimate in pairs]
+        with ThreadPoolExecutor(len(halves)) as pool:
+            steps = pool.map(
+                step, halves, repeat(unknowns), estimates, repeat(excess), repeat(kinds)
+            )
         stepped, near, whitened = zip(*steps, strict=True)
         errors, excess = crossed(x.flaws for x in stepped), next_excess(excess, *whitened)
         if not lowers(best, errors, tries):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_tf.blas import blas_threads
 from krr_tf.measurements.calibration import findings
 from krr_tf.measurements.calibration.correction import without_delays
 from krr_tf.measurements.calibration.evidence import evidence_of
@@ -36,6 +37,7 @@ def examine(data: Data, sound_speed: float) -> Examined:
     return Examined(calibration, revised(diagnosis, data, calibration, sound_speed))
 
 
+@blas_threads(1)  # its matrices are small, and the threads of NumPy and SciPy would compete
 def find_flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibration:
     """None are sought in data that is not what it is given as: they would only hide that."""
     found, measured = uncalibrated(data.sources, data.receivers), diagnosis.measured
