@@ -38,7 +38,7 @@ from krr_tf.model.record import (
     Variances,
 )
 from krr_tf.model.summary import summarize
-from krr_tf.precision import from_halves, in_halves
+from krr_tf.precision import as_halves, from_halves
 from krr_tf.settings import Settings
 
 FORMAT_VERSION = 5
@@ -120,10 +120,8 @@ def write_record(path: Path, record: Any) -> None:
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic):
             flat, scaled = np.ravel(value), {}
-            if flat.dtype in (np.float32, np.complex64):
-                halves, exponent = in_halves(flat)
-                if np.array_equal(from_halves(halves, exponent, flat.dtype), flat, equal_nan=True):
-                    flat, scaled = halves, {"exponent": exponent, "dtype": flat.dtype.name}
+            if flat.dtype in (np.float32, np.complex64) and (found := as_halves(flat)):
+                flat, scaled = found[0], {"exponent": found[1], "dtype": flat.dtype.name}
             name, start = flat.dtype.name, sizes[flat.dtype.name]
             pools[name].append(flat)
             sizes[name] += flat.size
