@@ -16,22 +16,22 @@ def _seconds() -> tuple[float, float]:
     """Of the study's fit with the GPU's solvers, and of its graphs. On one core no two overlap."""
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     warnings.simplefilter("ignore", krr_tf.KrrWarning)
+    from krr_tf import runtime
     from krr_tf.fitting import estimator, learning
-    from krr_tf.runtime import tf
     from krr_tf.solvers import portable
 
-    function = type(tf.function(lambda: None).get_concrete_function())
-    call, calls = function.__call__, []
+    call, calls = runtime.run_graph, []
 
-    def timed(*arguments: Any) -> Any:
+    def timed(concrete: Any, inputs: Any) -> Any:
+        tensors = list(map(runtime.tf.convert_to_tensor, inputs))  # a copy is the host's work
         start = time.perf_counter()
-        result = call(*arguments)
-        calls.append((time.perf_counter() - start) * tf.executing_eagerly())
+        result = call(concrete, tensors)
+        calls.append(time.perf_counter() - start)
         return result
 
     train, fit = room_data("study")[0], krr_tf.fit
     with (
-        patch.object(function, "__call__", timed),
+        patch.object(runtime, "run_graph", timed),
         patch.object(estimator, "backend_for", lambda device: portable),
         patch.object(learning, "backend_for", lambda device: portable),
     ):

@@ -5,7 +5,7 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -56,6 +56,10 @@ tf.get_logger().addFilter(lambda record: "triggered tf.function retracing" not i
 Tensor = Any  # a tf.Tensor inside a graph, a NumPy array outside
 _TRACING = threading.RLock()
 MOST_THREADS = 8  # beyond this they wait for the interpreter
+# A second pass of the graph optimiser takes longer than it saves.
+_CONFIG = tf.compat.v1.ConfigProto(
+    allow_soft_placement=True, graph_options={"rewrite_options": {"meta_optimizer_iterations": 1}}
+).SerializeToString()
 
 
 def choose_device(name: str) -> str:
@@ -91,11 +95,11 @@ def side_by_side(threads: int | None = None) -> Iterator[Callable[..., Iterator[
         yield lambda function, *items: pool.map(functools.partial(run, function), *items)
 
 
-def graph(function: Callable[..., Any]) -> Any:
+def graph(function: Callable[..., Any], to_host: bool = True) -> Any:
     """A `tf.function` that is traced once for each structure of its arguments, at any sizes.
 
     Arrays and floats, also within records, become tensors. Other values are static.
-    Called outside a graph it returns NumPy arrays.
+    Called outside a graph it returns NumPy arrays, unless they are not to go `to_host`.
     """
     traces: dict[Hashable, Any] = {}
 
@@ -107,13 +111,27 @@ def graph(function: Callable[..., Any]) -> Any:
             with _TRACING:
                 traces[key] = traces.get(key) or _trace(function, arguments, data)
         with exhaustion_explained():
-            result = traces[key](*(x if isinstance(x, tf.Tensor) else tf.constant(x) for x in data))
             if not tf.executing_eagerly():
-                return result
-            return tf.nest.map_structure(lambda x: x.numpy() if tf.is_tensor(x) else x, result)
+                return traces[key](*map(tf.convert_to_tensor, data))
+            outputs = (x.numpy() if to_host else x for x in run_graph(traces[key], data))
+            return _filled(traces[key].structured_outputs, outputs)
 
     call.traces = traces  # type: ignore[attr-defined]
     return call
+
+
+def run_graph(concrete: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """The flat outputs of a concrete function. Its own call takes longer than a small graph."""
+    return tf.raw_ops.StatefulPartitionedCall(
+        args=[*inputs, *concrete.captured_inputs],
+        Tout=[x.dtype for x in concrete.outputs],
+        f=concrete,
+        config_proto=_CONFIG,
+    )
+
+
+def _filled(structure: Any, values: Iterator[Tensor]) -> Any:
+    return tf.nest.map_structure(lambda x: x if x is None else next(values), structure)
 
 
 def _is_data(value: Any) -> bool:

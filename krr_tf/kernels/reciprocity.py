@@ -6,6 +6,7 @@ aliases it to order 1. `Ordered` is the limit for distant regions: it leaves the
 is reciprocal because it reads each pair in one order whichever way round it is given.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,6 +89,10 @@ def operator(kernel: Kernel, wavenumber: Tensor, left: Layout, right: Layout) ->
     )
 
 
+# Graphs that call this share one trace of it, but nothing in it can be hoisted.
+shared_operator = graph(operator)
+
+
 def in_order(kernel: OneWay, sources: Tensor, receivers: Tensor) -> Tensor:
     """Whether [...] the pairs of positions [..., 3] are the way round that `kernel` reads them."""
     if isinstance(kernel, Ordered):
@@ -117,15 +122,22 @@ def weight_views(kernel: Kernel, directions: np.ndarray) -> dict[str, np.ndarray
 
 
 @graph
-def field(kernel: Kernel, wavenumber: Tensor, left: Grid, right: Grid, weights: Tensor) -> Tensor:
+def field(
+    kernel: Kernel,
+    wavenumber: Tensor,
+    left: Grid,
+    right: Grid,
+    weights: Tensor,
+    between: Callable[..., Operator] = shared_operator,
+) -> Tensor:
     """Fields [B, L, M] on any grid `left` of `weights` [B, L', M'] on the grid `right`."""
-    straight = apply(operator(kernel, wavenumber, left, right), weights)
+    straight = apply(between(kernel, wavenumber, left, right), weights)
     if not isinstance(kernel, OneWay):
         return straight
     forward = in_order(kernel, left.sources[:, None], left.receivers)
 
     def mixed() -> Tensor:
-        twin = apply(operator(kernel, wavenumber, left.swapped(), right), weights)
+        twin = apply(shared_operator(kernel, wavenumber, left.swapped(), right), weights)
         return tf.where(forward, straight, tf.linalg.matrix_transpose(twin))
 
     return tf.cond(tf.reduce_all(forward), lambda: straight, mixed)
@@ -150,10 +162,10 @@ def kernel_rows(
         if isinstance(right, Pairs):
             sources, receivers = (tf.shape(side)[0] for side in grid)
             layout = Pairs(tf.repeat(grid[0], receivers, 0), tf.tile(grid[1], [sources, 1]))
-        values = matrix(factors(operator(kernel, wavenumber, layout, right)))
+        values = matrix(factors(shared_operator(kernel, wavenumber, layout, right)))
         return tf.reshape(values, [tf.shape(grid.sources)[0], tf.shape(grid.receivers)[0], -1])
 
-    straight, *swapped = factors(operator(kernel, wavenumber, left, left))
+    straight, *swapped = factors(shared_operator(kernel, wavenumber, left, left))
     sides = (tf.linalg.diag_part(tf.transpose(side, [2, 0, 1])) for side in straight[:2])
     own = tf.matmul(*sides, transpose_a=True)
     for first, second, _ in swapped:
@@ -191,17 +203,20 @@ def ordered(kernel: Kernel, pairs: Grid) -> Grid:
     return Grid(tf.where(keep, *pairs), tf.where(keep, *pairs.swapped()))
 
 
-_operator = graph(operator)
+@graph
+def _on_itself(kernel: Kernel, wavenumber: Tensor, grid: Grid) -> Operator:
+    """With one argument for both sides, the graph optimiser computes their waves once."""
+    return shared_operator(kernel, wavenumber, grid, grid)
 
 
 def gram_operator(kernel: Kernel, wavenumber: float, layout: Layout) -> Operator:
     """`operator` from a layout to itself. That of pairs is made in strips, to bound the memory."""
     if isinstance(layout, Grid):
-        return _operator(kernel, wavenumber, layout, layout)
+        return _on_itself(kernel, wavenumber, layout)
     count, strips = len(layout.sources), []
     for start in range(0, count, _STRIP):
         left, right = (layout.take(slice(first, start + _STRIP)) for first in (start, 0))
-        (block,) = _operator(kernel, wavenumber, left, right).straight
+        (block,) = shared_operator(kernel, wavenumber, left, right).straight
         strips.append(np.pad(block.sources, [(0, 0), (0, count - len(right.sources))]))
     lower = np.tril(np.concatenate(strips))
     return Operator((block._replace(sources=lower + np.tril(lower, -1).conj().T),), ())

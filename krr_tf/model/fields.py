@@ -231,6 +231,8 @@ def channels_on(
 ) -> np.ndarray:
     """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these of the frequencies."""
     wanted, places = np.unique(indices, return_inverse=True)
+    if shape_of(layout) == (1, 1) and len(wanted) == len(model.frequencies) and not listener.sphere:
+        layout = Pairs(*layout)  # whose graph has fewer branches at each node
     result, nodes = (
         np.zeros((len(wanted), *shape_of(layout), listener.harmonics), complex),
         model.nodes,

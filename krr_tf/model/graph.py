@@ -9,7 +9,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, offsets_of
 from krr_tf.fullband.synthesis import Sound, synthesize
 from krr_tf.kernels.base import Kernel, reflected
-from krr_tf.kernels.reciprocity import field, field_at_pairs
+from krr_tf.kernels.reciprocity import field, field_at_pairs, operator
 from krr_tf.model.devices import Devices, device_factors
 from krr_tf.model.hoisting import leaves, unpacked
 from krr_tf.model.rows import field_by_rows
@@ -119,7 +119,7 @@ def _reverberant(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
         # Unwrapped, their operations are this graph's own, and can be hoisted.
         if isinstance(layout, Pairs):
             return unwrap(field_at_pairs)(kernel, k, Grid(*layout), node.support, some)[..., None]
-        return unwrap(field)(kernel, k, layout, node.support, some)
+        return unwrap(field)(kernel, k, layout, node.support, some, operator)
 
     if setting.by_rows:
         values = field_by_rows(setting.kernel, k, layout, node.support, weights)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf.runtime import Tensor, tf
+from krr_tf.runtime import Tensor, run_graph, tf
 
 _ALIGNMENT = 64  # bytes: TensorFlow slices a vector at such places without a copy
 _stages: dict[str, "Stages"] = {}
@@ -65,7 +65,7 @@ def _split(whole: Any, count: int) -> Stages:
             known.add(op)
     border = list(passed.values())
     prepare, finish = whole.prune(fixed, border), whole.prune(border + query, whole.outputs[0])
-    return Stages(lambda *x: prepare(*(tf.constant(np.asarray(y)) for y in x)), finish)
+    return Stages(lambda *x: run_graph(prepare, list(map(np.asarray, x))), finish)
 
 
 class Pool:

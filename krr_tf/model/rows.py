@@ -9,7 +9,7 @@ from typing import Any
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.reciprocity import OneWay, in_order, operator, ordered
+from krr_tf.kernels.reciprocity import OneWay, in_order, operator, ordered, shared_operator
 from krr_tf.runtime import Tensor, as_complex, tf
 from krr_tf.solvers.operators import Block, Kronecker, StandingWaves, TravellingWaves
 
@@ -19,21 +19,24 @@ def field_by_rows(
 ) -> Tensor:
     """Fields [T, L, M], or [T, N, 1] at pairs, of `weights` [T, L', M'] on the grid `right`."""
     paired = isinstance(left, Pairs)
-    flat = tf.reshape(weights, [tf.shape(weights)[0], -1])
-    parts = tf.concat([tf.math.real(flat), tf.math.imag(flat)], 0)
+    flat = 0.5 * tf.reshape(weights, [tf.shape(weights)[0], -1])
+    # Outside the branch below, these can be hoisted.
+    parts, size = tf.concat([tf.math.real(flat), tf.math.imag(flat)], 0), tf.shape(flat)[1]
 
     def field(grid: Grid, reverse: bool) -> Tensor:
         """With `reverse`, of the kernel that reads each pair the other way round."""
-        blocks = operator(kernel, wavenumber, grid.swapped() if reverse else grid, right)
-        direct, crossed = blocks[::-1] if reverse else blocks
+        if reverse:
+            crossed, direct = shared_operator(kernel, wavenumber, grid.swapped(), right)
+        else:
+            direct, crossed = operator(kernel, wavenumber, grid, right)
         terms = [_rows(x, paired) for x in direct]
         terms += [tf.linalg.matrix_transpose(_rows(_turned(x), paired)) for x in crossed]
         real = not any(x.dtype.is_complex for x in terms)
         rows = tf.add_n(terms if real else list(map(as_complex, terms)))
-        rows = tf.reshape(rows, [-1, tf.shape(flat)[1]])
+        rows = tf.reshape(rows, [-1, size])
         if not real:
-            return tf.matmul(0.5 * flat, rows, transpose_b=True)
-        return tf.complex(*tf.split(tf.matmul(0.5 * parts, rows, transpose_b=True), 2))
+            return tf.matmul(flat, rows, transpose_b=True)
+        return tf.complex(*tf.split(tf.matmul(parts, rows, transpose_b=True), 2))
 
     if isinstance(left, Pairs):
         return field(ordered(kernel, Grid(*left)), False)[..., None]

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 
 from krr_tf.acoustics.geometry import Grid, Pairs
-from krr_tf.kernels.base import tabulate
-from krr_tf.kernels.reciprocity import field
+from krr_tf.kernels.reciprocity import field, tabulated
 from krr_tf.model import hoisting
 from krr_tf.model.rows import field_by_rows
-from krr_tf.runtime import tf
+from krr_tf.runtime import graph, tf
 from tests.rooms import KERNEL_CASES, difference_db, random_kernel, small_grid
 
 
@@ -14,19 +13,19 @@ from tests.rooms import KERNEL_CASES, difference_db, random_kernel, small_grid
 def test_the_kernels_rows_give_its_field_either_way_round(case):
     support = small_grid(3, 4, overlap=KERNEL_CASES[case][1])
     weights = np.random.default_rng(0).normal(size=(2, 3, 4, 2)) @ [1, 1j]
-    kernel, k, support, weights, (sources, receivers) = tf.nest.map_structure(
-        tf.constant,
-        (random_kernel(case, support, 5.0), np.array(5.0), support, weights, small_grid(3, 3, 1)),
+    sources, receivers = small_grid(3, 3, 1)
+    fixed, mixed = (
+        (tabulated(random_kernel(case, support, 5.0)), 5.0),
+        np.r_[sources[:2], receivers],
     )
-    fixed, mixed = (tabulate(kernel), k), tf.concat([sources[:2], receivers], 0)
     grid = Grid(mixed, mixed[::-1] + 0.01)
-    true = field.__wrapped__(*fixed, grid, support, weights).numpy()
+    true, by_rows = field(*fixed, grid, support, weights), graph(field_by_rows)
     for layout, expected in [
         (grid, true),
         (Grid(grid.sources, grid.receivers[:2]), true[..., :2]),
         (Pairs(*grid), true.diagonal(0, 1, 2)[..., None]),
     ]:
-        ours = field_by_rows(*fixed, layout, support, weights).numpy()
+        ours = by_rows(*fixed, layout, support, weights)
         assert difference_db(ours, expected) < -250
 
 
