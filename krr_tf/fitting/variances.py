@@ -13,6 +13,7 @@ from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.objectives import Examples
 
 _EXACT, _DRAWS = 150, 32  # beyond so many pairs, traces come from so many random vectors
+_COLUMNS = 48  # of an inverse at a time, which stay in the cache
 _SIGNIFICANT = 3.0  # standard errors, for a rough part of the field
 
 
@@ -68,10 +69,19 @@ def leave_one_out(systems: Iterable[Factorisation], examples: Examples) -> float
     errors = []
     for system, measured, _, values, direct in zip(systems, *examples[1:5], strict=True):
         _, dual, b = _dual(system, values, direct)
-        inverse = system.solve(np.eye(b.size).reshape(-1, *b.shape)).dual.reshape(b.size, -1)
-        diagonal = inverse.diagonal().real.reshape(b.shape) - np.abs(b) ** 2
+        diagonal = _inverse_diagonal(system, b.shape) - np.abs(b) ** 2
         errors.append(np.mean(np.abs(dual / diagonal.clip(1e-100))[measured] ** 2))
     return float(np.mean(errors))
+
+
+def _inverse_diagonal(system: Factorisation, shape: tuple[int, ...]) -> np.ndarray:
+    """Of inv(K + lambda I), on a layout of this `shape`."""
+    size, parts = int(np.prod(shape)), []
+    for start in range(0, size, _COLUMNS):
+        units = np.eye(min(_COLUMNS, size - start), size, start)
+        columns = system.solve(units.reshape(-1, *shape)).dual.reshape(units.shape)
+        parts.append(columns.diagonal(start).real)
+    return np.concatenate(parts).reshape(shape)
 
 
 def _rough_correlation(positions: np.ndarray, wavenumber: float) -> np.ndarray:

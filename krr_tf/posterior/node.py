@@ -39,6 +39,10 @@ from krr_tf.solvers import cells, dense
 from krr_tf.solvers.choice import solver_for
 from krr_tf.solvers.systems import Factorisation, Solved, Solver, Support
 
+_BEAMS = 2**20  # values that are held at a time, of the probes along each wave of some tables
+
+Columns = tuple[np.ndarray, np.ndarray]  # kappa [n] and k [n, L, M], of n values
+
 
 class Prior(NamedTuple):
     """What is assumed at one frequency."""
@@ -68,6 +72,7 @@ class Posterior(NamedTuple):
     support: Callable[[], Support]
     groups: tuple[_Group, ...]
     powers: np.ndarray  # [T], of each frame's kernel at a measured pair
+    tables: OneWay | None  # of the first groups, side by side
 
 
 def solver_of(
@@ -113,7 +118,7 @@ def posterior_of(
         frames = early + np.flatnonzero(regs[early:] == reg)
         groups.append(_Group(frames, None, reg, held(partial(solver.factorise, float(reg)))))
     basis = direct_basis(k, layout, measured, directivity, kernel)
-    return Posterior(prior, basis, solver.support, tuple(groups), powers)
+    return Posterior(prior, basis, solver.support, tuple(groups), powers, tables)
 
 
 def _with_tables(
@@ -133,12 +138,8 @@ def _with_tables(
     for reg, table in zip(regs, tables_of(tables), strict=False):
         operator = gram_operator(table, k, layout)
         rough = _single_will_do(operator.straight[0], reg, measured.size)
-        gram = dense.gram_matrix(operator, backend, rough)
-        gram += solver.gram()
-        yield (
-            float(gram.diagonal().real.mean()),
-            dense.factorise(gram, reg, measured, backend, rough),
-        )
+        gram, power = backend.summed(backend.gram_of(operator, rough), solver.gram())
+        yield float(power), dense.factorise(gram, reg, measured, backend, rough)
 
 
 def _single_will_do(tables: Any, regs: np.ndarray, pairs: int) -> bool:
@@ -212,21 +213,21 @@ class Variance(NamedTuple):
 
 def _variance(
     posterior: Posterior,
-    columns_of: Callable[[Kernel], tuple[np.ndarray, np.ndarray]],
+    stationary: Columns,
+    of_tables: Iterator[Columns],
     sources: np.ndarray,
     shares: np.ndarray,
 ) -> Variance:
-    """[T, n], for n values whose kappa [n] and k [n, L, M] under a kernel `columns_of` gives.
+    """[T, n], for n values with these columns under the kernel and under each table in turn.
 
     Each has these `shares` [n, L'] of its power from the `sources` [L', 3].
     """
     prior = posterior.prior
-    stationary = columns_of(prior.kernel)
     parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for frames, table, reg, factorisation in posterior.groups:
         own, columns = stationary
         if table is not None:
-            own, columns = map(np.add, stationary, columns_of(table))
+            own, columns = map(np.add, stationary, next(of_tables))
             # A table fades away from the measured sources, but the sound there does not.
             faded = shares @ faded_share(table, prior.wavenumber, sources)
             own = own + faded * (posterior.powers[frames] - prior.power)
@@ -246,12 +247,13 @@ def variance_at(posterior: Posterior, grid: Grid) -> Variance:
     """[T, L', M'], at each pair of a `grid` of new positions."""
     _, _, k, layout, measured, _ = posterior.prior
 
-    def columns_of(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+    def columns_of(kernel: Kernel) -> Columns:
         own, rows = kernel_rows(kernel, k, grid, layout)
         return own.ravel(), rows.conj().reshape(own.size, *measured.shape)
 
     shares = np.repeat(np.eye(len(grid.sources)), len(grid.receivers), 0)
-    found = _variance(posterior, columns_of, grid.sources, shares)
+    tables = (columns_of(x.table) for x in posterior.groups)
+    found = _variance(posterior, columns_of(posterior.prior.kernel), tables, grid.sources, shares)
     return Variance(*(x.reshape(-1, *map(len, grid)) for x in found))
 
 
@@ -259,18 +261,27 @@ def variance_in_regions(posterior: Posterior, probes: Probes) -> Variance:
     """[T, 3 + Z], the mean for each `Place`, and for the zones of the `probes`."""
     _, _, k, layout, _, _ = posterior.prior
 
-    def columns_of(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+    def columns_of(kernel: Kernel) -> Columns:
         own = field(kernel, k, probes.grid, probes.grid, probes.draws)
         if isinstance(layout, Pairs):
             columns = field_at_pairs(kernel, k, Grid(*layout), probes.grid, probes.draws)[..., None]
         else:
             columns = field(kernel, k, layout, probes.grid, probes.draws)
-        return np.sum(probes.draws.conj() * own, (1, 2)).real, columns
+        return np.sum(probes.draws.conj() * own, (-2, -1)).real, columns
+
+    def of_tables(tables: Any) -> Iterator[Columns]:
+        """Several at a time, as they share their waves."""
+        powers = tables.kernel.powers[:, None]
+        step = max(_BEAMS // (len(probes.draws) * powers[0].size), 1)
+        for start in range(0, len(powers), step):
+            some = tables.kernel._replace(powers=powers[start : start + step])
+            yield from zip(*columns_of(tables._replace(kernel=some)), strict=True)
 
     members = probes.kinds[:, None] == np.arange(max(len(Place), probes.kinds.max() + 1))
     means = members / members.sum(0).clip(1)
     shares = np.sum(np.abs(probes.draws) ** 2, 2)
-    found = _variance(posterior, columns_of, probes.grid.sources, shares)
+    stationary, tables = columns_of(posterior.prior.kernel), of_tables(posterior.tables)
+    found = _variance(posterior, stationary, tables, probes.grid.sources, shares)
     return Variance(*(x @ means for x in found))
 
 

@@ -32,7 +32,7 @@ def solver_for(
     With `on_all` a grid's weights stand on all its positions. `labels` are those of each side's
     groups, if the kernel has any. With `rough`, lambda need only hold to 1%.
     """
-    gram = cache(lambda: dense.gram_matrix(operator_on(layout), backend))
+    gram = cache(lambda: backend.gram_of(operator_on(layout)))
 
     def densely(reg: float) -> Factorisation:
         return dense.factorise(gram(), reg, measured, backend, rough)

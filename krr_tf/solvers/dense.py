@@ -4,15 +4,12 @@ from types import ModuleType
 
 import numpy as np
 
-from krr_tf.runtime import graph
+from krr_tf.runtime import Tensor
 from krr_tf.solvers import lapack, portable
-from krr_tf.solvers.operators import Operator, factors
 from krr_tf.solvers.systems import Factorisation, Solved
 
 DENSE_PAIRS = 3000
 _DENSE_SIDES = 20_000  # L^2 + M^2, the rows of the Kronecker factors
-
-_factors = graph(factors)
 
 
 def backend_for(device: str) -> ModuleType:
@@ -24,15 +21,10 @@ def fits_densely(sources: int, receivers: int) -> bool:
     return sources * receivers <= DENSE_PAIRS and sources**2 + receivers**2 <= _DENSE_SIDES
 
 
-def gram_matrix(operator: Operator, backend: ModuleType, rough: bool = False) -> np.ndarray:
-    """The lower triangle [N, N] of an operator from a layout to itself."""
-    return backend.lower_gram(_factors(operator), rough)
-
-
 def factorise(
-    gram: np.ndarray, reg: float, measured: np.ndarray, backend: ModuleType, rough: bool = False
+    gram: Tensor, reg: float, measured: np.ndarray, backend: ModuleType, rough: bool = False
 ) -> Factorisation:
-    """A `gram_matrix` plus lambda I, on the pairs `measured` [L, M]."""
+    """A backend's `gram_of` plus lambda I, on the pairs `measured` [L, M]."""
     factor = backend.factor_of(gram, reg, measured, rough)
 
     def solve(values: np.ndarray) -> Solved:

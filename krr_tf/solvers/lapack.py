@@ -14,18 +14,25 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from krr_tf.runtime import Tensor, tf
+from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.solvers.fortran import cholesky, cholesky_invert, cholesky_solve, product
-from krr_tf.solvers.operators import Factors
+from krr_tf.solvers.operators import Factors, Operator, factors
 from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, System
 
 _STRIP = 5  # sources, at least: a thinner product only moves memory
 _MOST_STRIPS = 8
 _ROUGH_PAIRS, _ROUGH_REG = 1000, 2e-4  # from which single precision pays, and is good to 1%
 
+_factors = graph(factors)
+
 
 def _rows(x: np.ndarray) -> np.ndarray:
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
+
+
+def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """[A, B, C, D], of `first` [A, B, J] and `second` [C, D, J]."""
+    return product(_rows(first), _rows(second)).reshape(first.shape[:2] + second.shape[:2])
 
 
 def _edges(sources: int) -> np.ndarray:
@@ -46,19 +53,38 @@ def _strips(factors: tuple[Factors, ...]) -> Iterator[tuple[Any, ...]]:
             yield 1, strip, np.s_[:, :stop], np.s_[start:stop], (2, 0, 1, 3)
 
 
-def lower_gram(factors: tuple[Factors, ...], rough: bool = False) -> np.ndarray:
-    """The lower triangle of K [N, N]; if `rough`, a large one in single precision."""
+def gram_of(operator: Operator, rough: bool = False) -> np.ndarray:
+    """The `lower_gram` of an operator. If `rough`, a large one is in single precision."""
+    block = operator.straight[0]
+    if rough and block.sources.shape[-2] * block.receivers.shape[-2] >= _ROUGH_PAIRS:
+        operator = tf.nest.map_structure(single, operator)
+    return lower_gram(_factors(operator))
+
+
+def summed(gram: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, float]:
+    """The sum, which overwrites `gram`, and the mean of its diagonal."""
+    np.add(gram, other, gram, dtype=gram.dtype, casting="same_kind")
+    return gram, gram.diagonal().real.mean()
+
+
+def lower_gram(factors: tuple[Factors, ...]) -> np.ndarray:
+    """The lower triangle of K [N, N]."""
     shape = len(factors[0].first), len(factors[0].second)
-    if rough and shape[0] * shape[1] >= _ROUGH_PAIRS:
-        factors = tuple(Factors(single(a), single(b), n) for a, b, n in factors)
     matrix = np.zeros(shape * 2, factors[0].first.dtype)
+    # The factors of travelling waves are Hermitian. Each is ((1 + i) H + (1 - i) H') / 2 for a real
+    # H, which halves the products.
+    _, second, moving = factors[0]
+    packed = None if moving or np.isrealobj(second) else (second.real + second.imag) / 2
     for term, strip, in_first, in_second, order in _strips(factors):
         first, second = factors[term].first[in_first], factors[term].second[in_second]
-        block = product(_rows(first), _rows(second)).reshape(first.shape[:2] + second.shape[:2])
         if term:
-            matrix[strip] += block.transpose(order)
+            matrix[strip] += _products(first, second).transpose(order)
+        elif packed is None:
+            matrix[strip] = _products(first, second).transpose(order)
         else:
-            matrix[strip] = block.transpose(order)
+            u, v = (_products(first.real + x, packed) for x in (-first.imag, first.imag))
+            np.add(u, v.swapaxes(2, 3), matrix.real[strip].transpose(order))
+            np.subtract(v, u.swapaxes(2, 3), matrix.imag[strip].transpose(order))
     matrix = matrix.reshape(shape[0] * shape[1], -1)
     reach = np.diff(_edges(shape[0])).max() * shape[1]  # of a strip beyond the diagonal
     for start in range(0, len(matrix), 128):

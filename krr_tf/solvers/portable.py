@@ -1,11 +1,12 @@
 """Dense algebra in pure TensorFlow, for a GPU: the twin of `lapack`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from krr_tf.runtime import Tensor, as_complex, graph, squared_magnitude, tf
-from krr_tf.solvers.operators import Factors
+from krr_tf.solvers.operators import Factors, Operator, factors
 from krr_tf.solvers.systems import TINY, Evaluation, FactorisationError, System
 
 
@@ -20,10 +21,20 @@ def matrix(factors: tuple[Factors, ...]) -> Tensor:
     return tf.reshape(total, [tf.shape(total)[0] * tf.shape(total)[1], -1])
 
 
-@graph
-def lower_gram(factors: tuple[Factors, ...], rough: bool = False) -> Tensor:
-    """The lower triangle of K [N, N]."""
-    return tf.linalg.band_part(matrix(factors), -1, 0)
+_on_device = partial(graph, to_host=False)
+
+
+@_on_device
+def gram_of(operator: Operator, rough: bool = False) -> Tensor:
+    """The lower triangle of K [N, N], for an operator from a layout to itself."""
+    return tf.linalg.band_part(matrix(factors(operator)), -1, 0)
+
+
+@_on_device
+def summed(gram: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum, and the mean of its diagonal."""
+    gram += tf.cast(other, gram.dtype)
+    return gram, tf.reduce_mean(tf.math.real(tf.linalg.diag_part(gram)))
 
 
 def _mask(measured: Tensor, dtype: tf.DType) -> Tensor:
@@ -41,15 +52,15 @@ def _factor(gram: Tensor, reg: Tensor, measured: Tensor) -> tuple[Tensor, Tensor
     return factor, tf.reduce_all((tf.abs(rebuilt - 1) < 1e-8) & (pivots > 0))
 
 
-_factor_graph = graph(_factor)
+_factor_graph = _on_device(_factor)
 
 
-def factor_of(gram: np.ndarray, reg: float, measured: np.ndarray, rough: bool = False) -> Tensor:
+def factor_of(gram: Tensor, reg: float, measured: np.ndarray, rough: bool = False) -> Tensor:
     """The Cholesky factor [N, N] of K + lambda I on the `measured` pairs, kept on the device."""
     factor, succeeded = _factor_graph(gram, float(reg), measured)
     if not succeeded:
         raise FactorisationError(float(reg))
-    return tf.constant(factor)
+    return factor
 
 
 def inverse_of(factor: Tensor, measured: Tensor) -> Tensor:

@@ -77,4 +77,4 @@ class Solver(NamedTuple):
 
     support: Callable[[], Support]
     factorise: Callable[[float], Factorisation]  # for a lambda
-    gram: Callable[[], np.ndarray]  # [N, N], the lower triangle of K
+    gram: Callable[[], Tensor]  # [N, N], the lower triangle of K

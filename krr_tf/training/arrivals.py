@@ -24,6 +24,7 @@ from krr_tf.training.early import EarlyNode, Map, Tables, growth
 
 _START = 0.5  # the first power of the arrivals, and of the near points: the kernel's own
 _VALUES = 2**21  # of the matrices that are inverted at a time
+_UNHEARD = 1e15  # the noise of a pair that was not measured; its square fits single precision
 
 
 class ZoneExample(NamedTuple):
@@ -113,24 +114,27 @@ def _energies(example: ZoneExample, tables: ZoneTables) -> tuple[Tensor, ...]:
     """What the data shows and the model expects [2, L, E, ...], along each of `tables` and K."""
     frames, measured, near, plane, kernel, reg = example
     shape, count = tf.shape(frames), tf.shape(kernel)[0]
-    plane, near, kernel = wave_products(plane), wave_products(near), tf.cast(kernel, tf.float32)
-    parts = tf.einsum("leq,pq->lep", tables.plane, plane)
+    # Each part of the covariance is a column of 2 m m real numbers, as `wave_products` has them.
+    plane, near, reg = wave_products(plane), wave_products(near), tf.cast(reg, tf.float32)
+    kernel, unit = (
+        tf.pad(tf.reshape(x, [-1, 1]), [[0, count**2], [0, 0]])
+        for x in (tf.cast(kernel, tf.float32), tf.eye(count))
+    )
+    shared = tf.concat([plane, unit, kernel + reg * unit], 1)
+    powers = tf.concat([tables.plane, reg * tables.noise, tf.ones_like(tables.noise)], 2)
+    parts = tf.einsum("leq,pq->lep", powers, shared)
     parts += tf.matmul(tables.near, near, transpose_b=True)
-    table = tf.reshape(tf.complex(*tf.split(parts, 2, -1)), [shape[0], shape[1], count, count])
+    whole = tf.reshape(tf.complex(*tf.split(parts, 2, -1)), [shape[0], shape[1], count, count])
+    absent = as_complex(_UNHEARD * (1 - measured[:, None]))
+    inverse = tf.linalg.inv(tf.linalg.set_diag(whole, tf.linalg.diag_part(whole) + absent))
 
-    mask, reg = as_complex(measured)[:, None, :, None], tf.cast(reg, tf.float32)
-    white = reg * (1 + tables.noise) * measured[:, None] + 1 - measured[:, None]
-    whole = (table + as_complex(kernel)) * mask * tf.linalg.matrix_transpose(mask)
-    inverse = tf.linalg.inv(whole + tf.linalg.diag(as_complex(white))) * mask
     dual = tf.matmul(inverse, frames[..., None])
-    # Each frame is taken at the scale that makes it likeliest. A silent one says nothing.
-    energy = tf.math.real(tf.reduce_sum(tf.math.conj(frames[..., None]) * dual, [2, 3], True))
-    scale = tf.math.divide_no_nan(tf.reduce_sum(measured, 1)[:, None, None, None], energy)
-    seen = as_complex(scale) * dual * tf.linalg.adjoint(dual)
-    both = tf.stack([seen, inverse * as_complex(tf.sign(scale))])
+    both = tf.stack([tf.matmul(dual, dual, adjoint_b=True), inverse])
     flat = tf.reshape(both, [2, shape[0], shape[1], -1])
     flat = tf.concat([tf.math.real(flat), tf.math.imag(flat)], -1)
-    noise = tf.math.real(tf.linalg.trace(both))[..., None]
-    stationary = tf.reduce_sum(tf.math.real(both) * kernel, [3, 4])[..., None] + reg * noise
-    along = tf.einsum("blep,pq->bleq", flat, plane), tf.matmul(flat, near), noise, stationary
-    return tuple(tf.maximum(x, 0) for x in along)
+    # Each frame is taken at the scale that makes it likeliest. A silent one says nothing.
+    energy = tf.math.real(tf.reduce_sum(tf.math.conj(frames[..., None]) * dual, 2))
+    scale = tf.math.divide_no_nan(tf.reduce_sum(measured, 1)[:, None, None], energy)
+    along = tf.einsum("blep,pq->bleq", flat, shared)
+    found = along[..., :-2], tf.matmul(flat, near), along[..., -2:-1], along[..., -1:]
+    return tuple(tf.maximum(x * tf.stack([scale, tf.sign(scale)]), 0) for x in found)

@@ -17,7 +17,7 @@ from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import gram_operator
 from krr_tf.posterior.direct import direct_basis
 from krr_tf.posterior.node import Prior
-from krr_tf.solvers import dense, lapack
+from krr_tf.solvers import lapack
 from krr_tf.solvers.conjugate_gradients import conjugate_gradients, inner
 from krr_tf.solvers.systems import TINY
 
@@ -73,8 +73,8 @@ class EarlyExample(NamedTuple):
 def _example(table: Kernel, node: EarlyNode) -> EarlyExample:
     """For a node whose kernel is real."""
     (kernel, _, k, grid, measured, directivity), reg, frames = node
-    gram = dense.gram_matrix(gram_operator(kernel, k, grid), lapack)
-    root = lapack.factor_of(gram, reg, measured)
+    gram = lapack.gram_of(gram_operator(kernel, k, grid), rough=True)
+    root = lapack.factor_of(gram, reg, measured, rough=True)
     matrix = lapack.inverse_of(root, measured)
     basis = direct_basis(k, grid, measured, directivity, kernel)
     directs = basis.fields.reshape(-1, measured.size)

@@ -12,7 +12,6 @@ from krr_tf.acoustics.subsets import evenly
 from krr_tf.kernels.reciprocity import gram_operator
 from krr_tf.kernels.walls import Walls
 from krr_tf.posterior.direct import direct_basis, inner_products
-from krr_tf.solvers import dense
 from krr_tf.solvers.systems import TINY
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.objectives import Examples
@@ -53,7 +52,7 @@ def _loss(kernel: Walls, reg: float, examples: Examples, backend: ModuleType) ->
     """The `likelihood` of `systems.Evaluation`, summed."""
     total = 0.0
     for measured, k, values, direct, noise in zip(*examples[1:], strict=True):
-        gram = dense.gram_matrix(gram_operator(kernel, float(k), examples.grid), backend)
+        gram = backend.gram_of(gram_operator(kernel, float(k), examples.grid))
         factor = backend.factor_of(gram, reg + noise, measured)
         basis = direct_basis(k, examples.grid, measured, 0.0 if direct.any() else None, kernel)
         fields = np.concatenate([basis.fields, [values]])

@@ -17,12 +17,12 @@ from krr_tf.solvers import (
     separable,
 )
 from krr_tf.solvers.choice import solver_for
+from krr_tf.solvers.operators import Operator, TravellingWaves
 from krr_tf.solvers.skeleton import Skeleton, skeleton
 from tests.rooms import (
     KERNEL_CASES,
     box_field,
     difference_db,
-    gram_factors,
     gram_of,
     random_kernel,
     small_grid,
@@ -173,11 +173,26 @@ def test_too_many_modes_are_left_to_the_iteration(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("backend", [lapack, portable])
+@pytest.mark.parametrize(("sizes", "most_db"), [((11, 4), -250), ((40, 25), -110)])
+def test_a_tables_matrix_is_the_sum_of_its_waves(backend, sizes, most_db):
+    """The larger one may be in single precision."""
+    rng, count = np.random.default_rng(0), sizes[0] * sizes[1]
+    sides = [np.exp(2j * np.pi * rng.random((n, 3 + i))) for i, n in enumerate(sizes)]
+    powers, other = rng.random((4, 3)), np.tril(rng.random((count, count)))
+    waves = np.kron(*sides)
+    true = np.tril(0.5 * waves * powers.T.ravel() @ waves.conj().T) + other
+    table = Operator((TravellingWaves(powers, *sides, *sides),), ())
+    gram, power = backend.summed(backend.gram_of(table, True), other)
+    assert difference_db(np.asarray(gram), true) < most_db
+    assert float(power) == pytest.approx(true.trace().real / count, 1e-5)
+
+
 def test_the_two_inverses_agree():
     grid, measured = small_grid(4, 5), np.arange(20).reshape(4, 5) % 7 > 0
-    factors = gram_factors(tabulated(random_kernel("adaptive", grid, K)), K, grid, grid)
+    operator = gram_operator(tabulated(random_kernel("adaptive", grid, K)), K, grid)
     inverses = (
-        x.inverse_of(x.factor_of(x.lower_gram(factors), REG, measured), measured)
+        x.inverse_of(x.factor_of(x.gram_of(operator), REG, measured), measured)
         for x in (portable, lapack)
     )
     assert difference_db(*inverses) < -200

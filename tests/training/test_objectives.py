@@ -6,7 +6,7 @@ import pytest
 from benchmarks.literal import literal_step
 from krr_tf.acoustics.free_field import direct_path
 from krr_tf.kernels.base import Rule, rules
-from krr_tf.kernels.reciprocity import tabulated
+from krr_tf.kernels.reciprocity import gram_operator, tabulated
 from krr_tf.runtime import tf
 from krr_tf.solvers import lapack, portable
 from krr_tf.solvers.systems import FactorisationError, System
@@ -142,9 +142,9 @@ def test_an_indefinite_matrix_is_noticed(case, backend):
     grid = small_grid(4, 5)
     kernel, examples = random_kernel(case, grid, K), examples_on(grid)
     assert np.isnan(evaluate("loo", kernel, examples, -0.2, backend)[0])
-    system = System(gram_factors(tabulated(kernel), K, grid, grid), -0.2, examples.measured[0])
+    gram = backend.gram_of(gram_operator(tabulated(kernel), K, grid))
     with pytest.raises(FactorisationError, match="larger --reg"):
-        backend.factor_of(backend.lower_gram(system.factors), system.reg, system.measured)
+        backend.factor_of(gram, -0.2, examples.measured[0])
 
 
 def test_a_rough_evaluation_is_good_to_a_hundredth():
