@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from krr_tf.acoustics.geometry import span
+from krr_tf.kernels.grouped import grouped_of
+from krr_tf.kernels.uniform import Uniform
 from krr_tf.measurements.calibration.record import changes_anything
 from krr_tf.measurements.records import Data
 from krr_tf.model.record import Model
@@ -17,7 +19,7 @@ from krr_tf.plots.errors import error_curves
 from krr_tf.plots.field import field_map, field_panels
 from krr_tf.plots.flaws import flaw_panels
 from krr_tf.plots.geometry import geometry_panels
-from krr_tf.plots.response import central_pair, has_responses, response_panels
+from krr_tf.plots.response import Pair, central_pair, has_responses, response_panels
 from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
 from krr_tf.reporting.accuracy import Accuracy, Case
 from krr_tf.reporting.markup import Html, decibels, hertz, picture, row_of, table, tag
@@ -181,14 +183,14 @@ def _field(model: Model, case: Case, index: int) -> list[Html]:
 
 def _weights(model: Model, index: int) -> list[Html]:
     heading = tag("h3", "Directional weights")
-    if model.settings.kernel == "uniform":
-        return [heading, tag("p", "The uniform kernel weighs every direction alike.")]
     band = model.band_numbers()[index]
+    if isinstance(kernel := model.bands[band].kernel, Uniform) or grouped_of(kernel):
+        return [heading, tag("p", "The uniform kernel weighs every direction alike.")]
     ends = model.frequencies[model.band_numbers() == band][[0, -1]]
     text = "How strongly the kernel expects sound from each direction, in the frame of the data."
     if "specular" in model.settings.parts:
         text += " Mirrored arrivals are those that the walls of a box tie to a departure."
-    panels = weight_panels(model.bands[band].kernel, hertz(*ends))
+    panels = weight_panels(kernel, hertz(*ends))
     return [heading, tag("p", text), row_of(panels, WEIGHT_HEIGHT)]
 
 
@@ -206,8 +208,8 @@ def early(model: Model) -> list[Html]:
     return [tag("p", text), row_of(early_panels(model.early, hop, central), height)]
 
 
-def response(model: Model, test: Data | None) -> list[Html]:
-    pair = central_pair(model, test)
+def response(model: Model, test: Data | None, pair: Pair) -> list[Html]:
+    """For the `central_pair` of `test`."""
     sentences = []
     if test is not None and model.bins is not None and not has_responses(model, pair):
         pair, test = central_pair(model, None), None

@@ -3,7 +3,7 @@
 import base64
 import io
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -29,13 +29,21 @@ _NOTES = (196.0, 294.0, 392.0, 494.0)  # Hz
 _LONGEST = 2.0  # s of a response, from its start
 
 
-def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -> list[Html]:
+class Compared(NamedTuple):
+    text: str  # what is compared
+    grid: Grid  # the pair that is predicted
+    rir: np.ndarray  # [2, T], measured and predicted
+
+
+def listening(
+    model: Model, responses: Compared | None, octaves: dict[str, Any] | None
+) -> list[Html]:
     """For a model that has responses."""
     top, rate = model.frequencies[-1], timing_of(model).sample_rate
-    if model.full_band is None:
+    if responses is None:
         text = f"This model is from an earlier krr-tf, and holds nothing above {hertz(top)}. "
         return [tag("p", text, "Fit it again to hear it."), *_by_octave(octaves)]
-    which, grid, rir = _responses(model, test)
+    which, grid, rir = responses
     if all(len(span(array)) == 3 for array in arrays_round(model, grid)):
         ears = predict(model, *grid, rir=True, full_band=True, binaural=True).rir[0, 0]
         rir = np.r_[rir, ears]
@@ -67,8 +75,10 @@ def listening(model: Model, test: Data | None, octaves: dict[str, Any] | None) -
     ]
 
 
-def _responses(model: Model, test: Data | None) -> tuple[str, Grid, np.ndarray]:
-    """What is compared, where it is predicted, and the measured and predicted response [2, T]."""
+def compared(model: Model, test: Data | None) -> Compared | None:
+    """None if the model has no full band."""
+    if model.full_band is None:
+        return None
     timing, sound = timing_of(model), sound_of(model, 0)
     if isinstance(test, ImpulseResponses) and test.sample_rate == timing.sample_rate:
         if not model.sources_known:
@@ -92,16 +102,16 @@ def _responses(model: Model, test: Data | None) -> tuple[str, Grid, np.ndarray]:
     grid = Grid(source[None], receiver[None])
     devices = devices_at(model, grid)
     predicted = responses_of(model, devices, one_spectrum(model, devices)[:, None], sound)[0]
-    return text, grid, np.array([measured, predicted])
+    return Compared(text, grid, np.array([measured, predicted]))
 
 
 def _short_sound(rate: int) -> np.ndarray:
     """Two claps and four plucked notes, which show a room's decay and its colour."""
-    times = np.arange(int(0.3 * rate)) / rate
+    times = np.arange(int(0.3 * rate), dtype=np.float32) / rate
     clap = np.random.default_rng(0).normal(size=len(times)) * np.exp(-times / 0.006) / 2
 
     def plucked(pitch: float) -> np.ndarray:
-        partials = np.arange(1, 0.45 * rate / pitch)[:, None]
+        partials = np.arange(1, 0.45 * rate / pitch, dtype=np.float32)[:, None]
         tones = np.sin(2 * np.pi * pitch * partials * times) * np.exp(-times * (8 + partials))
         return np.sum(tones / partials, 0) * np.minimum(100 * (times[-1] - times), 1) / 3
 

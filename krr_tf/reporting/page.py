@@ -1,6 +1,7 @@
 """`report`: the parts of the page, in their order, written to one file."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -12,10 +13,11 @@ from krr_tf.formats.files.ownership import refuse_inputs
 from krr_tf.measurements.records import Data, files_behind
 from krr_tf.model.record import Model
 from krr_tf.model.summary import summarize
+from krr_tf.plots.response import central_pair
 from krr_tf.reporting import figures, tables
 from krr_tf.reporting.accuracy import assess
 from krr_tf.reporting.answer import answer
-from krr_tf.reporting.listening import listening
+from krr_tf.reporting.listening import compared, listening
 from krr_tf.reporting.markup import join, tag
 from krr_tf.uses.evaluation import place_of
 from krr_tf.uses.lead_in import on_model_time
@@ -54,18 +56,24 @@ def _page(model: Model, test: Data | None) -> str:
     test = accuracy.test
     for doubt in accuracy.doubts:
         warnings.warn(doubt, KrrWarning, stacklevel=3)
-    errors = [*figures.errors(model, accuracy), tables.by_frequency(summary, accuracy)]
-    parts = {
-        "geometry": ("Geometry", figures.geometry(model, summary)),
-        **({"zones": ("Zones", figures.zones(summary))} if summary.get("zones") else {}),
-        "calibration": ("Calibration", figures.calibration(model)),
-        "error": ("Error against frequency", errors),
-        "field": ("Field and uncertainty", figures.maps(model, accuracy.cases[0])),
-        **({"early": ("Early sound", figures.early(model))} if model.early else {}),
-        "response": ("Predicted and measured response", figures.response(model, test)),
-        **({"listen": ("Listen", listening(model, test, accuracy.octaves))} if model.bins else {}),
-        "settings": ("Settings", tables.settings(summary, test)),
-    }
+    # While the pictures are drawn, another core prepares the graphs of the responses.
+    with ThreadPoolExecutor(1) as pool:
+        pair = pool.submit(central_pair, model, test)
+        heard = pool.submit(compared, model, test)
+        errors = [*figures.errors(model, accuracy), tables.by_frequency(summary, accuracy)]
+        parts = {
+            "geometry": ("Geometry", figures.geometry(model, summary)),
+            **({"zones": ("Zones", figures.zones(summary))} if summary.get("zones") else {}),
+            "calibration": ("Calibration", figures.calibration(model)),
+            "error": ("Error against frequency", errors),
+            "field": ("Field and uncertainty", figures.maps(model, accuracy.cases[0])),
+            **({"early": ("Early sound", figures.early(model))} if model.early else {}),
+        }
+    response = figures.response(model, test, pair.result())
+    parts["response"] = "Predicted and measured response", response
+    if model.bins:
+        parts["listen"] = "Listen", listening(model, heard.result(), accuracy.octaves)
+    parts["settings"] = "Settings", tables.settings(summary, test)
     sections = (tag("section", tag("h2", h), *body, id=name) for name, (h, body) in parts.items())
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     return Template(template).substitute(
