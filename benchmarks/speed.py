@@ -28,7 +28,6 @@ from benchmarks.reference import office_data, room_data
 from benchmarks.responses import paper_responses
 from benchmarks.solvers import solvers
 from krr_tf.acoustics.free_field import direct_path, wavenumber_of
-from krr_tf.fitting.assembly import with_full_band
 from krr_tf.measurements.records import Data, TransferFunctions
 
 ORDER = 20  # of the images, where only the time matters
@@ -139,9 +138,7 @@ def broadband() -> None:
 
 def moving() -> None:
     data, fit = office_data(), krr_tf.fit
-    whole, model = timed(lambda: fit(data))
-    part = timed(lambda: with_full_band(model, data, np.ones(data.rir.shape[:2], bool)))[0]
-    print(f"The office's full band: {part:.1f} s, {part / (whole - part):.0%} more than the fit")
+    model = fit(data)
     with tempfile.TemporaryDirectory() as folder:
         krr_tf.save(model, folder, overwrite=True)
         model = krr_tf.load(folder)

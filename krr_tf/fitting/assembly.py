@@ -9,13 +9,14 @@ from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.fitting.problem import Problem
 from krr_tf.fullband.analysis import analyse
+from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
 from krr_tf.model.figures import with_figures
-from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution
+from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution, bins_at
 from krr_tf.precision import rounded
 from krr_tf.settings import Settings
 
@@ -66,13 +67,14 @@ def assemble(
     return with_figures(model)
 
 
-def with_full_band(model: Model, data: Data, alive: np.ndarray) -> Model:
-    """With what responses above its limit are made from, if the calibrated `data` has responses."""
-    if model.bins is None or not isinstance(data, ImpulseResponses):
-        return model
-    located = Grid(model.calibration.sources.located, model.calibration.receivers.located)
-    stored = analyse(data, located, alive, model.sound_speed, model.frequencies[-1])
-    return model._replace(full_band=stored)
+def full_band_of(
+    data: Data, problem: Problem, calibration: Calibration, alive: np.ndarray
+) -> FullBand | None:
+    """What responses above the fitted band are made from, if the calibrated `data` has any."""
+    if not (isinstance(data, ImpulseResponses) and bins_at(problem.frequencies, problem.timing)):
+        return None
+    located = Grid(calibration.sources.located, calibration.receivers.located)
+    return analyse(data, located, alive, problem.site.sound_speed, problem.frequencies[-1])
 
 
 def stalled_warnings(problem: Problem, learned: Learned) -> list[str]:

@@ -54,7 +54,7 @@ def require_memory(
         )  # an inverse and a root for each, held together
     worker = _PROCESS + _GRAPHS + task
     if isinstance(request.data, ImpulseResponses):  # the full band, while it is analysed
-        task = max(task, 32.0 * min(size.pairs * request.data.rir.shape[2], MOST_VALUES))
+        task += 32.0 * min(size.pairs * request.data.rir.shape[2], MOST_VALUES)
     work = 0 if scheduler else workers * worker if workers else task
     memory.require(
         _GRAPHS + model_bytes(size) + work,

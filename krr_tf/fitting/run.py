@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from krr_tf.errors import KrrWarning
 from krr_tf.fitting import stages
-from krr_tf.fitting.assembly import Learned, assemble, stalled_warnings, with_full_band
+from krr_tf.fitting.assembly import Learned, assemble, full_band_of, stalled_warnings
 from krr_tf.fitting.budget import require_memory, size_of
 from krr_tf.fitting.examples import plan_of
 from krr_tf.fitting.journal import began_in_format_1, check_folder, open_journal
@@ -33,7 +33,7 @@ from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.tones import without_tones
 from krr_tf.model.record import Model
-from krr_tf.runtime import on_device
+from krr_tf.runtime import on_device, side_by_side
 from krr_tf.settings import Settings, box_of, settle
 
 
@@ -154,18 +154,23 @@ def run_fit(
             job = stages.Job(problem, settings, plan, device, journal, run, tell)
             room = stages.find_room(job)
             bands = stages.find_bands(job, room, stages.find_walls(job))
-            early, notes = stages.find_tables(job, bands)
+            with side_by_side(1) as each:  # the rest of the audio band, meanwhile
+                analysed = each(
+                    full_band_of, [data], [problem], [calibration], [diagnosis.measured]
+                )
+                early, notes = stages.find_tables(job, bands)
+                (full_band,) = analysed
             solutions = stages.solve(job, bands, early)
         learned = Learned(calibration, stages.axes_of(room), bands, early, plan.nodes, solutions)
         notes = [*data.notes, *diagnosis.notes, *request.notes, *notes]
         notes += walls_hint(problem, settings)
         doubts += _warned(stalled_warnings(problem, learned))
 
-        # Give the error figures, add the rest of the audio band, and store.
+        # Give the error figures, and store.
         model = assemble(data, problem, settings, learned, notes, doubts)
+        model = model._replace(full_band=full_band)
         if tones:
             model = model._replace(lost_to_tones=np.interp(model.frequencies, *tones.residue))
-        model = with_full_band(model, data, diagnosis.measured)
         journal.finish(model)
     return model
 

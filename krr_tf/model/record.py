@@ -219,16 +219,21 @@ class Model(NamedTuple):
     @property
     def bins(self) -> slice | None:
         """The FFT bins of the responses that the model covers, if it covers a run of them."""
-        if self.timing is None:
-            return None
-        bins = self.frequencies * self.timing.length / self.timing.sample_rate
-        run = np.arange(len(bins)) + round(bins[0])
-        if len(bins) < 2 or not np.allclose(bins, run, rtol=0, atol=1e-6):
-            return None
-        return slice(int(run[0]), int(run[-1]) + 1)
+        return bins_at(self.frequencies, self.timing)
 
     def __repr__(self) -> str:
         return (
             f"Model({self.settings.kernel}, {len(self.sources)} sources x {len(self.receivers)} "
             f"receivers, {describe_frequencies(self.frequencies)})"
         )
+
+
+def bins_at(frequencies: np.ndarray, timing: Timing | None) -> slice | None:
+    """The run of FFT bins that these `frequencies` are, if they are one."""
+    if timing is None:
+        return None
+    bins = frequencies * timing.length / timing.sample_rate
+    run = np.arange(len(bins)) + round(bins[0])
+    if len(bins) < 2 or not np.allclose(bins, run, rtol=0, atol=1e-6):
+        return None
+    return slice(int(run[0]), int(run[-1]) + 1)
