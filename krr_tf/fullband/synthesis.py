@@ -106,8 +106,9 @@ def synthesize(
     trust, errors = trust_at(sound.bins)
     leave = trust * _ramp(errors, *_COMPLETE) + (1 - trust) * tf.minimum(3 * unknown, 1)
     rest = _to_cosines(sound, _cut(joined, sound.start, size) - paths)
-    more = _from_cosines(sound, _shortfall(sound, diffuse, pairs, weights, rest, leave[:, :, None]))
-    return joined + _cut(more * begun, -sound.start, sound.length)
+    more, unit = _shortfall(sound, diffuse, pairs, weights, rest, leave[:, :, None])
+    more = tf.cast(_from_cosines(sound, more), tf.float64)
+    return joined + _cut(more * (unit * begun), -sound.start, sound.length)
 
 
 def _ramp(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -135,7 +136,7 @@ def _is_straight(regions: Tensor, pairs: Pairs) -> Tensor:
 
 def _times(frames: Tensor, matrix: Tensor) -> Tensor:
     """[n, C, J, H] times [H, K] as one product, which is far quicker than a batch of them."""
-    product = tf.reshape(frames, [-1, tf.shape(matrix)[0]]) @ matrix
+    product = tf.reshape(frames, [-1, tf.shape(matrix)[0]]) @ tf.cast(matrix, frames.dtype)
     return tf.reshape(product, tf.concat([tf.shape(frames)[:3], [-1]], 0))
 
 
@@ -256,8 +257,11 @@ def _shortfall(
     weights: Tensor,
     rest: Tensor,
     leave: Tensor,
-) -> Tensor:
-    """What gives the cosines `rest` [n, C, J, H] their energy, as far as there is `leave`."""
+) -> tuple[Tensor, Tensor]:
+    """What gives the cosines `rest` [n, C, J, H] their energy, as far as there is `leave`.
+
+    Single precision is ample for that. It is in a unit [n, 1, 1] that keeps it within range.
+    """
     wanted, energy = tf.tensordot(weights, sound.levels, 1)[:, None], tf.square(rest)
     if diffuse is None:
         energy = _times(energy, sound.means)
@@ -274,11 +278,12 @@ def _shortfall(
     drawn = tf.nn.relu(1 - boost * held) * wanted
     places = [x - sound.regions[i, :3] for i, x in enumerate(pairs)]
     turns = tf.concat([*places, tf.ones_like(places[0][:, :1])], 1) / (2 * np.pi) @ sound.waves
-    # Within one turn, single precision is ample for noise, and its cosine is ten times as quick.
-    waves = tf.cast(tf.cos(2 * np.pi * tf.cast(turns - tf.floor(turns), tf.float32)), tf.float64)
-    noise = tf.reshape(waves, [-1, 1, tf.shape(rest)[2], tf.shape(rest)[3]])
-    noise = noise if diffuse is None else noise * diffuse.gains
-    return (
-        leave * _times(tf.sqrt(boost) - 1, sound.spreads) * rest
-        + tf.sqrt(leave * _times(2 * drawn, sound.spreads)) * noise
+    unit = tf.sqrt(tf.reduce_max(wanted + energy, [1, 2, 3], True)) + 1e-150
+    turns, leave, raised, drawn, rest = (
+        tf.cast(x, tf.float32)
+        for x in (turns - tf.floor(turns), leave, tf.sqrt(boost) - 1, drawn / unit**2, rest / unit)
     )
+    noise = tf.reshape(tf.cos(2 * np.pi * turns), [-1, 1, tf.shape(rest)[2], tf.shape(rest)[3]])
+    noise = noise if diffuse is None else noise * tf.cast(diffuse.gains, tf.float32)
+    more = leave * _times(raised, sound.spreads) * rest
+    return more + tf.sqrt(leave * _times(2 * drawn, sound.spreads)) * noise, unit[..., 0]

@@ -81,9 +81,14 @@ def all_fixed(kernel: Kernel) -> Any:
     return tf.nest.map_structure(lambda _: Rule.FIXED, kernel)
 
 
+def squared_distances(left: Tensor, right: Tensor) -> Tensor:
+    """[..., P'] between positions [..., 3] and [P', 3]."""
+    return tf.reduce_sum(tf.math.squared_difference(tf.expand_dims(left, -2), right), -1)
+
+
 def lags(wavenumber: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """k (x - x') [P, P', 3] for positions [P, 3] and [P', 3]."""
-    return wavenumber * (left[:, None] - right)
+    return wavenumber * (tf.expand_dims(left, 1) - right)
 
 
 def separable(

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.kernels.base import blocks, lags
+from krr_tf.kernels.base import blocks, lags, squared_distances
 from krr_tf.kernels.grouped import Grouped, clusters, together
 from krr_tf.kernels.reciprocity import OneWay
 from krr_tf.kernels.uniform import isotropic_correlation
@@ -69,7 +69,9 @@ def _(kernel: Paths | Arrivals, wavenumber: Tensor, left: Grid, right: Grid) -> 
         if isinstance(kernel, Paths):
             return _plane_waves(wavenumber, grid.sources, kernel.departures), arriving
         own = isotropic_correlation(lags(wavenumber, grid.sources, kernel.sources))
-        distance = tf.maximum(tf.norm(grid.receivers[:, None] - kernel.points, axis=2), _NEAREST)
+        distance = tf.sqrt(
+            tf.maximum(squared_distances(grid.receivers, kernel.points), _NEAREST**2)
+        )
         phase = wavenumber * distance
         radiated = tf.complex(tf.cos(phase) / distance, -tf.sin(phase) / distance)
         both = tf.concat([arriving, radiated], 1)

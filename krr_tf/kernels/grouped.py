@@ -9,7 +9,7 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
 from krr_tf.acoustics.groups import LINK, Groups, labels_at, members
-from krr_tf.kernels.base import Kernel, blocks, densities, lags
+from krr_tf.kernels.base import Kernel, blocks, densities, lags, squared_distances
 from krr_tf.kernels.reciprocity import Anchored
 from krr_tf.kernels.uniform import Uniform, isotropic_correlation
 from krr_tf.runtime import Tensor, tf
@@ -56,8 +56,7 @@ def falls_apart(kernel: Kernel, wavenumber: float) -> bool:
 
 def clusters(groups: Groups, positions: Tensor) -> Tensor:
     """`groups.labels` [n] of the measured position that is nearest to each of these."""
-    squares = tf.reduce_sum((positions[:, None] - groups.positions) ** 2, -1)
-    return tf.gather(groups.labels, tf.argmin(squares, 1))
+    return tf.gather(groups.labels, tf.argmin(squared_distances(positions, groups.positions), 1))
 
 
 def together(groups: Groups, wavenumber: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -73,7 +72,7 @@ def _(kernel: Grouped, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Blo
         together(groups, wavenumber, *sides) * isotropic_correlation(lags(wavenumber, *sides))
         for groups, *sides in zip(kernel[:2], left, right, strict=True)
     )
-    same = tf.norm(left.sources[:, None] - right.sources, axis=2) < SAME_POSITION / 2
+    same = squared_distances(left.sources, right.sources) < (SAME_POSITION / 2) ** 2
     return (Kronecker(sources + kernel.own * (tf.cast(same, tf.float64) - sources), receivers),)
 
 

@@ -20,6 +20,7 @@ from krr_tf.kernels.base import (
     describe,
     moved,
     rules,
+    squared_distances,
     stationary,
     tabulate,
 )
@@ -100,7 +101,7 @@ def in_order(kernel: OneWay, sources: Tensor, receivers: Tensor) -> Tensor:
 
     def like_receiver(points: Tensor) -> Tensor:
         anchors, *partners = (
-            tf.reduce_min(tf.norm(points[..., None, :] - known, axis=-1), -1)
+            tf.sqrt(tf.reduce_min(squared_distances(points, known), -1))
             for known in kernel[1:]
             if known is not None
         )
