@@ -62,6 +62,8 @@ def _factorise(
     def linear(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seen = sandwich(into[0], values, into[1])
         x = _times(inverse, seen)
+        if seen.shape == values.shape:  # nothing lies outside the modes
+            return sandwich(bases[0], x, bases[1]), x
         return values / reg + sandwich(bases[0], x - seen / reg, bases[1]), x
 
     def solve(values: np.ndarray) -> Solved:

@@ -88,7 +88,9 @@ def sandwich(left: np.ndarray, x: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left x right' for each x of a batch."""
     if np.iscomplexobj(x) and np.isrealobj(left):
         return sandwich(left, x.real.copy(), right) + 1j * sandwich(left, x.imag.copy(), right)
-    return left @ x @ right.T if len(left) < left.shape[1] else left @ (x @ right.T)
+    if len(left) < left.shape[1]:
+        return np.tensordot(left @ x, right, (-1, 1))
+    return left @ np.tensordot(x, right, (-1, 1))
 
 
 def reduce(sides: tuple[Skeleton, Skeleton], values: np.ndarray) -> np.ndarray:
