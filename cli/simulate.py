@@ -10,6 +10,7 @@ import krr_tf
 from . import options
 from .outputs import claim_files, protect_inputs
 
+Radius = Annotated[float, Option(help="Of the region, in metres.")]
 Array = Annotated[str, Option(metavar="N|CSV", help="A count, or a table of positions.")]
 Point = Annotated[str, Option(metavar="X,Y,Z", help="From the room's centre.")]
 
@@ -24,8 +25,8 @@ def simulate(
     t60: Annotated[float, Option(help="The reverberation time.")] = 0.45,
     source_center: Point = "0.65,0.8,0.48",
     receiver_center: Point = "-0.65,-0.8,-0.48",
-    source_radius: float = 0.2,
-    receiver_radius: float = 0.2,
+    source_radius: Radius = 0.2,
+    receiver_radius: Radius = 0.2,
     sources: Array = "41",
     receivers: Array = "41",
     layout: Annotated[str, Option(metavar="shells|ball|line|plane")] = "shells",
