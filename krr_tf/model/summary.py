@@ -154,8 +154,9 @@ def has_fixed_sources(model: Model) -> bool:
     """Whether they stand in clusters, or new ones are usable over under half as wide a band."""
     if not model.sources_known or len(model.sources) == 1:
         return True
+    widths = np.gradient(model.frequencies) if len(model.frequencies) > 1 else np.ones(1)
     new, measured = (
-        _usable(model.frequencies, model.expected_nmse_db(x)).sum()
+        widths @ _usable(model.frequencies, model.expected_nmse_db(x))
         for x in (Place.BOTH, Place.RECEIVER)
     )
     if len(model.receivers) == 1 or not measured:

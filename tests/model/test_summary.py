@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from krr_tf.acoustics.geometry import spiral
 from krr_tf.model.record import Place
@@ -14,19 +15,25 @@ def test_usable_range_ignores_a_narrow_peak_and_ends_at_a_lasting_rise():
     assert usable_range(frequencies, 0 * errors) is None
 
 
+def fixed(frequencies, usable_at_new_sources):
+    errors = {Place.BOTH: np.where(usable_at_new_sources, -15.0, -5), Place.RECEIVER: -15.0}
+    model = SimpleNamespace(
+        sources_known=True,
+        sources=0.2 * spiral(41),
+        receivers=0.2 * spiral(41) + 2,
+        frequencies=frequencies,
+        expected_nmse_db=lambda place: errors[place] + 0 * frequencies,
+    )
+    return has_fixed_sources(model)
+
+
 def test_a_dip_at_a_blind_frequency_does_not_make_the_sources_fixed():
-    frequencies, positions = np.arange(100.0, 1700, 100), 0.2 * spiral(41)
+    hertz = np.arange(100.0, 1700, 100)
+    assert not fixed(hertz, (hertz <= 700) | (hertz >= 1000) & (hertz <= 1300))
+    assert fixed(hertz, hertz <= 700)
 
-    def fixed(usable_at_new_sources):
-        errors = {Place.BOTH: np.where(usable_at_new_sources, -15.0, -5), Place.RECEIVER: -15.0}
-        model = SimpleNamespace(
-            sources_known=True,
-            sources=positions,
-            receivers=positions + 2,
-            frequencies=frequencies,
-            expected_nmse_db=lambda place: errors[place] + 0 * frequencies,
-        )
-        return has_fixed_sources(model)
 
-    assert not fixed((frequencies <= 700) | (frequencies >= 1000) & (frequencies <= 1300))
-    assert fixed(frequencies <= 700)
+@pytest.mark.parametrize("hertz", [np.arange(50.0, 2001, 50), 2000 / 2 ** np.arange(6.0)[::-1]])
+def test_sources_are_fixed_by_the_width_of_their_band_however_it_is_sampled(hertz):
+    assert fixed(hertz, hertz <= 500)
+    assert not fixed(hertz, hertz <= 1500)
