@@ -12,7 +12,7 @@ from krr_tf.acoustics.geometry import Grid, Pairs, span
 from krr_tf.measurements.decay import sounding
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
-from krr_tf.model.devices import devices_at
+from krr_tf.model.devices import devices_at, typical_devices
 from krr_tf.model.directions import arrays_round
 from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
@@ -101,7 +101,8 @@ def compared(model: Model, test: Data | None) -> Compared | None:
         )
     grid = Grid(source[None], receiver[None])
     devices = devices_at(model, grid)
-    predicted = responses_of(model, devices, one_spectrum(model, devices)[:, None], sound)[0]
+    typical = one_spectrum(model, typical_devices(*devices.grid))
+    predicted = responses_of(model, devices, typical[:, None], sound)[0]
     return Compared(text, grid, np.array([measured, predicted]))
 
 
