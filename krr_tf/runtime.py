@@ -95,6 +95,16 @@ def side_by_side(threads: int | None = None) -> Iterator[Callable[..., Iterator[
         yield lambda function, *items: pool.map(functools.partial(run, function), *items)
 
 
+def one_ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """`items`, of which another thread makes the next while this one is in use."""
+    end = object()
+    with side_by_side(1) as each:
+        coming = each(next, [items], [end])
+        while (item := next(coming)) is not end:
+            coming = each(next, [items], [end])
+            yield item
+
+
 def graph(function: Callable[..., Any], to_host: bool = True) -> Any:
     """A `tf.function` that is traced once for each structure of its arguments, at any sizes.
 
@@ -134,7 +144,7 @@ def _filled(structure: Any, values: Iterator[Tensor]) -> Any:
     return tf.nest.map_structure(lambda x: x if x is None else next(values), structure)
 
 
-def _is_data(value: Any) -> bool:
+def is_data(value: Any) -> bool:
     return isinstance(value, np.ndarray | np.generic | float | complex | tf.Tensor)
 
 
@@ -142,7 +152,7 @@ def _structure(value: Any, data: list[Any]) -> Hashable:
     """All of `value` that a trace depends on. Its arrays are appended to `data`."""
     if isinstance(value, tuple):
         return type(value), tuple(_structure(item, data) for item in value)
-    if not _is_data(value):
+    if not is_data(value):
         return value
     data.append(value if isinstance(value, tf.Tensor) else np.asarray(value))
     return len(data[-1].shape), tf.as_dtype(data[-1].dtype).as_datatype_enum
@@ -152,7 +162,7 @@ def _trace(function: Callable[..., Any], example: tuple[Any, ...], data: list[An
     def flat(*tensors: Tensor) -> Any:
         supply = iter(tensors)
         return function(
-            *tf.nest.map_structure(lambda x: next(supply) if _is_data(x) else x, example)
+            *tf.nest.map_structure(lambda x: next(supply) if is_data(x) else x, example)
         )
 
     flat.__name__ = function.__name__

@@ -6,7 +6,6 @@ aliases it to order 1. `Ordered` is the limit for distant regions: it leaves the
 is reciprocal because it reads each pair in one order whichever way round it is given.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,16 +122,9 @@ def weight_views(kernel: Kernel, directions: np.ndarray) -> dict[str, np.ndarray
 
 
 @graph
-def field(
-    kernel: Kernel,
-    wavenumber: Tensor,
-    left: Grid,
-    right: Grid,
-    weights: Tensor,
-    between: Callable[..., Operator] = shared_operator,
-) -> Tensor:
+def field(kernel: Kernel, wavenumber: Tensor, left: Grid, right: Grid, weights: Tensor) -> Tensor:
     """Fields [B, L, M] on any grid `left` of `weights` [B, L', M'] on the grid `right`."""
-    straight = apply(between(kernel, wavenumber, left, right), weights)
+    straight = apply(shared_operator(kernel, wavenumber, left, right), weights)
     if not isinstance(kernel, OneWay):
         return straight
     forward = in_order(kernel, left.sources[:, None], left.receivers)

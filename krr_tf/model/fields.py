@@ -1,6 +1,6 @@
 """Run the prediction graph over a model's nodes, in pieces that fit in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import groupby, product
@@ -17,7 +17,7 @@ from krr_tf.kernels.reciprocity import operator, tabulated
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.spectra import band_edge
 from krr_tf.model.graph import Passband, Query, Setting, SolvedNode, node_spectra, run_spectra
-from krr_tf.model.hoisting import Pool, leaves, stages_of
+from krr_tf.model.hoisting import Pool, Stages, leaves, stages_of
 from krr_tf.model.record import Model, Timing
 from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.solvers.operators import Kronecker
@@ -51,6 +51,8 @@ class Run(NamedTuple):
     numbers: tuple[int, ...]
     kernel: Kernel  # tabulated
     width: int  # of the kernel's tables of waves, or 0 if it has none
+    bins: slice  # of the model's frequencies, in which they have a share
+    frames: int  # the most that any of them has
 
 
 def runs_of(model: Model) -> list[Run]:
@@ -61,13 +63,14 @@ def runs_of(model: Model) -> list[Run]:
     kernels = [
         i if leaves(band.kernel) else repr(band.kernel) for i, band in enumerate(model.bands)
     ]
-    runs, pair = [], model.located.take([0], [0])
+    runs, pair, nodes = [], model.located.take([0], [0]), model.nodes
     for _, run in groupby(
         range(len(solutions)), lambda i: (kernels[solutions[i].band], i >= first, sizes[i])
     ):
         numbers = tuple(run)
         kernel, width = _tabulated(model.bands[solutions[numbers[0]].band].kernel, pair)
-        runs.append(Run(numbers, kernel, int(width)))
+        bins = slice(nodes[numbers[0]].start, nodes[numbers[-1]].stop)
+        runs.append(Run(numbers, kernel, int(width), bins, max(nodes[i].frames for i in numbers)))
     return runs
 
 
@@ -91,8 +94,9 @@ def rows_are_quicker(model: Model, run: Run, sources: int, receivers: int, pairs
 class Program(NamedTuple):
     """The arguments of `run_spectra` for some nodes, but for the pool's vectors and the query."""
 
-    finish: Any
-    nodes: np.ndarray  # [B, K], the place of each in the pool
+    stages: Stages
+    setting: np.ndarray  # [K'], its place in the pool
+    nodes: np.ndarray  # [B, K], the place of each
     bins: list[np.ndarray]  # for each node, its places among the frequencies that are wanted
     hoisted: bool
 
@@ -104,42 +108,47 @@ def program_of(
 
     What no query changes is hoisted where it is most of the work, unless it is too large to keep.
     """
-    early = model.early.kernel if model.early and run.numbers[0] >= model.early.first else None
-    latency = float(model.timing.latency) if model.timing else 0.0
-    speed, nodes = float(model.sound_speed), model.nodes
-    setting = Setting(run.kernel, early, model.settings.direct, speed, latency, by_rows)
+    early = model.early if model.early and run.numbers[0] >= model.early.first else None
+    setting = Setting(
+        kernel=run.kernel,
+        early=early and early.kernel,
+        tabled=np.int32(len(early.frames) if early else 0),
+        direct=model.settings.direct,
+        sound_speed=float(model.sound_speed),
+        latency=float(model.timing.latency) if model.timing else 0.0,
+        by_rows=by_rows,
+    )
+    nodes = model.nodes
     bins = {i: np.arange(*np.searchsorted(wanted, nodes[i][:3:2])) for i in run.numbers}
     bins = {number: own for number, own in bins.items() if len(own)}
-    solved = [_solved(model, i, nodes[i], setting, wanted[own]) for i, own in bins.items()]
+    solved = [_solved(model, i, nodes[i], wanted[own]) for i, own in bins.items()]
 
     kind = np.result_type(*(node.weights for node in solved))  # a run has one trace
     solved = [node._replace(weights=node.weights.astype(kind, copy=False)) for node in solved]
 
-    def place(node: SolvedNode, pool: Pool) -> np.ndarray:
-        return np.concatenate([pool.add(np.asarray(x)) for x in stages.prepare(*leaves(node))])
-
     hoist = by_rows and len(nodes) > 1 and len(wanted) == len(model.frequencies)
-    stages, trial = stages_of(node_spectra, solved[-1], query, hoist), Pool()
-    if hoist:
-        place(solved[-1], trial)
-    if trial.nbytes * len(nodes) > _HOISTED:
-        hoist, stages = False, stages_of(node_spectra, solved[-1], query, False)
-    places = [place(node, pool) for node in solved]
-    return Program(stages.finish, np.array(places), list(bins.values()), hoist)
+    stages = stages_of(node_spectra, (solved[-1], setting, query), hoist)
+    own, shared = stages.prepare(*leaves((solved[-1], setting)))
+    if hoist and _bytes(own) * len(nodes) > _HOISTED:
+        hoist, stages = False, stages_of(node_spectra, (solved[-1], setting, query), False)
+        shared = leaves(setting)
+    places = [pool.add(stages.prepare(*leaves((node, setting)))[0]) for node in solved]
+    return Program(stages, pool.add(shared), np.array(places), list(bins.values()), hoist)
 
 
-def _solved(
-    model: Model, number: int, node: Node, setting: Setting, indices: np.ndarray
-) -> SolvedNode:
+def _bytes(arrays: Sequence[Tensor]) -> int:
+    (pool := Pool()).add(arrays)
+    return pool.nbytes
+
+
+def _solved(model: Model, number: int, node: Node, indices: np.ndarray) -> SolvedNode:
     """For those of its frequencies that have these `indices` in the model."""
     solution, own = model.solutions[number], indices - node.start
     gains = node.shares / node.window / np.sqrt(node.frames)
     return SolvedNode(
-        setting=setting,
         frequency=float(model.frequencies[node.centre]),
         support=model.located.take(*solution.support),
         weights=solution.weights,
-        early=np.int32(len(model.early.frames) if model.early else 0),
         direct=solution.direct.astype(complex, copy=False),
         frames=solution.frames.astype(np.int32),
         length=np.int32(node.frames),
@@ -200,24 +209,24 @@ def add_spectra(
             kept[run.numbers[0]] = ready
     program, vectors = ready
 
-    longest = max(node.frames for node in model.nodes[run.numbers[0] : run.numbers[-1] + 1])
     if by_rows:
         width = min(columns, max(4 * ROWS_AT_ONCE // points, 1))
         height = ROWS_AT_ONCE // min(width * points, len(model.receivers))
     else:
-        most = min(_VALUES // longest // points, PAIRS_AT_ONCE ** (2 - paired))
+        most = min(_VALUES // run.frames // points, PAIRS_AT_ONCE ** (2 - paired))
         width = min(columns, max(int(np.sqrt(most)), most // rows, 1))
         height = most // width
     for place in product(_slices(rows, height), _slices(columns, width)):
         part = layout.take(place[0]) if isinstance(layout, Pairs) else layout.take(*place)
         target = result[:, *place]
-        step = max(_VALUES // (longest * target[0].size), 1)
+        step = max(_VALUES // (run.frames * target[0].size), 1)
         for some in (slice(x, x + step) for x in range(0, len(program.bins), step)):
-            bins, query = np.concatenate(program.bins[some]), Query(part, sphere)
-            shares = run_spectra(
-                program.finish, vectors, program.nodes[some], bins - bins[0], query
-            )
-            target[bins[0] : bins[-1] + 1] += shares.reshape(-1, *target.shape[1:])
+            places = program.setting, program.nodes[some]
+            shares = run_spectra(program.stages, vectors, *places, Query(part, sphere))
+            shares = shares.reshape(-1, *target.shape[1:])
+            for bins in program.bins[some]:
+                target[bins[0] : bins[-1] + 1] += shares[: len(bins)]
+                shares = shares[len(bins) :]
 
 
 def _slices(count: int, most: int) -> list[slice]:
@@ -231,14 +240,11 @@ def channels_on(
 ) -> np.ndarray:
     """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these of the frequencies."""
     wanted, places = np.unique(indices, return_inverse=True)
-    if shape_of(layout) == (1, 1) and len(wanted) == len(model.frequencies) and not listener.sphere:
+    if shape_of(layout) == (1, 1) and not listener.sphere:
         layout = Pairs(*layout)  # whose graph has fewer branches at each node
-    result, nodes = (
-        np.zeros((len(wanted), *shape_of(layout), listener.harmonics), complex),
-        model.nodes,
-    )
+    result = np.zeros((len(wanted), *shape_of(layout), listener.harmonics), complex)
     for run in runs_in(model):
-        if np.any((wanted >= nodes[run.numbers[0]].start) & (wanted < nodes[run.numbers[-1]].stop)):
+        if np.any((wanted >= run.bins.start) & (wanted < run.bins.stop)):
             add_spectra(result, model, run, layout, wanted, listener)
     return result if np.array_equal(wanted, indices) else result[places]
 

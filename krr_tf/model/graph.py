@@ -9,9 +9,9 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, offsets_of
 from krr_tf.fullband.synthesis import Sound, synthesize
 from krr_tf.kernels.base import Kernel, reflected
-from krr_tf.kernels.reciprocity import field, field_at_pairs, operator
+from krr_tf.kernels.reciprocity import field, field_at_pairs
 from krr_tf.model.devices import Devices, device_factors
-from krr_tf.model.hoisting import leaves, unpacked
+from krr_tf.model.hoisting import Stages, leaves, unpacked
 from krr_tf.model.rows import field_by_rows
 from krr_tf.posterior.direct import direct_terms
 from krr_tf.runtime import Tensor, as_complex, graph, tf
@@ -26,6 +26,7 @@ class Setting(NamedTuple):
 
     kernel: Kernel  # the band's, tabulated
     early: Kernel | None  # the tables of the first frames
+    tabled: Tensor  # [], how many frames have one
     direct: str  # as in `Settings`
     sound_speed: Tensor  # [], m/s
     latency: Tensor  # [], s
@@ -35,11 +36,9 @@ class Setting(NamedTuple):
 class SolvedNode(NamedTuple):
     """A node's solution, and the n bins that are wanted of it."""
 
-    setting: Setting
     frequency: Tensor  # [], Hz
     support: Grid
     weights: Tensor  # [T, L', M']
-    early: Tensor  # [], how many of the frames have a table
     direct: Tensor  # [T, 10]
     frames: Tensor  # [T], their numbers
     length: Tensor  # [], in frames, of the response
@@ -53,9 +52,9 @@ class Query(NamedTuple):
     sphere: Sphere | None = None
 
 
-def node_spectra(node: SolvedNode, query: Query) -> Tensor:
+def node_spectra(node: SolvedNode, setting: Setting, query: Query) -> Tensor:
     """A node's share [n, P C] of the transfer functions between P pairs of typical devices."""
-    setting, (layout, sphere) = node.setting, query
+    layout, sphere = query
     numbers, gains, shares, hertz = tf.unstack(node.bins, 4, axis=1)
     k, points = 2 * np.pi * node.frequency / setting.sound_speed, layout
     if sphere:
@@ -74,9 +73,9 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
             values *= near_field_gains(sphere, wavenumbers[:, None] * distances, direct)
         return tf.reshape(values, [count, -1])
 
-    frames = channels(_reverberant(node, k, points), k[None], False)
+    frames = channels(_reverberant(node, setting, k, points), k[None], False)
     if setting.direct == "fitted":
-        frames += channels(_mean(node, k, points), k[None], True)
+        frames += channels(_mean(node, setting.kernel, k, points), k[None], True)
     whole = tf.transpose(tf.math.unsorted_segment_sum(frames, node.frames, node.length))
     spectra = tf.gather(tf.transpose(tf.signal.fft(whole)), tf.cast(numbers, tf.int32))
     spectra *= as_complex(gains[:, None])
@@ -90,7 +89,7 @@ def node_spectra(node: SolvedNode, query: Query) -> Tensor:
     return spectra
 
 
-def _mean(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
+def _mean(node: SolvedNode, kernel: Kernel, k: Tensor, layout: Layout) -> Tensor:
     """The fitted direct path [T, L, M], or [T, N, 1]. Without a directivity it has one term."""
     offsets = offsets_of(layout)
     distance = tf.norm(offsets, axis=2)
@@ -99,7 +98,7 @@ def _mean(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
         lambda: tf.einsum("tp,lmp->tlm", node.direct, direct_terms(k, offsets)),
         lambda: node.direct[:, :1, None] * _spherical(distance, k * distance / (2 * np.pi)),
     )
-    images = reflected(node.setting.kernel, k, layout)
+    images = reflected(kernel, k, layout)
     return direct if images is None else direct + node.direct[:, :1, None] * images
 
 
@@ -111,15 +110,14 @@ def _phasor(turns: Tensor) -> Tensor:
     return tf.complex(tf.cos(2 * np.pi * turns), -tf.sin(2 * np.pi * turns))
 
 
-def _reverberant(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
+def _reverberant(node: SolvedNode, setting: Setting, k: Tensor, layout: Layout) -> Tensor:
     """The kernel's field [T, L, M], or [T, N, 1], of the node's weights."""
-    setting, weights = node.setting, tf.cast(node.weights, tf.complex128)
+    weights = tf.cast(node.weights, tf.complex128)
 
     def applied(kernel: Kernel, some: Tensor) -> Tensor:
-        # Unwrapped, their operations are this graph's own, and can be hoisted.
-        if isinstance(layout, Pairs):
+        if isinstance(layout, Pairs):  # unwrapped, its operations can be hoisted
             return unwrap(field_at_pairs)(kernel, k, Grid(*layout), node.support, some)[..., None]
-        return unwrap(field)(kernel, k, layout, node.support, some, operator)
+        return field(kernel, k, layout, node.support, some)
 
     if setting.by_rows:
         values = field_by_rows(setting.kernel, k, layout, node.support, weights)
@@ -129,28 +127,25 @@ def _reverberant(node: SolvedNode, k: Tensor, layout: Layout) -> Tensor:
         values = tf.ensure_shape(values, [None] * 3)
     if setting.early is None:
         return values
-    early = values[: node.early] + applied(setting.early, weights[: node.early])
-    return tf.concat([early, values[node.early :]], 0)
+    early = values[: setting.tabled] + applied(setting.early, weights[: setting.tabled])
+    return tf.concat([early, values[setting.tabled :]], 0)
 
 
 @graph
 def run_spectra(
-    finish: Any, vectors: tuple[Tensor, ...], nodes: Tensor, bins: Tensor, query: Query
+    stages: Stages, vectors: tuple[Tensor, ...], setting: Tensor, nodes: Tensor, query: Query
 ) -> Tensor:
-    """The summed shares [F', P C] of some nodes in the bins that they cover.
+    """`node_spectra` of some nodes, one after another [n, P C].
 
-    Each row of `nodes` is a node's place in the `vectors` of a pool, where `finish` finds what it
-    needs to complete `node_spectra`. `bins` has the number of each of their bins, node after node.
+    `setting` and each row of `nodes` are the places, in the `vectors` of a pool, of what the
+    `stages` have prepared.
     """
-    asked = leaves(query)
+    begun = stages.begin(*unpacked(vectors, setting, stages.shared), *leaves(query))
 
     def share(some: slice) -> Tensor:
-        return finish(*unpacked(vectors, nodes[some.start], finish.inputs[: -len(asked)]), *asked)
+        return stages.finish(*unpacked(vectors, nodes[some.start], stages.own), *begun)
 
-    shares = in_steps(share, tf.shape(nodes)[0], 1)
-    return tf.ensure_shape(
-        tf.math.unsorted_segment_sum(shares, bins, tf.reduce_max(bins) + 1), [None, None]
-    )
+    return tf.ensure_shape(in_steps(share, tf.shape(nodes)[0], 1), [None, None])
 
 
 def in_steps(

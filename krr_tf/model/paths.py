@@ -40,8 +40,7 @@ def _from_few(
 
     The few will not do where the field is not smooth, as between two zones or close to the source.
     """
-    nodes, count = model.nodes, len(pairs.sources)
-    bins = slice(nodes[run.numbers[0]].start, nodes[run.numbers[-1]].stop)
+    bins, count = run.bins, len(pairs.sources)
 
     def at(chosen: np.ndarray) -> np.ndarray:
         layout, wanted = _layout(pairs.take(chosen)), np.arange(len(model.frequencies))

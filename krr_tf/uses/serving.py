@@ -17,6 +17,7 @@ from krr_tf.model.directions import listener_of, warn_ambiguous
 from krr_tf.model.fields import (
     PAIRS_AT_ONCE,
     ROWS_AT_ONCE,
+    Program,
     passband_of,
     program_of,
     rows_are_quicker,
@@ -190,16 +191,26 @@ def _field(model: Model, listener: Listener, pool: Pool) -> tuple[Callable[..., 
         for run, rows in zip(runs, by_rows, strict=True)
     ]
     # Runs that share a trace are one loop.
-    loops = {id(x.finish): [y for y in programs if y.finish is x.finish] for x in programs}
+    loops = {x.stages: [y for y in programs if y.stages == x.stages] for x in programs}
+    bins = np.concatenate([own for alike in loops.values() for x in alike for own in x.bins])
 
     def field(vectors: tuple[Tensor, ...], sources: Tensor, receivers: Tensor) -> Tensor:
-        total = 0
-        for alike in loops.values():
-            nodes = np.concatenate([x.nodes for x in alike])
-            bins = np.concatenate([own for x in alike for own in x.bins])
-            query = Query(layout(sources, receivers), sphere)
-            shares = run_spectra(alike[0].finish, vectors, nodes, bins, query)
-            total += tf.pad(shares, [[0, len(wanted) - 1 - bins.max()], [0, 0]])
+        query = Query(layout(sources, receivers), sphere)
+        shares = tf.concat([_shares(alike, vectors, query) for alike in loops.values()], 0)
+        total = tf.math.unsorted_segment_sum(shares, bins, len(wanted))
         return tf.reshape(tf.transpose(total), [-1, listener.harmonics, len(wanted)])
 
     return field, 1 if sphere else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE
+
+
+def _shares(programs: list[Program], vectors: tuple[Tensor, ...], query: Query) -> Tensor:
+    """`run_spectra` of programs with the same stages, one after another."""
+    settings = tf.constant(np.array([x.setting for x in programs]))
+    nodes = tf.constant(np.concatenate([x.nodes for x in programs]))
+    starts = tf.constant(np.cumsum([0, *(len(x.nodes) for x in programs)]))
+
+    def run(some: slice) -> Tensor:
+        own = nodes[starts[some.start] : starts[some.stop]]
+        return run_spectra(programs[0].stages, vectors, settings[some.start], own, query)
+
+    return tf.ensure_shape(in_steps(run, len(programs), 1), [None, None])

@@ -29,15 +29,25 @@ def test_the_kernels_rows_give_its_field_either_way_round(case):
         assert difference_db(ours, expected) < -250
 
 
-def test_what_no_query_changes_is_done_once_and_stored_once():
-    def function(fixed, query):
-        return tf.sin(fixed[0]) * query + tf.sin(fixed[1] + 1)
+def test_work_is_done_once_for_a_model_or_a_query_if_it_can_be_and_stored_once():
+    def function(node, setting, query):
+        return tf.sin(node[0]) * tf.exp(query * tf.sqrt(setting)) + tf.sin(node[1] + 1)
 
-    fixed, query = (np.arange(1.0, 4), np.arange(3.0)), np.array(2.0)
-    prepare, finish = hoisting.stages_of(function, fixed, query, True)
-    assert "Sin" not in {op.type for op in finish.graph.get_operations()}
-    pool = hoisting.Pool()
-    places = np.concatenate([pool.add(x.numpy()) for x in prepare(*fixed)])
-    arrays = hoisting.unpacked(pool.vectors(), places, finish.inputs[:-1])
-    np.testing.assert_allclose(finish(*arrays, tf.constant(query)), 3 * np.sin([1, 2, 3]))
-    assert pool.nbytes == 64
+    def done_by(stage):
+        found, waiting = set(), list(stage.outputs)
+        while waiting:
+            found.add((op := waiting.pop().op).type)
+            waiting += op.inputs
+        return found & {"Sin", "Exp", "Sqrt"}
+
+    node, setting, query = (np.arange(1.0, 4), np.arange(3.0)), np.array(4.0), np.array(0.5)
+    stages, pool = hoisting.stages_of(function, (node, setting, query), True), hoisting.Pool()
+    assert (done_by(stages.begin), done_by(stages.finish)) == ({"Exp"}, set())
+    places = [pool.add(x) for x in stages.prepare(*node, setting)]
+    own, shared = (
+        hoisting.unpacked(pool.vectors(), *x)
+        for x in zip(places, (stages.own, stages.shared), strict=True)
+    )
+    result = stages.finish(*own, *stages.begin(*shared, tf.constant(query)))
+    np.testing.assert_allclose(result, (np.e + 1) * np.sin([1, 2, 3]))
+    assert pool.nbytes == 2 * 64
