@@ -25,7 +25,7 @@ from krr_tf.model.graph import impulse_responses
 from krr_tf.model.outside import warn_outside
 from krr_tf.model.paths import spectra_along
 from krr_tf.model.record import Model
-from krr_tf.runtime import on_device, side_by_side
+from krr_tf.runtime import on_device, one_ahead, side_by_side
 from krr_tf.spatial.listener import MICROPHONE, Listener
 
 _ALONG = 4096  # channels at the points of a path, whose spectra are held at a time
@@ -302,9 +302,14 @@ def responses_at_pairs(
     count, step = len(pairs.sources), _THREADS * responses_at_once(model, listener)
     yaw = np.zeros(count) if yaw is None else yaw
     most = np.clip(_ALONG // listener.harmonics, 64, 512)
-    for stretch in np.array_split(np.arange(count), -(-count // most)):
-        parts = spectra_along(model, pairs.take(stretch), listener, step)
-        for start, spectra in zip(range(0, len(stretch), step), parts, strict=True):
-            some = stretch[start : start + step]
-            devices = typical_devices(*pairs.take(some))
-            yield from _heard(model, devices, spectra, sound, listener, yaw[some])
+
+    def batches() -> Iterator[np.ndarray]:
+        for stretch in np.array_split(np.arange(count), -(-count // most)):
+            parts = spectra_along(model, pairs.take(stretch), listener, step)
+            for start, spectra in zip(range(0, len(stretch), step), parts, strict=True):
+                some = stretch[start : start + step]
+                devices = typical_devices(*pairs.take(some))
+                yield _heard(model, devices, spectra, sound, listener, yaw[some])
+
+    for batch in one_ahead(batches()):
+        yield from batch
