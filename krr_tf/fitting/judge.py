@@ -22,7 +22,8 @@ from krr_tf.fitting.problem import Site
 from krr_tf.measurements.frames import from_frames
 from krr_tf.model.record import Validation
 from krr_tf.posterior.folds import Folds, Place, folds_of
-from krr_tf.posterior.node import estimate, left_out
+from krr_tf.posterior.left_out import left_out
+from krr_tf.posterior.node import estimate
 from krr_tf.solvers.systems import TINY
 
 

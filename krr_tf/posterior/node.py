@@ -9,7 +9,6 @@ frame's noise over its sound. With A = inv(C_t), less the direct path, and a = A
 
     the field at new positions    k* a
     its variance                  kappa - k* A k
-    the error at left-out pairs   inv(A[B, B]) a[B]
 
 Frames with the same lambda and no table share one factorisation.
 """
@@ -33,7 +32,7 @@ from krr_tf.kernels.reciprocity import (
     kernel_rows,
 )
 from krr_tf.posterior.direct import Basis, direct_basis, inner_products
-from krr_tf.posterior.folds import Folds, Place
+from krr_tf.posterior.folds import Place
 from krr_tf.posterior.probes import Probes
 from krr_tf.solvers import cells, dense
 from krr_tf.solvers.choice import solver_for
@@ -55,7 +54,7 @@ class Prior(NamedTuple):
     directivity: float | None  # as `direct_basis` takes it
 
 
-class _Group(NamedTuple):
+class Group(NamedTuple):
     """Frames with one covariance."""
 
     frames: np.ndarray
@@ -65,12 +64,12 @@ class _Group(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Made by `posterior_of`, and asked by the functions below it."""
+    """Made by `posterior_of`, and asked by the functions below it and by `left_out`."""
 
     prior: Prior
     basis: Basis
     support: Callable[[], Support]
-    groups: tuple[_Group, ...]
+    groups: tuple[Group, ...]
     powers: np.ndarray  # [T], of each frame's kernel at a measured pair
     tables: OneWay | None  # of the first groups, side by side
 
@@ -111,12 +110,12 @@ def posterior_of(
         found = _with_tables(prior, solver, tables, regs, backend)
         for frame, table in enumerate(tables_of(tables)):
             powers[frame], factorised = next(found)
-            groups.append(_Group(np.array([frame]), table, regs[frame], partial(_same, factorised)))
+            groups.append(Group(np.array([frame]), table, regs[frame], partial(_same, factorised)))
     # The factors of a large set would not fit in memory side by side.
     held = cache if measured.size <= dense.DENSE_PAIRS else lambda function: function
     for reg in np.unique(regs[(early := len(groups)) :]):
         frames = early + np.flatnonzero(regs[early:] == reg)
-        groups.append(_Group(frames, None, reg, held(partial(solver.factorise, float(reg)))))
+        groups.append(Group(frames, None, reg, held(partial(solver.factorise, float(reg)))))
     basis = direct_basis(k, layout, measured, directivity, kernel)
     return Posterior(prior, basis, solver.support, tuple(groups), powers, tables)
 
@@ -289,71 +288,3 @@ def explained_covariance(posterior: Posterior, rows: np.ndarray) -> np.ndarray:
     """k* inv(C) k [n, n] in the first frame, for the kernel's `rows` k* [n, N] of n new pairs."""
     columns = rows.conj().reshape(len(rows), *posterior.prior.measured.shape)
     return rows @ _used(posterior.groups[0].factorisation().solve(columns)).reshape(rows.shape).T
-
-
-class LeftOut(NamedTuple):
-    """At the scored pairs of some `Folds`: [T, G, n]. All is 0 at a pair that was not measured."""
-
-    errors: np.ndarray  # measured less predicted
-    variance: Variance  # that the model gives them; `passed` includes their own noise
-
-
-def left_out(
-    posterior: Posterior, values: np.ndarray, folds: tuple[Folds, ...]
-) -> tuple[LeftOut, ...]:
-    """What the frames' `values` [T, L, M] would be missed by, had the fit not seen each fold."""
-    shapes = [(len(values), len(x.pairs), x.scored) for x in folds]
-    results = [LeftOut(np.zeros(x, complex), Variance(*np.zeros((2, *x)))) for x in shapes]
-    for group in posterior.groups if any(len(x.pairs) for x in folds) else ():
-        found = _left_out(posterior, group, values[group.frames], folds)
-        for (errors, variance), own in zip(results, found, strict=True):
-            for whole, part in zip((errors, *variance), own, strict=True):
-                whole[group.frames] = part
-    return tuple(results)
-
-
-def _left_out(
-    posterior: Posterior, group: _Group, values: np.ndarray, folds: tuple[Folds, ...]
-) -> Iterator[tuple[np.ndarray, ...]]:
-    """The errors [T', G, n], `missed` [G, n] and `passed` [G, n] for each of `folds`."""
-    measured, basis, solve = posterior.prior.measured, posterior.basis, group.factorisation().solve
-    taken = np.unique(np.concatenate([x.pairs.ravel() for x in folds]))
-    units = (taken[:, None] == np.arange(measured.size)) * measured.ravel().astype(float)
-    rows = solve(units.reshape(-1, *measured.shape)).dual.reshape(units.shape).conj()  # of inv(C)
-    # The direct path is fitted anew for each fold: A = inv(C) - D D*.
-    directs = np.zeros((measured.size, 0))
-    if len(basis.fields):
-        duals = solve(basis.fields).dual
-        root = np.linalg.cholesky(inner_products(basis.fields, duals) + np.diag(basis.precisions))
-        directs = np.linalg.solve(root.conj(), duals.reshape(len(duals), -1)).T
-    columns = values.reshape(len(values), -1).T
-    dual = rows @ columns.real + 1j * (rows @ columns.imag)
-    dual -= directs[taken] @ (directs.conj().T @ columns)
-
-    for pairs, scored in folds:
-        places, absent = np.searchsorted(taken, pairs), ~measured.ravel()[pairs]
-        blocks = rows[places[:, :, None], pairs[:, None]] + absent[:, None] * np.eye(pairs.shape[1])
-        # The scored rows of the inverse of inv(C)[B, B], and by Woodbury's identity of A[B, B].
-        own = directs[pairs]
-        units = np.broadcast_to(np.eye(pairs.shape[1], scored), (*pairs.shape, scored))
-        solved = np.linalg.solve(blocks, np.concatenate([units, own.real, own.imag], 2))
-        plain, real, imaginary = np.split(solved, [scored, scored + own.shape[2]], 2)
-        plain, turned = _adjoint(plain) * ~absent[:, :scored, None], real + 1j * imaginary
-        capacitance = np.eye(own.shape[2]) - _adjoint(own) @ turned
-        inverse = plain + plain @ own @ np.linalg.solve(capacitance, _adjoint(turned))
-        passed = (
-            np.reshape(
-                [
-                    np.linalg.norm(x @ rows[own], axis=1)
-                    for x, own in zip(plain, places, strict=True)
-                ],
-                plain.shape[:2],
-            )
-            ** 2
-        )
-        missed = inverse.diagonal(0, 1, 2).real - group.reg * passed
-        yield np.moveaxis(inverse @ dual[places], 2, 0), missed, passed
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)

@@ -10,10 +10,10 @@ from krr_tf.kernels.reciprocity import field, kernel_power, tabulated
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.posterior.direct import direct_terms
 from krr_tf.posterior.folds import Place, folds_of
+from krr_tf.posterior.left_out import left_out
 from krr_tf.posterior.node import (
     Prior,
     estimate,
-    left_out,
     posterior_of,
     variance_at,
     variance_in_regions,
