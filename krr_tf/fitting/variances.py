@@ -13,7 +13,7 @@ from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.objectives import Examples
 
 _EXACT, _DRAWS = 150, 32  # beyond so many pairs, traces come from so many random vectors
-_COLUMNS = 48  # of an inverse at a time, which stay in the cache
+_COLUMNS = 48  # of an inverse at a time
 _SIGNIFICANT = 3.0  # standard errors, for a rough part of the field
 
 

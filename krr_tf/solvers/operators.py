@@ -55,11 +55,15 @@ class Operator(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """A sum of J Kronecker products, first[:, :, j] with second[:, :, j]."""
+    """A sum of J Kronecker products, first[:, :, j] with second[:, :, j].
+
+    Columns from `moving` on are travelling waves. They need no gradient for `first`, and between a
+    grid and itself each of their two matrices is Hermitian.
+    """
 
     first: Tensor  # [L, L', J]
     second: Tensor  # [M, M', J]
-    moving: Tensor  # the columns of `first` from this one on need no gradient
+    moving: Tensor  # []
 
 
 def is_real(operator: Operator) -> bool:

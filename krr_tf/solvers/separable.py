@@ -19,6 +19,7 @@ from krr_tf.solvers.systems import Factorisation, Solved
 
 _NEGLIGIBLE = 1e-3  # of the rest of K + lambda I, along one of the twin's fields
 _MOST_FIELDS = 700  # of the twin; with more, another solver is quicker
+_AT_ONCE = 48  # fields, which then stay in the cache
 
 
 class _Inverse(NamedTuple):
@@ -60,11 +61,17 @@ def _factorise(
     into = [x.conj().T.copy() for x in bases]
 
     def linear(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        seen = sandwich(into[0], values, into[1])
-        x = _times(inverse, seen)
-        if seen.shape == values.shape:  # nothing lies outside the modes
-            return sandwich(bases[0], x, bases[1]), x
-        return values / reg + sandwich(bases[0], x - seen / reg, bases[1]), x
+        """The dual, and its coordinates in the modes."""
+        dual = np.empty(values.shape, np.result_type(values, *bases))
+        x = np.empty((len(values), *inverse.diagonal.shape), dual.dtype)
+        for some in (slice(i, i + _AT_ONCE) for i in range(0, len(values), _AT_ONCE)):
+            seen = sandwich(into[0], values[some], into[1])
+            x[some] = _times(inverse, seen)
+            if x.shape == dual.shape:  # nothing lies outside the modes
+                dual[some] = sandwich(bases[0], x[some], bases[1])
+            else:
+                dual[some] = values[some] / reg + sandwich(bases[0], x[some] - seen / reg, bases[1])
+        return dual, x
 
     def solve(values: np.ndarray) -> Solved:
         if np.isrealobj(values) or np.iscomplexobj(bases[0]):
