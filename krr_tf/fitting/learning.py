@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from krr_tf import machine
 from krr_tf.acoustics.geometry import span
+from krr_tf.blas import blas_threads
 from krr_tf.fitting.problem import Site
 from krr_tf.fitting.variances import estimate_variances, leave_one_out
 from krr_tf.kernels.base import Kernel, describe
@@ -29,7 +31,7 @@ from krr_tf.training.axes import search_axes
 from krr_tf.training.gradient import Method, State
 from krr_tf.training.grouped import likeliest
 from krr_tf.training.loop import Stopping, Trained, train
-from krr_tf.training.objectives import Examples, Objective
+from krr_tf.training.objectives import SIDE_BY_SIDE, Examples, Objective
 
 _FIRST_REG = 1e-2
 _ROOM = Stopping(tolerance=4e-3, patience=1, limit=10)
@@ -74,7 +76,7 @@ def learn_room(
     axes = search_axes(examples, np.random.default_rng(settings.seed))
     kernel = with_inner(kernel, inner(kernel)._replace(axes=axes))
     method = Method(Objective("likelihood", backend, rough=True), learn_reg=True)
-    with on_device(device):
+    with on_device(device), blas_threads(-(-machine.cores() // SIDE_BY_SIDE)):
         step = partial(fixed_point.step, examples=examples, method=method)
         start = fixed_point.start(kernel, _FIRST_REG, learn_axes=True)
         state = train(step, start, _ROOM, watch=partial(_show, watch)).state

@@ -11,6 +11,8 @@ from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.operators import Factors, factors
 from krr_tf.solvers.systems import System
 
+SIDE_BY_SIDE = 2  # frequencies in a step: each holds several matrices of pairs by pairs
+
 
 class Examples(NamedTuple):
     """Measurements at the P frequencies that share one kernel, each scaled to unit power."""
@@ -67,7 +69,9 @@ def mean_over(examples: Examples, function: Callable[[Tensor], Any], like: Any) 
         return [index + 1, *(tf.ensure_shape(total + x, total.shape) for total, x in terms)]
 
     start = [tf.constant(0), *(tf.zeros_like(x) for x in tf.nest.flatten(like))]
-    _, *totals = tf.while_loop(lambda index, *_: index < count, add, start, parallel_iterations=2)
+    _, *totals = tf.while_loop(
+        lambda index, *_: index < count, add, start, parallel_iterations=SIDE_BY_SIDE
+    )
     return tf.nest.pack_sequence_as(like, [x / tf.cast(count, tf.float64) for x in totals])
 
 

@@ -1,11 +1,13 @@
 """The small flaws of an array that lower its left-out error, and the devices that fit in no way."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
+from krr_tf import machine
 from krr_tf.measurements.calibration.fields import Fields, fields_of
 from krr_tf.measurements.calibration.left_out import MARGIN, errors_of, lowers, margin_of
 from krr_tf.measurements.calibration.likelihood import next_excess, waves_of, with_learned_powers
@@ -49,7 +51,8 @@ def _table(
     while True:
         learned, excess = with_learned_powers(fields.without(aside), waves_of(fields))
         sought = [] if idle and excess.max() ** 2 < _NOISY else kinds
-        table, excess = _small_flaws(learned, unknowns, sought, excess, tries)
+        with ThreadPoolExecutor(min(machine.cores(), 2)) as pool:  # one for each half
+            table, excess = _small_flaws(learned, unknowns, sought, excess, tries, pool.map)
         # More than a quarter of the devices are no exceptions.
         worst = np.argsort(-excess)[: len(aside) // 4 - aside.sum()]
         misfits = _misfits(learned, unknowns, table, worst[excess[worst] > _NOISY], tries)
@@ -77,7 +80,12 @@ def _misfits(
 
 
 def _small_flaws(
-    fields: Fields, unknowns: Unknowns, kinds: list[str], excess: np.ndarray, tries: int
+    fields: Fields,
+    unknowns: Unknowns,
+    kinds: list[str],
+    excess: np.ndarray,
+    tries: int,
+    each: Callable[..., Iterator[Any]],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The flaws [P, n] of those `kinds` that hold up, and the `excess` [n] of noise that remains.
 
@@ -89,16 +97,13 @@ def _small_flaws(
         return start.flaws, excess
 
     def crossed(tables: Iterable[np.ndarray]) -> np.ndarray:
-        pairs = zip(halves[::-1], tables, strict=True)
-        return np.concatenate([errors_of(*mended(half, unknowns, x)) for half, x in pairs])
+        errors = each(lambda half, x: errors_of(*mended(half, unknowns, x)), halves[::-1], tables)
+        return np.concatenate(list(errors))
 
     estimates, parabolas = [start, start], []
     best = plain = crossed([start.flaws, start.flaws])
     for _ in range(_STEPS):
-        with ThreadPoolExecutor(len(halves)) as pool:
-            steps = pool.map(
-                step, halves, repeat(unknowns), estimates, repeat(excess), repeat(kinds)
-            )
+        steps = each(step, halves, repeat(unknowns), estimates, repeat(excess), repeat(kinds))
         stepped, near, whitened = zip(*steps, strict=True)
         errors, excess = crossed(x.flaws for x in stepped), next_excess(excess, *whitened)
         if not lowers(best, errors, tries):

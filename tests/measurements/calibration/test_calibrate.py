@@ -10,8 +10,8 @@ import krr_tf
 from krr_tf import KrrError, KrrWarning, TransferFunctions
 from krr_tf.acoustics.free_field import direct_path
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.measurements.calibration.correction import corrected
-from krr_tf.measurements.calibration.record import uncalibrated
+from krr_tf.measurements.calibration.correction import _inverses, corrected
+from krr_tf.measurements.calibration.record import factors, flawless, uncalibrated
 from tests.rigs import RATE, measure, one, responses, rig
 from tests.rooms import RECEIVER, box_data, box_field, difference_db, small_grid, with_noise
 
@@ -75,6 +75,20 @@ def test_taking_known_flaws_out_gives_the_flawless_responses():
     data = measure(grid, delay=sources.delay[:, None], speed=speed, gain=gain, snr=200)
     result = corrected(data, flaws._replace(sources=sources, receivers=receivers))
     assert difference_db(result.rir[:][..., :480], responses(*grid)[..., :480]) < -45
+
+
+@pytest.mark.parametrize("count", [1, 16, 17, 24001])
+@pytest.mark.parametrize("response", [0, 0.2 + 0.1j])
+def test_the_correction_undoes_the_factors_at_every_bin(count, response):
+    flaws = flawless(np.zeros((3, 3)))
+    flaws = flaws._replace(
+        gain=draw(0.2, 3),
+        delay=draw(1e-3, 3, seed=2),
+        polarity=np.array([1.0, -1, 1]),
+        response=flaws.response + response,
+    )
+    product = _inverses(flaws, count, 0.9) * factors(flaws, 0.9 * np.arange(count)).T
+    np.testing.assert_allclose(product, np.ones((3, count)), atol=1e-12)
 
 
 def test_every_kind_of_small_flaw_is_found():
