@@ -1,6 +1,6 @@
 """Transfer functions and impulse responses at any positions."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import nullcontext
 from os import PathLike
 from typing import Literal, overload
@@ -293,7 +293,7 @@ def responses_at_pairs(
     sound: Sound | None = None,
     listener: Listener = MICROPHONE,
     yaw: np.ndarray | None = None,
-) -> Iterator[np.ndarray]:
+) -> Generator[np.ndarray, None, None]:
     """The responses [C, T] from each typical source on a path to its own listener."""
     if model.settings.direct != "none" and np.linalg.norm(offsets_of(pairs), axis=2).min() < 1e-6:
         raise KrrError(

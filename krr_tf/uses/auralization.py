@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import ExitStack, closing
 from os import PathLike
 
 import numpy as np
@@ -104,10 +105,11 @@ def auralize(
             for path, clock in zip(paths, clocks, strict=True)
         )
         turned = np.interp(times, clocks[1], angles)
-        return responses_at_pairs(model, Pairs(*places), sound, listener, turned)
+        responses = responses_at_pairs(model, Pairs(*places), sound, listener, turned)
+        return stack.enter_context(closing(responses))  # its thread must not outlive an error
 
     hop = np.clip(2 * np.pi / _A_CYCLE / max(pace, 1e-9), 0.002, 0.1)
-    with on_device(device):
+    with on_device(device), ExitStack() as stack:
         wet = render(signal, sample_rate, responses_at, timing.sample_rate, pace > 0, hop)
     return wet if spatial else wet[:, 0]
 

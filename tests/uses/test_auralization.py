@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 from scipy.signal import fftconvolve
@@ -53,3 +55,14 @@ def test_where_a_few_points_miss_the_field_on_a_path_all_are_taken(model, monkey
     assert difference_db(np.array(list(responses_at_pairs(model, path)))[:, 0], grid[0]) < -80
     monkeypatch.setattr(paths, "_ALLOWED", np.inf)
     assert difference_db(np.array(list(responses_at_pairs(model, path)))[:, 0], grid[0]) > -40
+
+
+def test_an_interruption_leaves_no_thread_behind(responses_model, monkeypatch):
+    def interrupted(*arguments, **options):
+        raise KeyboardInterrupt
+
+    model, before = responses_model, threading.active_count()
+    monkeypatch.setattr("krr_tf.uses.convolution.fftconvolve", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:  # held, as a notebook holds the last one
+        krr_tf.auralize(model, np.ones(4000), 4000, model.sources[0], model.receivers[:2])
+    assert caught.traceback and threading.active_count() == before
