@@ -26,7 +26,7 @@ def evaluate(
     )
     result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
     if json:
-        print_json(result._asdict())
+        print_json(vars(result))
         return
     columns = {"NMSE (dB)": result.nmse_db, "expected (dB)": result.expected_nmse_db}
     if result.nearest_nmse_db is not None:

@@ -29,19 +29,18 @@ def judged(
     grouped: Kernel | None,
     walls: Walls | None,
     learned: Band,
-    examples: Examples | None,
+    examples: Examples,
 ) -> Band:
-    """The best candidate, with its validations. Without `examples`, `learned` is the only one."""
-    site, candidates = trials.site, [learned]
-    if examples is not None:
-        with on_device(device):
-            default = settings.kernel == "specular"
-            plainer = _rivals(learned, grouped, examples, settings, device) if default else []
-            plainer += walls_bands(walls, learned, examples, settings, device)
-        if learned.directivity:
-            plainer.append(learned._replace(directivity=0.0))
-        # The cheapest comes first, and stays unless another is better by more than chance.
-        candidates = sorted([*plainer, learned], key=lambda x: grouped_of(x.kernel) is None)
+    """The best candidate, with its validations."""
+    site = trials.site
+    with on_device(device):
+        default = settings.kernel == "specular"
+        plainer = _rivals(learned, grouped, examples, settings, device) if default else []
+        plainer += walls_bands(walls, learned, examples, settings, device)
+    if learned.directivity:
+        plainer.append(learned._replace(directivity=0.0))
+    # The cheapest comes first, and stays unless another is better by more than chance.
+    candidates = sorted([*plainer, learned], key=lambda x: grouped_of(x.kernel) is None)
 
     def tried(band: Band, prepared_trials: Sequence[judge.Prepared]) -> list[judge.TrialResiduals]:
         # A trial beside the band may need a finer quadrature than the band does.

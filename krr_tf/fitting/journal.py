@@ -2,21 +2,30 @@
 
 import json
 import shutil
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from krr_tf.errors import KrrError
+from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.fitting.learning import Room
 from krr_tf.fitting.logs import Logs
 from krr_tf.formats.files.atomic import atomic_file, writing
 from krr_tf.model.folder import MANIFEST, UNFINISHED, locked, refuse_foreign
 from krr_tf.model.record import Model
-from krr_tf.model.storage import load, read_manifest, read_record, write_model, write_record
+from krr_tf.model.storage import (
+    FORMAT_VERSION,
+    load,
+    read_manifest,
+    read_record,
+    write_model,
+    write_record,
+)
 
-_IDENTITY = "run.json"
+_IDENTITY, _FORMAT = "run.json", "format_version"
+_UNSTATED = {"--calibrate": "off", "--thorough": False, "--walls": None}  # by finished formats 1-4
 
 
 @dataclass(frozen=True)
@@ -94,33 +103,28 @@ def open_journal(
     identity, record = identify(), folder / UNFINISHED / _IDENTITY
     with locked(folder):
         _refuse_taken(folder, resume or overwrite)
+        if resume and record.exists() and read_manifest(record).get(_FORMAT) != FORMAT_VERSION:
+            message = f"{folder} holds an unfinished fit of another format, so it starts again."
+            warnings.warn(message, KrrWarning, stacklevel=6)
+            resume = False
         if resume and record.exists():
             _refuse_changed(folder, read_manifest(record), identity)
         elif resume and (folder / MANIFEST).exists():
-            _refuse_changed(folder, read_manifest(folder / MANIFEST).get("run") or {}, identity)
+            run = read_manifest(folder / MANIFEST).get("run") or {}
+            _refuse_changed(folder, _UNSTATED | run, identity)
             yield Journal(model=load(folder))
             return
         else:
             with writing(folder):
                 _clear(folder)
                 with atomic_file(record) as scratch:
-                    scratch.write_text(json.dumps(identity))
+                    scratch.write_text(json.dumps(identity | {_FORMAT: FORMAT_VERSION}))
                 shutil.rmtree(folder / "logs", ignore_errors=True)
         with closing(Logs(folder / "logs")) as logs:
             yield Journal(folder, identity, logs=logs)
 
 
-def began_in_format_1(folder: Path) -> bool:
-    """Whether the fit in `folder` must go on as it began: with no calibration and no frames."""
-    if (record := folder / UNFINISHED / _IDENTITY).exists():
-        return "--calibrate" not in read_manifest(record)
-    return (folder / MANIFEST).exists() and read_manifest(folder / MANIFEST).get(
-        "format_version"
-    ) == 1
-
-
 def _refuse_changed(folder: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
-    before = {"--calibrate": "off", "--thorough": False, "--walls": None} | before
     if changed := [name for name in now if name not in before or before[name] != now[name]]:
         raise KrrError(
             f"Cannot resume {folder}: this run differs from the first in {', '.join(changed)}. "

@@ -16,7 +16,7 @@ from krr_tf.fitting import stages
 from krr_tf.fitting.assembly import Learned, assemble, full_band_of, stalled_warnings
 from krr_tf.fitting.budget import require_memory, size_of
 from krr_tf.fitting.examples import plan_of
-from krr_tf.fitting.journal import began_in_format_1, check_folder, open_journal
+from krr_tf.fitting.journal import check_folder, open_journal
 from krr_tf.fitting.problem import (
     Problem,
     identity_of,
@@ -100,8 +100,6 @@ def fit(
     check_folder(folder, resume, overwrite)
     framed = frequencies is None and isinstance(data, ImpulseResponses)
     framed &= direct != "free-field" or settings.reg is None  # the paper's estimator stays exact
-    if resume and folder and began_in_format_1(folder):
-        settings, framed = settings._replace(calibrate="off"), False
     request = request_of(
         data, frequencies, max_frequency, sound_speed, temperature, latency, duration
     )

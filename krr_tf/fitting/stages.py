@@ -29,7 +29,6 @@ from krr_tf.measurements.calibration.search import find_flaws
 from krr_tf.measurements.checks.diagnosis import Diagnosis
 from krr_tf.measurements.records import Data
 from krr_tf.memory import exhaustion_explained
-from krr_tf.model.migration import EarlierSolution
 from krr_tf.model.record import Band, Early, Solution
 from krr_tf.posterior.probes import draw_probes
 from krr_tf.runtime import MOST_THREADS
@@ -126,8 +125,6 @@ def find_bands(job: Job, room: Room | None, walls: Walls | None) -> tuple[Band, 
         seen = band_frequencies(problem, settings, members[index])
         trials = band_trials(problem, plan, settings.direct, index, seen)
         judge = partial(judged, trials, settings, device, plan.grouped, walls)
-        if index in bands:  # from an earlier format: nodes may have been solved with it as it is
-            return index, partial(_without_news, partial(judge, bands[index], None))
         examples = examples_at(problem, settings, plan, seen)
         learn = partial(learn_band, site, examples, top, room, settings, device)
         if not plan.learned[index]:
@@ -136,9 +133,9 @@ def find_bands(job: Job, room: Room | None, walls: Walls | None) -> tuple[Band, 
 
     run = _side_by_side(job, len(members) // 2)
     report()
-    waiting = [i for i in range(len(members)) if i not in bands or bands[i].validations is None]
+    waiting = [i for i in range(len(members)) if i not in bands]
     for index, band in run(map(task, waiting), listen):
-        if index not in bands and plan.learned[index]:
+        if plan.learned[index]:
             journal.logs.write_weights(problem.frequencies[members[index]], band)
         journal.logs.end(band_name(problem.frequencies[members[index]]))
         journal.put("band", index, band)
@@ -168,26 +165,13 @@ def _bins(job: Job, number: int) -> Bins:
     return bins_of(job.problem, job.plan, job.settings.direct, job.plan.nodes[number])
 
 
-def _solved_before(job: Job) -> dict[int, Any]:
-    """By a fit that was stopped. An earlier format spaced the nodes of long arrays more closely."""
-    nodes = job.plan.nodes
-    stored = job.journal.get_all("frequency", len(nodes))
-    earlier = {i: x.solution for i, x in stored.items() if isinstance(x, EarlierSolution)}
-    if all(len(x.powers.profile) == len(nodes[i].shares) for i, x in earlier.items()):
-        return stored
-    return {i: x for i, x in stored.items() if i not in earlier}
-
-
 def find_tables(job: Job, bands: tuple[Band, ...]) -> tuple[Early | None, list[str]]:
     """The early frames' tables that the judge keeps, and notes."""
     problem, settings, plan, _, journal, run, tell = job
     stage, nodes = "Learning the early frames", early_plan(problem, settings, plan, bands)
-    stored, solved = journal.get("early", 0), _solved_before(job)
-    # The tables of an earlier format have no validations, and may be for other nodes.
-    if stored is not None and (solved or not stored[0] or stored[0].validations):
+    if (stored := journal.get("early", 0)) is not None:
         return stored[0], list(stored[1:])
-    # Nodes that an earlier format solved without tables must stay so.
-    if nodes is None or problem.timing is None or solved:
+    if nodes is None or problem.timing is None:
         return None, []
     tell(stage, 0, 1)
     estimators, bins = _estimators(job, bands), intervals(plan)
@@ -213,10 +197,7 @@ def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solut
     problem, settings, plan, _, journal, run, tell = job
     nodes, count, frequencies = plan.nodes, len(plan.nodes), len(problem.frequencies)
     probes, estimators = draw_probes(problem.site.grid, settings.seed), _estimators(job, bands)
-    solutions, first = _solved_before(job), early.first if early else count
-    for index, stored in solutions.items():
-        if isinstance(stored, EarlierSolution):
-            solutions[index] = stored.solution._replace(reg=bands[stored.solution.band].reg)
+    solutions, first = journal.get_all("frequency", count), early.first if early else count
     # The variance is interpolated, but not across a change of estimator.
     kinds = [
         (plan.band_of(node), type(estimators[i].kernel), i >= first) for i, node in enumerate(nodes)

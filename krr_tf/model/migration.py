@@ -1,7 +1,4 @@
-"""Records as earlier formats stored them, brought up to date.
-
-The parts of an unfinished fit carry no version, so each change is known by what it replaced.
-"""
+"""Records as earlier formats stored them, brought up to date. Each is known by its fields."""
 
 from typing import Any, NamedTuple
 

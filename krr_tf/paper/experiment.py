@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.errors import KrrError
-from krr_tf.fitting.journal import began_in_format_1, check_folder
+from krr_tf.fitting.journal import check_folder
 from krr_tf.fitting.request import check_machines, request_of
 from krr_tf.fitting.run import Options, run_fit
 from krr_tf.fitting.stages import Progress
@@ -86,7 +86,7 @@ def reproduce(
             )
             venue = Options(folder / "models" / name, True, False, device)
             check_folder(venue.folder, venue.resume, venue.overwrite)
-            settings = settings._replace(thorough=not began_in_format_1(folder / "models" / name))
+            settings = settings._replace(thorough=True)
             model = run_fit(request_of(train), settings, False, venue, partial(tell, name))
             result = evaluate(model, test, device=device)
             rows += _rows(model, seed, result.nmse_db)

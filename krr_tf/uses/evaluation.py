@@ -1,9 +1,8 @@
 """A model's error against measurements."""
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,67 +28,27 @@ from krr_tf.uses.nearest import nearest_spectra
 from krr_tf.uses.octaves import judge
 
 
-class _Errors(NamedTuple):
-    frequencies: np.ndarray  # [F], Hz
-    nmse_db: np.ndarray  # [F]; NaN where the data is all zero
-    expected_nmse_db: np.ndarray  # [F], what the fit expected at such positions; NaN if unknown
-    mean_nmse_db: float  # the mean of `nmse_db`
-    pooled_nmse_db: float  # with both sums over all frequencies too
-
-
-class Evaluation(_Errors):
+@dataclass
+class Evaluation:
     """NMSE = 10 log10 (sum of |predicted - measured|^2 / sum of |measured|^2).
-
-    It unpacks to five values. `nearest_nmse_db`, `nearest_pooled_nmse_db` and `octaves` are
-    fields beside them, which `_asdict` and `_replace` know too.
 
     `evaluate` makes one. -20 dB would be an error with 1% of the sound's power:
 
     >>> import krr_tf
     >>> train, test = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
     >>> result = krr_tf.evaluate(krr_tf.fit(train, kernel="uniform"), test)
-    >>> frequencies, nmse_db, expected_nmse_db, mean_nmse_db, pooled_nmse_db = result
-    >>> frequencies.tolist(), nmse_db.shape, pooled_nmse_db < -15
+    >>> result.frequencies.tolist(), result.nmse_db.shape, result.pooled_nmse_db < -15
     ([300.0], (1,), True)
     """
 
-    nearest_nmse_db: np.ndarray | None  # [F], of the nearest measurement; NaN if not kept
-    nearest_pooled_nmse_db: float | None
-    octaves: dict[str, Any] | None  # of impulse responses; docs/full-band.md has its keys
-
-    def __new__(
-        cls,
-        frequencies: np.ndarray,
-        nmse_db: np.ndarray,
-        expected_nmse_db: np.ndarray,
-        mean_nmse_db: float,
-        pooled_nmse_db: float,
-        *,
-        nearest_nmse_db: np.ndarray | None = None,
-        nearest_pooled_nmse_db: float | None = None,
-        octaves: dict[str, Any] | None = None,
-    ) -> "Evaluation":
-        self = super().__new__(
-            cls, frequencies, nmse_db, expected_nmse_db, mean_nmse_db, pooled_nmse_db
-        )
-        self.nearest_nmse_db, self.nearest_pooled_nmse_db = nearest_nmse_db, nearest_pooled_nmse_db
-        self.octaves = octaves
-        return self
-
-    @classmethod
-    def _make(cls, iterable: Iterable[Any]) -> "Evaluation":  # type: ignore[override]
-        return cls(*iterable)
-
-    def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | vars(self)
-
-    def _replace(self, **changes: Any) -> "Evaluation":
-        return Evaluation(**self._asdict() | changes)
-
-    __replace__ = _replace  # for copy.replace
-
-    def __repr__(self) -> str:
-        return f"Evaluation({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
+    frequencies: np.ndarray  # [F], Hz
+    nmse_db: np.ndarray  # [F]; NaN where the data is all zero
+    expected_nmse_db: np.ndarray  # [F], what the fit expected at such positions; NaN if unknown
+    mean_nmse_db: float  # the mean of `nmse_db`
+    pooled_nmse_db: float  # with both sums over all frequencies too
+    nearest_nmse_db: np.ndarray | None = None  # [F], of the nearest measurement; NaN if not kept
+    nearest_pooled_nmse_db: float | None = None
+    octaves: dict[str, Any] | None = None  # of impulse responses; docs/full-band.md has its keys
 
 
 def place_of(model: Model, data: Data) -> Place:

@@ -112,6 +112,20 @@ def test_learning_resumes_to_the_same_bits_and_only_with_the_same_input(tmp_path
         assert np.array_equal(weights(krr_tf.fit(data, out=folder, resume=True)), expected)
 
 
+@pytest.mark.parametrize("stated", [{}, {"format_version": 4}])
+def test_an_unfinished_fit_of_an_earlier_format_starts_again(tmp_path, stated):
+    data, folder = box_data(), tmp_path / "model"
+    options = {"kernel": "uniform", "out": folder}
+    with pytest.raises(KeyboardInterrupt):
+        krr_tf.fit(box_data(seed=1), progress=interrupt_at(("Solving frequencies", 1)), **options)
+    identity = json.loads((record := folder / "unfinished/run.json").read_text())
+    del identity["format_version"]
+    record.write_text(json.dumps(identity | stated))
+    with pytest.warns(KrrWarning, match="model holds an unfinished fit .* starts again"):
+        krr_tf.fit(data, resume=True, **options)
+    assert np.array_equal(weights(krr_tf.load(folder)), weights(krr_tf.fit(data, kernel="uniform")))
+
+
 def test_overwriting_keeps_the_old_model_until_the_new_one_is_whole(tmp_path):
     data, folder = box_data(), tmp_path / "model"
     krr_tf.fit(data, kernel="uniform", out=folder)

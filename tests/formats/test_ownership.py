@@ -106,9 +106,14 @@ def test_a_users_folder_is_not_taken_for_a_model(tmp_path, names):
     assert snapshot(tmp_path) == before
 
 
-@pytest.mark.parametrize("fixture", ["format-1/uniform", "unfinished-1/model"])
-def test_a_released_model_is_replaced_unless_a_users_file_would_go_with_it(tmp_path, fixture):
-    folder = shutil.copytree(FIXTURES / fixture, tmp_path / "model")
+@pytest.mark.parametrize("finished", [True, False])
+def test_a_released_model_is_replaced_unless_a_users_file_would_go_with_it(tmp_path, finished):
+    folder = tmp_path / "model"
+    if finished:
+        shutil.copytree(FIXTURES / "format-1/uniform", folder)
+    else:
+        (folder / "unfinished").mkdir(parents=True)
+        (folder / "unfinished/run.json").write_text('{"the data": ""}')
     put(folder, "notes.txt", "manifest.json", "logs/.DS_Store", "logs/a/events.out.tfevents.1")
     with locked(folder):
         put(folder, "logs/a/session.txt")

@@ -136,7 +136,7 @@ def test_the_keys_and_attributes_of_an_evaluation(room, printed):
     _, model, _, test = room
     assert not lacking(printed("evaluate", "model", "test.npz"), EVALUATION)
     result = krr_tf.evaluate(model, test)
-    assert len(result) == 5 and result.nearest_nmse_db.shape == result.frequencies.shape
+    assert result.nearest_nmse_db.shape == result.frequencies.shape
     assert result.pooled_nmse_db < result.nearest_pooled_nmse_db
     assert not lacking(result.octaves, OCTAVES)
     assert krr_tf.evaluate(model, test, frequencies=[250]).octaves is None

@@ -75,9 +75,10 @@ def test_fitting_and_predicting(room):
     assert isinstance(responses, krr_tf.ImpulseResponses) and responses.sample_rate == 2000
     np.testing.assert_allclose(np.fft.rfft(responses.rir[:])[..., 16], spectra.atf[0])
 
-    frequencies, nmse_db, expected_nmse_db, mean, pooled = krr_tf.evaluate(model, test)
-    assert frequencies.shape == nmse_db.shape == expected_nmse_db.shape == (33,)
-    assert mean == pytest.approx(nmse_db.mean()) and pooled < -15
+    result = krr_tf.evaluate(model, test)
+    assert result.frequencies.shape == result.nmse_db.shape == (33,)
+    assert result.expected_nmse_db.shape == (33,) and result.pooled_nmse_db < -15
+    assert result.mean_nmse_db == pytest.approx(result.nmse_db.mean())
 
 
 def test_the_other_uses_of_a_model(room):

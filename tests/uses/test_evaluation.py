@@ -1,4 +1,3 @@
-import copy
 import warnings
 from dataclasses import replace
 
@@ -35,7 +34,7 @@ def test_the_nearest_measurement_is_scored_beside_the_model():
     expected = difference_db(nearest[1], test.atf[1]), difference_db(nearest, test.atf)
     found = result.nearest_nmse_db[1], result.nearest_pooled_nmse_db
     assert found == pytest.approx(expected, abs=2e-3)  # measurements are kept in half precision
-    assert len(result) == 5 and result.octaves is None
+    assert result.octaves is None
 
 
 def test_a_model_without_the_full_band_is_judged_within_its_own(model):
@@ -45,14 +44,6 @@ def test_a_model_without_the_full_band_is_judged_within_its_own(model):
     )
     assert now["frequencies"] == [125, 250, 500, 1000] and now["nearest"]
     assert max(earlier["frequencies"]) * 1.4 < model.frequencies[-1] and earlier["nearest"] is None
-
-
-def test_an_evaluation_shows_and_keeps_all_its_fields():
-    result = krr_tf.Evaluation(1, 2, 3, 4, 5, nearest_pooled_nmse_db=6, octaves={"pairs": 7})
-    assert list(result._asdict().values()) == [1, 2, 3, 4, 5, None, 6, {"pairs": 7}]
-    assert repr(result).endswith("nearest_pooled_nmse_db=6, octaves={'pairs': 7})")
-    for same in (copy.deepcopy(result), krr_tf.Evaluation(**result._asdict()), result._replace()):
-        assert same._asdict() == result._asdict() and tuple(same) == (1, 2, 3, 4, 5)
 
 
 @pytest.mark.parametrize("lead", [7, 1000])
