@@ -5,17 +5,14 @@ as written, with the options of `SMALLER` if it is there. Any other needs an ent
 """
 
 import csv
-import io
 import json
 import re
 import shlex
 import subprocess
-import sys
 import tomllib
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
-from unittest.mock import patch
 
 import netCDF4
 import numpy as np
@@ -26,6 +23,7 @@ from scipy.signal import chirp, fftconvolve
 
 import krr_tf
 from krr_tf.runtime import tf
+from tests.commands import krr_tf_command
 from tests.logs import logged
 from tests.rooms import difference_db
 
@@ -44,21 +42,6 @@ SMALLER = {
     "krr-tf fit room/train.npz": "--steps 4",
     "krr-tf fit bass.npz": "--bands 1",
 }
-
-
-def krr_tf_command(line, status=0):
-    """What the command prints, or with a status its message."""
-    out, err = io.StringIO(), io.StringIO()
-    with (
-        patch.object(sys, "argv", shlex.split(line)),
-        redirect_stdout(out),
-        redirect_stderr(err),
-        pytest.raises(SystemExit) as stopped,
-    ):
-        run()
-    assert stopped.value.code == status, f"{line}\n{err.getvalue()}"
-    assert "Warning" not in err.getvalue(), f"{line}\n{err.getvalue()}"
-    return (err if status else out).getvalue()
 
 
 def make_plan(target):
@@ -320,7 +303,7 @@ def resolves(origin, link):
 
 
 def test_links_and_anchors_resolve():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     links = [
         (page, link)
         for page in pages

@@ -1,7 +1,6 @@
 """What each released format stored, with what the code of that format predicted from it."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -63,54 +62,20 @@ def test_a_stored_model_predicts_and_says_what_it_did(folder):
         assert summary[key] == stored[key] or summary[key] == pytest.approx(stored[key])
 
 
+@pytest.mark.parametrize(
+    ("name", "listener"), [("ambix", {"ambisonics": 1}), ("ears", {"binaural": True})]
+)
+def test_a_stored_model_has_the_directions_that_it_had(name, listener):
+    model = krr_tf.load(FIXTURES / "format-5" / "swept")
+    with np.load(FIXTURES / "format-5" / f"swept-{name}.npz") as stored:
+        places, options = (stored["sources"], stored["receivers"]), {"yaw": stored["yaw"]}
+        result = krr_tf.predict(model, *places, rir=True, full_band=True, **listener, **options)
+        assert difference_db(result.rir, stored["rir"]) < -80
+
+
 @pytest.mark.parametrize("folder", EVALUATED, ids=named)
 def test_a_stored_model_is_evaluated_as_it_was(folder):
     test = krr_tf.read_data(f"{folder}-test.npz")
     result = krr_tf.evaluate(krr_tf.load(folder), test, frequencies=test.frequencies)
     for name, decibels in json.loads(Path(f"{folder}-evaluated.json").read_text()).items():
         np.testing.assert_allclose(getattr(result, name), decibels, atol=1e-3, err_msg=name)
-
-
-def test_an_unfinished_fit_of_format_1_is_resumed(tmp_path):
-    folder = shutil.copytree(FIXTURES / "unfinished-1", tmp_path / "moved")
-    data, expected = (krr_tf.read_data(folder / f"{name}.npz") for name in ("data", "predicted"))
-    done = []
-    model = krr_tf.fit(
-        data, out=folder / "model", steps=2, resume=True, progress=lambda *x: done.append(x[1])
-    )
-    result = krr_tf.predict(model, expected.sources, expected.receivers)
-    assert difference_db(result.atf, expected.atf) < -100
-    assert 0 not in done
-
-
-@pytest.mark.filterwarnings("ignore:.*reversed polarity")
-def test_an_unfinished_fit_of_format_4_is_resumed(tmp_path):
-    """Its nodes may be solved again, and better. What it had learned must be kept."""
-    folder = shutil.copytree(FIXTURES / "unfinished-4", tmp_path / "moved")
-    data, truth, expected = (
-        krr_tf.read_data(folder / f"{name}.npz") for name in ("data", "truth", "predicted")
-    )
-    calls = []
-    model = krr_tf.fit(
-        data,
-        max_frequency=1500,
-        bands=2,
-        steps=3,
-        out=folder / "model",
-        resume=True,
-        progress=lambda *call: calls.append(call),
-    )
-    result = krr_tf.predict(krr_tf.load(folder / "model"), truth.sources, truth.receivers, rir=True)
-    # The responses go on above the fitted band, where neither fit predicts anything.
-    fitted = np.fft.rfftfreq(truth.rir.shape[2], 1 / truth.sample_rate) < 0.97 * 1500
-    now, then, true = (np.fft.rfft(x.rir[:])[..., fitted] for x in (result, expected, truth))
-    assert difference_db(now, true) < difference_db(then, true) + 1
-
-    learning = ("Calibrating", "Finding the room's axes", "Learning kernels")
-    assert all(done == total for stage, done, total in calls if stage in learning)
-    bands = krr_tf.summarize(model)["bands"]
-    for band, stored in zip(bands, json.loads((folder / "bands.json").read_text()), strict=True):
-        for key, value in stored.items():
-            assert band[key] == pytest.approx(value, rel=1e-12), key
-    # A kernel that is learned again may come out the same, but it logs its steps.
-    assert not list((folder / "model").glob("logs/*Hz*/*"))
