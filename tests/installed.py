@@ -1,6 +1,6 @@
-"""What `make lowest` runs: the main commands, on the oldest libraries that are allowed.
+"""What `make lowest` and `make newest` run: the main commands, with no extra installed.
 
-With --pins it prints those versions instead, for pip.
+With --pins it prints the oldest libraries that are allowed instead, for pip.
 """
 
 import json
@@ -54,12 +54,20 @@ def check():
     error = json.loads(run("evaluate model room/test.npz --json"))["pooled_nmse_db"]
     assert error < -15, error
     run("predict model --sources sources.csv --receivers receivers.csv --rir --out predicted")
+    run("report model --test room/test.npz --out report.html")
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert "Usable" in page and "data:image/" in page and "data:audio/" in page
+    source, receiver = (",".join(map(str, x[0])) for x in (test.sources, test.receivers))
+    run(f"auralize model sweep.wav --source {source} --receiver {receiver} --binaural --out a.wav")
+    true = fftconvolve(sweep, test.rir[:][0, 0])[:1600]  # up to 400 Hz, where a head is small
+    assert np.std(soundfile.read("a.wav")[0][:1600].mean(1) - true) < 0.3 * true.std()
     run("export model --out served")
     signature = tf.saved_model.load("served/1").signatures["impulse_response"]
     served = signature(source=tf.constant(test.sources), receiver=tf.constant(test.receivers[:2]))
     predicted = krr_tf.read_data("predicted").rir[:][[0, 1], [0, 1]]
     np.testing.assert_allclose(served["rir"], predicted, atol=1e-4 * np.abs(predicted).max())
-    print(f"Passed, with an NMSE of {error:.1f} dB.")
+    versions = f"Python {sys.version.split()[0]}, NumPy {np.__version__}, TF {tf.__version__}"
+    print(f"Passed on {versions}, with an NMSE of {error:.1f} dB.")
 
 
 if __name__ == "__main__":
