@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be found
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _LOCK = threading.Lock()
 _LIMITS: list[int] = []  # of the blocks that are running
@@ -24,8 +24,11 @@ def blas_threads(most: int) -> Iterator[None]:
     """The limit is the whole process's, so the tightest holds until its block has ended."""
 
     def apply() -> None:
+        # threadpoolctl obeys only the thread that set the last limit, until that one is forgotten.
+        OpenBLASController.clear_controlling_thread(force=True)
         for library, before in zip(_libraries(), _BEFORE, strict=True):
             library.set_num_threads(min([before, *_LIMITS]))
+        OpenBLASController.clear_controlling_thread()
 
     with _LOCK:
         if not _LIMITS:
