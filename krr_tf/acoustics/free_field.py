@@ -7,6 +7,7 @@ from krr_tf.errors import KrrError
 from krr_tf.settings import check_positive
 
 DEFAULT_SOUND_SPEED = 343.0  # m/s, dry air at 20 degrees Celsius
+COINCIDENT = 1e-6  # m, within which two positions are one
 
 
 def sound_speed_at(celsius: float) -> float:
@@ -50,7 +51,7 @@ def monopole(wavenumber: float, offsets: np.ndarray) -> np.ndarray:
 def refuse_coincident(sources: np.ndarray, receivers: np.ndarray, origin: str) -> None:
     """Stop if a source is on top of a receiver, where the direct path is infinite."""
     distance, nearest = cKDTree(receivers).query(sources)
-    if distance.min() < 1e-6:
+    if distance.min() < COINCIDENT:
         source = int(distance.argmin())
         place = ", ".join(f"{x:g}" for x in sources[source])
         raise KrrError(

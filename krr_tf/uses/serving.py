@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from krr_tf.acoustics.free_field import COINCIDENT
 from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_folder, writing
@@ -42,6 +43,7 @@ def export(model: Model, path: str | PathLike[str], *, ambisonics: int | None = 
     """Write `model` as the next numbered version in the folder `path`, and return that version.
 
     Each signature takes `source` and `receiver`, float64 [n, 3], one pair a row.
+    A single row of either is repeated.
     `serving_default` gives `real` and `imag` [n, F]. A model of impulse responses also has
     `impulse_response`, which gives `rir` [n, T], and `full_band_impulse_response`, with seed 0.
     `ambisonics` N adds `ambisonic_impulse_response`, whose `rir` is AmbiX [n, (N + 1)^2, T].
@@ -120,6 +122,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         finish: Callable[..., Tensor], listener: Listener, dtype: Any, *given: Tensor
     ) -> Tensor:
         """What `finish` makes of the devices and the spectra of a few pairs at a time."""
+        given = _paired(model, *given)
         sides = list(
             map(measured_devices, (model.calibration.sources, model.calibration.receivers))
         )
@@ -174,6 +177,28 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         for f, given in offered.items()
         if given
     }
+
+
+def _paired(model: Model, source: Tensor, receiver: Tensor) -> tuple[Tensor, ...]:
+    """A request as two arrays [n, 3]. One that `predict` would refuse is an InvalidArgument."""
+
+    def required(condition: Tensor, *cause: str | Tensor) -> Any:
+        return tf.control_dependencies([tf.Assert(tf.reduce_all(condition), cause)])
+
+    counts = tf.stack([tf.shape(source)[0], tf.shape(receiver)[0]])
+    count, given = tf.reduce_max(counts), ("The rows of source and of receiver number", counts)
+    with (
+        required(tf.stack([tf.size(source), tf.size(receiver)]) == 3 * counts, "A row is x, y, z."),
+        required(counts > 0, "The request is empty.", *given),
+        required((counts == count) | (counts == 1), "Give as many of each, or one.", *given),
+    ):
+        rows = tf.stack([tf.broadcast_to(x, [count, 3]) for x in (source, receiver)])
+    apart = (tf.norm(rows[0] - rows[1], axis=1) >= COINCIDENT) | (model.settings.direct == "none")
+    with (
+        required(tf.math.is_finite(rows), "The positions hold NaN or infinite coordinates."),
+        required(apart, "A source is on top of its receiver, where the direct path is infinite."),
+    ):
+        return tuple(tf.unstack(rows))
 
 
 def _field(model: Model, listener: Listener, pool: Pool) -> tuple[Callable[..., Tensor], int]:
