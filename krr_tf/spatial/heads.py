@@ -19,6 +19,9 @@ EVEN = spiral(1000)  # directions, 6 degrees apart, for means over the sphere
 # The usual rigs leave a hole of up to 60 below the listener. A ring or a hemisphere leaves 90.
 _GAPS = (20.0, 70.0)
 _LONGEST = 0.05  # s: a response that lasts longer holds a room
+_CLEAR = 0.5  # a correlation midway between none and that of a head, which is near 1
+_UNEQUAL_DB = 10.0  # between the ears, for sound from ahead: a head is all but symmetric
+_BASS = 300.0  # Hz, where the way round a head is at most a quarter of a wavelength
 
 
 class Head(NamedTuple):
@@ -83,7 +86,33 @@ def measured_head(path: Path) -> Head:
             f"{path} is no SOFA set of HRIRs: its responses last {1e3 * seconds:.0f} ms, so they "
             "hold a room or noise. Give a head that was measured in a free field."
         )
+    if fault := _fault_of_ears(hrirs, head):
+        raise KrrError(f"{path} is not the two ears of a head: {fault}.")
     return head
+
+
+def _fault_of_ears(hrirs: Hrirs, head: Head) -> str | None:
+    """The ear that faces a source hears it louder and sooner. In the bass, both hear it alike."""
+    side, levels = hrirs.directions[:, 1], 10 * np.log10(np.sum(hrirs.samples**2, 2))
+    cues = np.c_[levels @ [1, -1], _onsets(hrirs) @ [-1, 1]].round(3)  # in favour of the left
+    ahead_db = np.polyfit(side, cues[:, 0], 1)[1]
+    if abs(ahead_db) > _UNEQUAL_DB:
+        return f"its {'right' if ahead_db > 0 else 'left'} ear is {abs(ahead_db):.0f} dB weaker"
+    agreements = [np.corrcoef(side, cue)[0, 1] for cue in cues.T if np.ptp(cue)] or [0]
+    if min(agreements) < -_CLEAR:
+        return (
+            "the ear that faces a source is the weaker or the later one, so the room would be "
+            "mirrored. Azimuths must run anticlockwise, and the left ear must come first"
+        )
+    if max(agreements) < _CLEAR:
+        return (
+            "the ear that faces a source is neither the louder nor the earlier one. It may hold "
+            "one ear twice, or its azimuths may not start from ahead"
+        )
+    left, right = head.spectra(np.array([_BASS]))[..., 0].T
+    if np.vdot(left, right).real < -_CLEAR * np.linalg.norm(left) * np.linalg.norm(right):
+        return "one ear has the opposite polarity"
+    return None
 
 
 def _onsets(hrirs: Hrirs) -> np.ndarray:

@@ -1,3 +1,6 @@
+import shutil
+
+import netCDF4
 import numpy as np
 import pytest
 import sofar
@@ -87,6 +90,62 @@ def test_what_is_no_head_is_refused_with_its_cause(tmp_path):
     for name, cause in (causes | dict.fromkeys(["few", "ring", "dome"], "too little")).items():
         with pytest.raises(krr_tf.KrrError, match=f"{name}.sofa.*{cause}"):
             measured_head(tmp_path / f"{name}.sofa")
+
+
+def changed(path, change):
+    with netCDF4.Dataset(path, "a") as file:
+        file["Data.IR"][:] = change(file["Data.IR"][:].data)
+    return path
+
+
+def delayed(samples):
+    return np.stack([samples[:, 0], 0.7 * np.roll(samples[:, 0], 5, 1)], 1)
+
+
+FAULTS = [
+    (lambda x: x[:, ::-1], "mirrored"),
+    (lambda x: x[:, [0, 0]], "one ear twice"),
+    (delayed, "one ear twice"),
+    (lambda x: x * [[1], [0]], "an ear is silent"),
+    (lambda x: x * [[0.01], [1]], "left ear is 40 dB weaker"),
+    (lambda x: x * [[1], [-1]], "opposite polarity"),
+]
+
+
+@pytest.mark.parametrize(("change", "cause"), FAULTS)
+def test_ears_that_no_head_has_are_refused(tmp_path, change, cause):
+    with pytest.raises(krr_tf.KrrError, match=f"head.sofa.*{cause}"):
+        measured_head(changed(hrir_file(tmp_path / "head.sofa", DIRECTIONS), change))
+
+
+@pytest.mark.parametrize(("change", "cause"), FAULTS)
+def test_kemar_with_such_ears_is_refused(tmp_path, shared, change, cause):
+    path = shutil.copyfile(shared / "sofa" / "MIT_KEMAR_normal_pinna.sofa", tmp_path / "head.sofa")
+    with netCDF4.Dataset(path, "a") as file:
+        file["ReceiverPosition"][:, 1, 0] = [0.09, -0.09]
+    with pytest.raises(krr_tf.KrrError, match=cause):
+        measured_head(changed(path, change))
+
+
+@pytest.mark.parametrize(
+    ("azimuths", "cause"), [(np.negative, "mirrored"), (lambda x: x + 90, "start from ahead")]
+)
+def test_azimuths_of_another_convention_are_refused(tmp_path, azimuths, cause):
+    with netCDF4.Dataset(path := hrir_file(tmp_path / "head.sofa", DIRECTIONS), "a") as file:
+        file["SourcePosition"][:, 0] = azimuths(file["SourcePosition"][:, 0])
+    with pytest.raises(krr_tf.KrrError, match=cause):
+        measured_head(path)
+
+
+def test_a_head_with_delays_alone_passes_and_its_silent_directions_are_left_out(tmp_path):
+    def change(samples):
+        samples /= np.linalg.norm(samples, axis=2, keepdims=True)
+        samples[[5, 50], 1] = 0
+        return samples
+
+    with pytest.warns(krr_tf.KrrWarning, match="silent in 2 of its 200 directions"):
+        head = measured_head(changed(hrir_file(tmp_path / "head.sofa", DIRECTIONS), change))
+    assert len(head.directions) == 198 and head.samples.any(2).all()
 
 
 def test_kemar_hears_the_left_first_and_louder(shared):

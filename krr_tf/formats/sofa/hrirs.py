@@ -1,12 +1,13 @@
 """A SOFA set of head-related impulse responses."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 import numpy as np
 
-from krr_tf.errors import KrrError
+from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.scratch import Scratch
 from krr_tf.formats.sofa.file import UNWRITTEN, listener_of, open_sofa
@@ -44,7 +45,15 @@ def read_hrirs(path: Path) -> Hrirs:
     if not (np.abs(samples).max() < UNWRITTEN and samples.any() and file.sample_rate > 0):
         raise KrrError(f"{path}: its responses are silent or not finite, or have no sample rate.")
 
+    heard = np.abs(samples).max(2).min(1) > 0
+    if not heard.all():
+        silence = f"{path}: an ear is silent in {np.sum(~heard)} of its {len(heard)} directions"
+        if heard.mean() <= 0.5:
+            raise KrrError(f"{silence}.")
+        warnings.warn(f"{silence}, which are left out.", KrrWarning, stacklevel=5)
+
     farthest = np.argsort(-distances, kind="stable")
+    farthest = farthest[heard[farthest]]
     directions = sources / distances[:, None]
     kept = farthest[np.unique(directions[farthest].round(4) + 0, return_index=True, axis=0)[1]]
     # The left ear comes first. Some files put it on the right, so only their sound can overrule it.
