@@ -67,8 +67,9 @@ def write_data(data: Data | SpatialResponses, path: Path | str, *, overwrite: bo
         if not isinstance(data, TransferFunctions) and suffix == ".wav":
             _write_wav(scratch, data)
         elif suffix == ".sofa":
-            from krr_tf.formats.sofa.writing import write_sofa
+            from krr_tf.formats.sofa.writing import warn_too_large, write_sofa
 
+            warn_too_large(path, data)
             write_sofa(scratch, data)
         elif isinstance(data, SpatialResponses):
             with scratch.open("wb") as file:

@@ -4,6 +4,8 @@ Microphones are one array at the room's origin, with a measurement for each sour
 channels or ears are a listener's receivers, with a measurement for each source and listener.
 """
 
+import math
+import warnings
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +16,7 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import sound_speed_at
 from krr_tf.acoustics.geometry import Grid, all_pairs
+from krr_tf.errors import KrrWarning
 from krr_tf.formats.sofa.file import STD_VARIABLE
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, pieces
 from krr_tf.measurements.spatial import SpatialResponses
@@ -21,6 +24,27 @@ from krr_tf.measurements.spatial import SpatialResponses
 _CARTESIAN = {"Type": "cartesian", "Units": "metre"}
 _HARMONICS = {"Type": "spherical harmonics", "Units": "degree, degree, metre"}
 _EARS = [[[0], [0.09], [0]], [[0], [-0.09], [0]]]  # m, where SOFA puts them by default
+_LIBMYSOFA_BYTES = 2**28  # the largest variable that it reads
+
+
+def warn_too_large(path: Path, data: Data | SpatialResponses) -> None:
+    """Warn, on behalf of `write_data`, of responses that plug-ins will not load."""
+    if isinstance(data, TransferFunctions):
+        return
+    (sources, count, *rest), names = data.rir.shape, ("receivers", "listeners")
+    each = 8 * math.prod(rest)  # bytes of a pair
+    if sources * count * each > _LIBMYSOFA_BYTES:
+        name, pairs = names[isinstance(data, SpatialResponses)], _LIBMYSOFA_BYTES // each
+        fitting = f"{pairs} {name} fit" + (
+            f" with one source, and {pairs // sources} with these {sources}" * (sources > 1)
+        )
+        warnings.warn(
+            f"{path} is too large for libmysofa, with which plug-ins such as SPARTA's read SOFA. "
+            f"It takes {_LIBMYSOFA_BYTES >> 20} MiB of responses: of the {count}, {fitting}. "
+            "Split them among several files.",
+            KrrWarning,
+            stacklevel=3,
+        )
 
 
 def write_sofa(path: Path, data: Data | SpatialResponses) -> None:
