@@ -2,71 +2,104 @@
 
 import warnings
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 from scipy.fft import irfft, rfft, rfftfreq
-from scipy.signal import fftconvolve
+from scipy.signal import fftconvolve, resample, resample_poly
 
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import spread
 from krr_tf.errors import KrrWarning
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, files_behind, select
 from krr_tf.model.devices import devices_at
-from krr_tf.model.prediction import spectra
+from krr_tf.model.prediction import spectra, to_responses
 from krr_tf.model.record import Model, Place
 
 _ALIKE = 0.7  # the correlation at which a prediction explains half of the energy
 _LEAST = 0.001  # s: a device's own delay is less, and counts as an error
 _PAIRS = 2, 8  # sources and receivers that are compared
+_FINER = 8  # points a sample: a cycle then has 16 or more, and its crest is a parabola
 
 
 def on_model_time(model: Model, data: Data, place: Place) -> Data:
-    """`data`, moved by the whole samples that make it like the prediction, if it is unlike it now.
+    """`data`, moved by the time that makes it like the prediction, if it is unlike it now.
 
-    They are compared in the half of the model's band in which it expects to do best at `place`.
+    That is a whole number of samples, unless the two sample rates differ.
     """
-    timing, bins = model.timing, model.bins
-    if not (timing and bins and isinstance(data, ImpulseResponses)):
+    timing = model.timing
+    if not (timing and model.bins and isinstance(data, ImpulseResponses)):
         return data
-    if data.sample_rate != timing.sample_rate:
-        return data
-    sources = data.sources if model.sources_known else model.sources[: len(data.sources)]
-    rows, columns = map(spread, (sources, data.receivers), _PAIRS)
-    errors = np.nan_to_num(model.expected_nmse_db(place))
-    best = np.sort(np.argsort(errors, kind="stable")[: len(errors) // 2])
-    atf = np.zeros((timing.length // 2 + 1, len(rows), len(columns)), complex)
-    devices = devices_at(model, Grid(sources[rows], data.receivers[columns]))
-    atf[bins.start + best] = spectra(model, devices, best)
-
-    measured = np.nan_to_num(select(data, rows, columns).rir[:])
-    kept = np.isin(
-        np.rint(rfftfreq(measured.shape[2]) * timing.length).astype(int), bins.start + best
-    )
-    measured = irfft(rfft(measured) * kept, measured.shape[2])
-    predicted = irfft(atf.transpose(1, 2, 0), timing.length) * measured.any(2, keepdims=True)
+    rate = data.sample_rate
+    measured, predicted = _compared(model, data, place, timing.sample_rate)
     likeness = fftconvolve(measured, predicted[..., ::-1], axes=2).sum((0, 1))
-    lag, top = int(likeness.argmax()) - timing.length + 1, likeness.max()
+    unmoved = predicted.shape[2] - 1
+    peak, top = (
+        (float(likeness.argmax()), likeness.max())
+        if rate == timing.sample_rate
+        else _peak_between_samples(likeness)
+    )
+    lag = round(peak - unmoved, 3)
     if top <= _ALIKE * np.linalg.norm(measured) * np.linalg.norm(predicted):
         return data
-    if abs(likeness[timing.length - 1]) > 0.9 * top or abs(lag) < _LEAST * data.sample_rate:
+    if abs(likeness[unmoved]) > 0.9 * top or abs(lag) < _LEAST * rate:
         return data
     warnings.warn(
-        f"The sound in {data.origin} comes {abs(lag)} samples {'later' if lag > 0 else 'sooner'} "
-        "than in the model's measurements, so it is moved by that much for the comparison.",
+        f"The sound in {data.origin} comes {round(abs(lag), 1):.9g} samples "
+        f"{'later' if lag > 0 else 'sooner'} than in the model's measurements, so it is moved by "
+        "that much for the comparison.",
         KrrWarning,
         stacklevel=3,
     )
-    return _advanced(data, lag, min(timing.length, data.rir.shape[2] - lag))
+    return _advanced(data, lag, min(predicted.shape[2], data.rir.shape[2] - round(lag)))
 
 
-def _advanced(data: ImpulseResponses, lag: int, length: int) -> ImpulseResponses:
+def _compared(
+    model: Model, data: ImpulseResponses, place: Place, model_rate: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A few measured responses [l, m, T] and their predictions [l, m, T'], at the data's rate.
+
+    They hold the half of their common band in which the model expects to do best at `place`.
+    """
+    sources = data.sources if model.sources_known else model.sources[: len(data.sources)]
+    rows, columns = map(spread, (sources, data.receivers), _PAIRS)
+    errors = np.nan_to_num(model.expected_nmse_db(place))[model.frequencies <= data.sample_rate / 2]
+    best = np.sort(np.argsort(errors, kind="stable")[: len(errors) // 2])
+    atf = np.zeros((len(model.frequencies), len(rows), len(columns)), complex)
+    atf[best] = spectra(
+        model, devices_at(model, Grid(sources[rows], data.receivers[columns])), best
+    )
+    ratio = Fraction(data.sample_rate / model_rate).limit_denominator(10_000)
+    predicted = resample_poly(to_responses(model, atf), *ratio.as_integer_ratio(), axis=2)
+
+    measured = np.nan_to_num(select(data, rows, columns).rir[:])
+    hertz = rfftfreq(measured.shape[2], 1 / data.sample_rate)
+    kept = np.interp(hertz, model.frequencies, atf.any((1, 2)), right=0) > 0.5
+    measured = irfft(rfft(measured) * kept, measured.shape[2])
+    return measured, predicted * measured.any(2, keepdims=True)
+
+
+def _peak_between_samples(curve: np.ndarray) -> tuple[float, float]:
+    """Where a band-limited `curve` is highest, in samples, and its height there."""
+    fine = resample(curve, _FINER * len(curve))
+    index = int(fine.argmax())
+    before, top, after = fine.take([index - 1, index, index + 1], mode="wrap")
+    vertex = (after - before) / (2 * (2 * top - before - after) or 1)  # of a parabola through them
+    return float(index + vertex) / _FINER, top
+
+
+def _advanced(data: ImpulseResponses, lag: float, length: int) -> ImpulseResponses:
     """`length` samples of each response from the sample `lag` on, with zeros before its first."""
+    whole = round(lag)
+    turn = np.exp(2j * np.pi * rfftfreq(2 * length) * (lag - whole))
 
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         block = np.zeros((len(rows), len(columns), length))
         for part, row in zip(block, rows, strict=True):
             responses = select(data, [row], columns).rir[:][0]
-            part[:, max(-lag, 0) :] = responses[:, max(lag, 0) : lag + length]
+            part[:, max(-whole, 0) :] = responses[:, max(whole, 0) : whole + length]
+            if lag != whole:
+                part[:] = irfft(rfft(part, 2 * length) * turn)[:, :length]
         return block
 
     shape, present = (*data.rir.shape[:2], length), getattr(data.rir, "present", None)

@@ -57,3 +57,30 @@ def test_responses_with_another_lead_in_are_moved_to_the_models(model, lead):
     unrelated = replace(test, rir=np.random.default_rng(0).normal(size=test.rir.shape))
     with warnings.catch_warnings(action="error", category=KrrWarning):
         assert krr_tf.evaluate(model, unrelated).pooled_nmse_db > -0.1
+
+
+def at_rate(data, rate, lead):
+    """The same room at another sample rate, after `lead` seconds of silence."""
+    rir = np.pad(data.rir, [(0, 0), (0, 0), (0, 4000 - data.rir.shape[2])])
+    spectra = np.fft.rfft(rir) * np.exp(-2j * np.pi * np.fft.rfftfreq(4000, 1 / 2000) * lead)
+    rir = np.fft.irfft(spectra, 2 * rate)[..., : round((lead + 0.1) * rate)]
+    return replace(data, sample_rate=rate, rir=rir)
+
+
+@pytest.fixture(scope="module", params=[0.05, 1.0])
+def led_model(request):
+    train = at_rate(box_responses(14, 14), 2000, request.param)
+    return request.param, krr_tf.fit(train, kernel="uniform", max_frequency=600, calibrate="off")
+
+
+@pytest.mark.parametrize("rate", [1500, 2000, 4000, 44100])
+@pytest.mark.parametrize("lead", [0.0105, 0.3335])
+def test_a_lead_in_is_matched_at_any_sample_rate(led_model, rate, lead):
+    (own, model), test = led_model, box_responses(3, 3, seed=1)
+    right = krr_tf.evaluate(model, at_rate(test, 2000, own)).pooled_nmse_db
+    with pytest.warns(KrrWarning, match=f"samples {'later' if lead > own else 'sooner'}"):
+        moved = krr_tf.evaluate(model, at_rate(test, rate, lead)).pooled_nmse_db
+    assert right < -20 and moved == pytest.approx(right, abs=0.5)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        krr_tf.evaluate(model, at_rate(test, rate, own))
+    assert not any("is moved" in str(x.message) for x in caught)
