@@ -2,6 +2,7 @@
 
 The fenced blocks of a page run in order, in this process, on tiny inputs. A `krr-tf` command runs
 as written, with the options of `SMALLER` if it is there. Any other needs an entry in `STAND_INS`.
+Each page's test then compares its results with the truth.
 """
 
 import csv
@@ -40,7 +41,7 @@ SMALLER = {
     "krr-tf simulate --out room": "--max-order 4 --test-sources 3 --test-receivers 3",
     "krr-tf simulate --out zones": "--max-order 4 --frequencies 300,500 --test-receivers 5",
     "krr-tf fit room/train.npz": "--steps 4",
-    "krr-tf fit bass.npz": "--bands 1",
+    "krr-tf fit bass.npz": "--bands 2 --max-frequency 130",
 }
 
 
@@ -127,7 +128,10 @@ class Reader:
                 for words in commands(content):
                     printed = self.run(words)
             elif language == "python":
-                exec(compile(content, str(page), "exec"), variables)
+                with np.errstate(divide="raise", invalid="raise"):
+                    exec(compile(content, str(page), "exec"), variables)
+                arrays = {name: x for name, x in variables.items() if isinstance(x, np.ndarray)}
+                assert [name for name, x in arrays.items() if not np.isfinite(x).all()] == []
             elif language == "csv":  # the file that the text above names last
                 Path(re.findall(r"`(\w+\.csv)`", text[: block.start()])[-1]).write_text(content)
             elif language == "text":  # output of the last command; figures vary with the machine
@@ -181,11 +185,11 @@ def record_sweeps():
 
 
 def measure_bass():
-    """Write what the bass guide starts from; return the truth at its places and seats."""
+    """Write what the bass guide starts from; return the true responses of its places and seats."""
     size, rng = np.array([4.6, 3.8, 2.5]), np.random.default_rng(0)
     floor, seats = ([-2, -1.6, -1.1], [2, -0.4, -0.6]), ([-1.5, 0.2, -0.4], [1.5, 1.4, 0.3])
     train, truth = krr_tf.simulate(
-        np.arange(70, 110, 5), room=size, t60=0.22, snr=35,
+        rir=True, sample_rate=400, duration=0.4, room=size, t60=0.22, snr=35,
         sources=rng.uniform(*floor, (10, 3)), receivers=rng.uniform(*seats, (20, 3)),
         test_sources=rng.uniform(*floor, (5, 3)), test_receivers=rng.uniform(*seats, (6, 3)),
     )  # fmt: skip
@@ -193,7 +197,7 @@ def measure_bass():
     krr_tf.write_data(moved, "bass.npz")
     write_table("subwoofers.csv", truth.sources + size / 2)
     write_table("seats.csv", truth.receivers + size / 2)
-    return truth.atf
+    return truth
 
 
 @pytest.fixture(scope="module")
@@ -212,8 +216,13 @@ def test_readme(reader, true_responses):
     ears, rate = soundfile.read("ears.wav")
     assert rate == RATE and ears.shape[1] == 2 and len(ears) > RATE // 2
     assert ears[:, 0].std() > ears[:, 1].std() > 0  # the source is ahead and to the left
-    assert krr_tf.summarize(krr_tf.load("room/model"))["kernel"] == "adaptive"
-    assert Path("room/served/1/saved_model.pb").exists()
+    true = fftconvolve(soundfile.read("speech.wav")[0], true_responses[0, 0])
+    ours, true = (np.fft.rfft(x, RATE)[100:300] for x in (ears.mean(1), true))
+    assert difference_db(ours, true) < -12  # a head is small in the bass
+    model, served = krr_tf.load("room/model"), tf.saved_model.load("room/served/1")
+    assert krr_tf.summarize(model)["kernel"] == "adaptive"
+    reply = served.signatures["serving_default"](source=np.r_[[SOURCE]], receiver=np.r_[[RECEIVER]])
+    assert difference_db(reply["real"], krr_tf.predict(model, SOURCE, RECEIVER).atf.real) < -120
 
     lines = reader.result("krr-tf demo").splitlines()
     row, (left, right) = lines[2].split(), soundfile.read("krr-tf-demo/binaural.wav")[0].T
@@ -225,7 +234,8 @@ def test_readme(reader, true_responses):
 
 def test_listening(reader, true_responses):
     variables = reader.follow(GUIDES / "listening.md")
-    assert "C50 (dB)" in reader.result("krr-tf evaluate model")
+    assert "C50 (dB)" in (printed := reader.result("krr-tf evaluate model"))
+    assert float(re.search(r"pooled (\S+) dB", printed)[1]) < -15
     assert "Usable" in Path("report.html").read_text()
     walk = soundfile.read("walk.wav")[0]
     assert walk.shape[1] == 2 and np.abs(walk).max() == pytest.approx(0.891)
@@ -237,6 +247,7 @@ def test_listening(reader, true_responses):
     assert difference_db(ours, true) < -15
     with netCDF4.Dataset("ambix.sofa") as file:
         assert file["Data.IR"].shape == (2, 4, responses.shape[1])
+        assert difference_db(file["Data.IR"][:, 0].data @ low[: responses.shape[1]], true) < -15
 
 
 def test_zones(reader):
@@ -253,8 +264,12 @@ def test_bass(reader):
     truth = measure_bass()
     variables = reader.follow(GUIDES / "bass.md")
     assert "Walls: refined to" in reader.result("krr-tf fit bass")
-    assert difference_db(variables["places"].atf, truth) < -15
-    unevenness = np.std(20 * np.log10(np.abs(truth)), axis=2).mean(0)
+    places, band = variables["places"], variables["band"]
+    assert places.frequencies[0] == 0 and np.ptp(places.frequencies[band]) > 70
+    true = np.fft.rfft(truth.rir[:])[..., np.flatnonzero(band)].transpose(2, 0, 1)
+    assert difference_db(places.atf[band], true) < -15
+    unevenness = np.std(20 * np.log10(np.abs(true)), axis=2).mean(0)
+    np.testing.assert_allclose(variables["unevenness"], unevenness, atol=0.5)
     best = krr_tf.read_positions("subwoofers.csv")[unevenness.argmin()]
     np.testing.assert_allclose(variables["best"], best)
 
@@ -279,6 +294,14 @@ def test_serving(reader):
     assert difference_db(reader.result("curl"), expected) < -120
 
 
+def test_the_promised_pythons_are_those_that_can_install():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    promised = re.search(r"Python 3\.(\d+) to 3\.(\d+)", (ROOT / "README.md").read_text())
+    oldest, newest = map(int, promised.groups())
+    assert project["requires-python"] == f">=3.{oldest},<3.{newest + 1}"
+    assert f"NEWEST_PYTHON ?= python3.{newest}\n" in (ROOT / "Makefile").read_text()
+
+
 def test_every_guide_is_followed():
     assert [path.name for path in GUIDES.iterdir() if f"test_{path.stem}" not in globals()] == []
 
@@ -287,6 +310,12 @@ def test_every_guide_is_followed():
 def test_a_command_that_nothing_runs_fails(block, tmp_path):
     (tmp_path / "page.md").write_text(block)
     with pytest.raises((AssertionError, pytest.fail.Exception), match="nothing runs"):
+        Reader().follow(tmp_path / "page.md")
+
+
+def test_a_recipe_that_gives_nan_fails(tmp_path):
+    (tmp_path / "page.md").write_text("```python\nimport numpy\nx = numpy.log10([0.0]).std()\n```")
+    with pytest.raises(FloatingPointError):
         Reader().follow(tmp_path / "page.md")
 
 
