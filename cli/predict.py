@@ -29,7 +29,7 @@ Yaw = Annotated[
 def predict(
     model: options.ModelPath,
     sources: Annotated[Path, Option(metavar="CSV", help="Source positions, with columns x,y,z.")],
-    receivers: Annotated[Path, Option(metavar="CSV", help="Receiver positions.")],
+    receivers: Annotated[Path, Option(metavar="CSV", help="Likewise, and yaw in degrees.")],
     out: Annotated[
         Path,
         Option(
@@ -54,11 +54,13 @@ def predict(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Predict between every source and every receiver of two lists."""
+    from krr_tf.formats.tables.positions import read_listeners
     from krr_tf.formats.writing import check_output
 
     chosen = options.numbers(frequencies, "--frequencies")
     protect_inputs(out, model, sources, receivers, hrtf)
-    starts, ends = krr_tf.read_positions(sources), krr_tf.read_positions(receivers)
+    starts, spatial = krr_tf.read_positions(sources), binaural or ambisonics is not None
+    ends, turns = read_listeners(receivers) if spatial else (krr_tf.read_positions(receivers), None)
     fitted = krr_tf.load(model)
     rate = fitted.timing.sample_rate if fitted.timing else None
     channels = 2 if binaural else None if ambisonics is None else (min(ambisonics, 7) + 1) ** 2
@@ -77,7 +79,7 @@ def predict(
         ambisonics=ambisonics,
         binaural=binaural,
         hrtf=hrtf,
-        yaw=yaw,
+        yaw=yaw if turns is None else yaw + turns,
         device=device,
     )
     krr_tf.write_data(result, out, overwrite=overwrite)
@@ -113,6 +115,7 @@ def auralize(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Play a dry recording through the room. Either position may move."""
+    from krr_tf.acoustics.geometry import along
     from krr_tf.formats.files.atomic import check_file_output
     from krr_tf.formats.wav.audio import read_audio, write_audio
 
@@ -122,14 +125,14 @@ def auralize(
     check_file_output(out, overwrite)
     samples, rate = read_audio(dry)
     (source_times, start, _), (receiver_times, end, turns) = (
-        _place(source, "--source"),
-        _place(receiver, "--receiver"),
+        _place(source, "--source", False),
+        _place(receiver, "--receiver", binaural or ambisonics is not None),
     )
     fitted = krr_tf.load(model)
     times = {"source_times": source_times, "receiver_times": receiver_times}
     wet = krr_tf.auralize(
         fitted,
-        samples.mean(1),
+        samples,
         rate,
         start,
         end,
@@ -138,7 +141,7 @@ def auralize(
         ambisonics=ambisonics,
         binaural=binaural,
         hrtf=hrtf,
-        yaw=yaw + turns if binaural or ambisonics is not None else yaw,
+        yaw=yaw if turns is None else yaw + turns,
         device=device,
         **times,
     )
@@ -152,18 +155,21 @@ def auralize(
     print(
         f"Wrote {out}: {len(wet) / rate:.2f} s{_channels(ambisonics, binaural)}, peak {peak:.3g}."
     )
-    _print_support(fitted, start, end, ambisonics, binaural)
+    if (count := samples.shape[1]) > 1:
+        print(f"The source plays the mean of the {count} channels of {dry}, unless they cancel.")
+    _print_support(fitted, along(start), along(end), ambisonics, binaural)
     (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
 
 
-def _place(text: str, option: str) -> tuple[Any, Any, Any]:
-    """Its times, if it has any, its positions and its yaw."""
+def _place(text: str, option: str, turns: bool) -> tuple[Any, Any, Any]:
+    """Its times, if it has any, its positions and, if it `turns`, any yaw."""
+    import numpy as np
+
     from krr_tf.formats.tables.positions import read_path, read_yaw
 
     if "," in text and not Path(text).exists():
-        return None, options.vector(text, option), 0.0
-    times, positions = read_path(Path(text))
-    return times, positions, 0.0 if (yaw := read_yaw(Path(text))) is None else yaw
+        return None, np.array([options.vector(text, option)]), None
+    return *read_path(Path(text), turns), read_yaw(Path(text)) if turns else None
 
 
 def _channels(ambisonics: int | None, binaural: bool) -> str:

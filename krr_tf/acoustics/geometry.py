@@ -202,3 +202,17 @@ def distance_outside(points: np.ndarray, positions: np.ndarray) -> np.ndarray:
     reach = (points @ normals.T).max(0)
     blocks = np.array_split(positions, len(positions) // 4096 + 1)
     return np.concatenate([(block @ normals.T - reach).max(1).clip(0) for block in blocks])
+
+
+def along(path: np.ndarray) -> np.ndarray:
+    """The corners [n, 3] of a path, and points between them: a centimetre apart, up to 100 m."""
+    lengths = np.linalg.norm(np.diff(path, axis=0), axis=1)
+    counts = np.ceil(lengths / max(0.01, lengths.sum() / 10_000)).astype(int)
+    return np.vstack([path[0], *(x[1:] for x in map(np.linspace, path, path[1:], counts + 1))])
+
+
+def closest_to_origin(path: np.ndarray) -> float:
+    """The least distance from the origin to the straight lines between the points [n, 3]."""
+    steps = np.diff(path, axis=0, append=path[-1:])
+    shares = -np.sum(path * steps, 1) / np.maximum(np.sum(steps**2, 1), np.finfo(float).tiny)
+    return float(np.linalg.norm(path + shares.clip(0, 1)[:, None] * steps, axis=1).min())

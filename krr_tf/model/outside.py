@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from krr_tf.acoustics.geometry import Grid, distance_outside, radius
+from krr_tf.acoustics.geometry import Grid, along, distance_outside, radius
 from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.record import Model, Place
@@ -15,10 +15,13 @@ from krr_tf.model.summary import has_fixed_sources, usable_range
 from krr_tf.training.walls import TAPE
 
 
-def warn_outside(model: Model, grid: Grid) -> None:
+def warn_outside(model: Model, grid: Grid, paths: bool = False) -> None:
     """Warn, on behalf of a public function, of positions that lie far from the model's data."""
     if (box := model.walls) is not None and (cause := beyond_walls(box, grid)):
         raise KrrError(f"The model knows the room's walls, and {cause}")
+    counted = ""
+    if paths and max(map(len, grid)) > 1:
+        grid, counted = Grid(*map(along, grid)), " The counts are of points all along the path."
     near = model.sound_speed / max(model.frequencies[-1], 1e-9) / 4
 
     def doubts(positions: Grid) -> str:
@@ -27,7 +30,7 @@ def warn_outside(model: Model, grid: Grid) -> None:
 
     limit = cache(partial(_limit_of_new_sources, model))
     if (message := doubts(grid)) and doubts(grid.swapped()):  # reciprocity allows either order
-        warnings.warn(message, KrrWarning, stacklevel=4)
+        warnings.warn(message + counted, KrrWarning, stacklevel=4)
 
 
 def beyond_walls(box: np.ndarray, grid: Grid) -> str | None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from krr_tf import memory
 from krr_tf.acoustics.free_field import refuse_coincident
-from krr_tf.acoustics.geometry import Grid, Pairs, offsets_of
+from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
 from krr_tf.fullband.synthesis import Sound
 from krr_tf.measurements.frequencies import find_frequencies
@@ -205,12 +205,14 @@ def predict(
     return TransferFunctions(*grid, model.frequencies[indices], atf, model.sound_speed, deviation)
 
 
-def checked_grid(model: Model, sources: ArrayLike, receivers: ArrayLike) -> Grid:
+def checked_grid(
+    model: Model, sources: ArrayLike, receivers: ArrayLike, paths: bool = False
+) -> Grid:
     """Positions at which `model` can be evaluated, with a warning for those far from its data."""
     grid = Grid(_positions(sources, "sources"), _positions(receivers, "receivers"))
     if model.settings.direct != "none":
         refuse_coincident(*grid, "The positions to predict")
-    warn_outside(model, grid)
+    warn_outside(model, grid, paths)
     return grid
 
 
@@ -295,10 +297,6 @@ def responses_at_pairs(
     yaw: np.ndarray | None = None,
 ) -> Generator[np.ndarray, None, None]:
     """The responses [C, T] from each typical source on a path to its own listener."""
-    if model.settings.direct != "none" and np.linalg.norm(offsets_of(pairs), axis=2).min() < 1e-6:
-        raise KrrError(
-            "The path takes the source through the receiver, where the sound is infinite."
-        )
     count, step = len(pairs.sources), _THREADS * responses_at_once(model, listener)
     yaw = np.zeros(count) if yaw is None else yaw
     most = np.clip(_ALONG // listener.harmonics, 64, 512)

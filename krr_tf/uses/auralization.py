@@ -8,7 +8,8 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krr_tf.acoustics.geometry import Pairs
+from krr_tf.acoustics.free_field import COINCIDENT
+from krr_tf.acoustics.geometry import Grid, Pairs, along, closest_to_origin
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.devices import typical_devices
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
@@ -20,6 +21,7 @@ from krr_tf.runtime import on_device
 from krr_tf.settings import check_positive
 from krr_tf.spatial.heads import RADIUS
 from krr_tf.uses.convolution import render
+from krr_tf.uses.mixing import one_channel
 
 _FOLLOWED = 8000.0  # Hz, up to which a moving end's full band is followed wave by wave
 _A_CYCLE = 6  # responses for each wavelength there, which is two at 24 kHz
@@ -44,6 +46,7 @@ def auralize(
 ) -> np.ndarray:
     """The signal [T'] at `receiver` when `dry` [T] is played at `source`, with the room's tail.
 
+    Several channels [T, C] are mixed to their mean or, if they cancel, give way to the strongest.
     `source` and `receiver` are each a position [3] or a path [n, 3]. A path's points are reached
     at its times [n], in seconds, or else at a steady speed over the length of `dry`.
     The result has `sample_rate` and the level of the measurements, as a typical loudspeaker and
@@ -70,11 +73,9 @@ def auralize(
     >>> krr_tf.auralize(model, tone, 1000, [0.6, 0.8, 0.5], path, binaural=True, yaw=[0, 90]).shape
     (1063, 2)
     """
-    timing, signal = timing_of(model), np.asarray(dry, float)
+    timing, signal = timing_of(model), one_channel(dry)
     check_positive("sample-rate", sample_rate)
-    if signal.ndim != 1 or not signal.size or not np.isfinite(signal).all():
-        raise KrrError("The dry signal must be one channel of finite samples.")
-    grid = checked_grid(model, source, receiver)
+    grid = checked_grid(model, source, receiver, paths=True)
     spatial, duration = ambisonics is not None or binaural, len(signal) / sample_rate
     degrees = checked_yaw(yaw, len(grid.receivers) if len(grid.receivers) > 1 else None, spatial)
     paths = grid.sources, np.broadcast_to(grid.receivers, (len(degrees), 3))
@@ -82,7 +83,7 @@ def auralize(
     with on_device(device):
         sound = sound_of(model, seed) if full_band and model.full_band else None
         listener = listener_of(model, ambisonics, binaural, hrtf)
-    warn_ambiguous(model, listener, grid)
+    warn_ambiguous(model, listener, Grid(*map(along, grid)))
 
     steps = [np.linalg.norm(np.diff(path, axis=0), axis=1) for path in paths]
     turns = np.abs(np.diff(angles))
@@ -90,6 +91,16 @@ def auralize(
         _clock(steps[0], source_times, duration),
         _clock(np.where(steps[1] > 0, steps[1], RADIUS * turns), receiver_times, duration),
     )
+
+    def places_at(times: np.ndarray) -> Pairs:
+        ends = zip(paths, clocks, strict=True)
+        return Pairs(*(np.stack([np.interp(times, t, x) for x in path.T], 1) for path, t in ends))
+
+    gaps = np.subtract(*places_at(np.union1d(*clocks)))
+    if model.settings.direct != "none" and closest_to_origin(gaps) < COINCIDENT:
+        raise KrrError(
+            "The path takes the source through the receiver, where the sound is infinite."
+        )
     top = max(model.frequencies[-1], min(_FOLLOWED, timing.sample_rate / 2) if sound else 0)
     k = 2 * np.pi * top / model.sound_speed
     # The radians a second by which a wave's phase changes, at an ear or in the highest order.
@@ -100,12 +111,8 @@ def auralize(
         if not pace:
             devices = typical_devices(*grid.take([0], [0]))
             return heard_on(model, devices, sound, listener, angles[:1])[0]
-        places = (
-            np.stack([np.interp(times, clock, x) for x in path.T], 1)
-            for path, clock in zip(paths, clocks, strict=True)
-        )
         turned = np.interp(times, clocks[1], angles)
-        responses = responses_at_pairs(model, Pairs(*places), sound, listener, turned)
+        responses = responses_at_pairs(model, places_at(times), sound, listener, turned)
         return stack.enter_context(closing(responses))  # its thread must not outlive an error
 
     hop = np.clip(2 * np.pi / _A_CYCLE / max(pace, 1e-9), 0.002, 0.1)

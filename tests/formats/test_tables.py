@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -106,6 +108,7 @@ def test_a_path_has_times_if_the_table_does(table):
     [
         ("yaw", ("-90", "450")),
         ("Yaw [\N{DEGREE SIGN}]", ("-90", "450")),
+        ("Listener yaw", ("-90", "450")),
         ("yaw_deg", ("-90", "450")),
         ("yaw", ("-90\N{DEGREE SIGN}", "450 deg")),
         ("yaw (radians)", ("-1.5707963", "7.8539816")),
@@ -126,6 +129,15 @@ def test_numbers_of_a_path_that_are_not_read_are_named(table, heading, cells):
     text = f"id,x,y,z,note,{heading}\n1,0,0,0,door,{cells[0]}\n2,1,0,0,,{cells[1]}"
     with pytest.warns(KrrWarning, match=f"mics.csv: the numbers under {heading} are not read"):
         assert read_path(table(text))[0] is None
+
+
+@pytest.mark.parametrize("heading", ["yaw", "pitch", "gain_db", "t"])
+def test_numbers_beside_positions_are_named_unless_they_are_zeros(table, heading):
+    text = f"channel,x,y,z,sound_speed,{heading}\n1,0,0,0,343,0\n2,1,0,0,343,"
+    with pytest.warns(KrrWarning, match=f"mics.csv: the numbers under {heading} are not read"):
+        read_positions(table(f"{text}30"))
+    with warnings.catch_warnings(action="error"):
+        read_positions(table(f"{text}0"))
 
 
 def test_written_positions_read_back_exactly(tmp_path):

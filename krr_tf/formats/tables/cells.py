@@ -46,6 +46,7 @@ _PHRASES = {
     "receiver name": "receiver",
     "speed of sound": "sound speed",
     "receiver channel": "channel",
+    "receiver yaw": "yaw",
     "file channel": "channel",
     **dict.fromkeys(("fs", "samplerate", "sampling rate", "sampling frequency"), "sample rate"),
     **{

@@ -17,16 +17,18 @@ from krr_tf.formats.tables.cells import (
     SECONDS,
     Number,
     is_blank,
-    is_number,
     parse_number,
     unit_of,
 )
 from krr_tf.formats.tables.table import Row, Table, header_error, row_error
 from krr_tf.formats.tables.text import read_table
 
+# Columns that name a row or describe its recording, and so ask nothing of a prediction.
+_LABELS = ("", "name", "source", "receiver", "channel", "file", "sound speed", "sample rate")
+
 
 def read_positions(path: Path | str) -> np.ndarray:
-    r"""Positions [n, 3] in metres.
+    r"""Positions [n, 3] in metres. Other columns of numbers, such as `yaw`, get a warning.
 
     >>> from pathlib import Path
     >>> import krr_tf
@@ -34,20 +36,22 @@ def read_positions(path: Path | str) -> np.ndarray:
     >>> krr_tf.read_positions("receivers.csv").tolist()
     [[0.0, 0.0, 1.2], [0.5, 0.0, 1.2]]
     """
-    return positions_in(read_table(Path(path)))
+    return _positions_beside(read_table(Path(path)), [])
 
 
-def read_path(path: Path | str) -> tuple[np.ndarray | None, np.ndarray]:
-    """Times [n] in seconds, if the table has a column t or time, and positions [n, 3]."""
+def read_listeners(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    """Positions [n, 3] and, if the table has one, the yaw [n] in degrees."""
+    table = read_table(path)
+    return _positions_beside(table, ["yaw"]), _yaw_in(table)
+
+
+def read_path(path: Path | str, turns: bool = True) -> tuple[np.ndarray | None, np.ndarray]:
+    """Times [n] in seconds, if the table has a column t or time, and positions [n, 3].
+
+    `turns` says that `read_yaw` is to follow.
+    """
     table = read_table(Path(path))
-    positions = positions_in(table)
-    if unread := _unread_numbers(table):
-        warnings.warn(
-            f"{path}: the numbers under {', '.join(unread)} are not read. A path has the columns "
-            "x, y, z and, if wanted, t in seconds and yaw in degrees.",
-            KrrWarning,
-            stacklevel=2,
-        )
+    positions = _positions_beside(table, ["time", "yaw"] if turns else ["time"])
     column = find_column(table, "time")
     if column is None:
         return None, positions
@@ -60,22 +64,39 @@ def read_path(path: Path | str) -> tuple[np.ndarray | None, np.ndarray]:
 
 def read_yaw(path: Path) -> np.ndarray | None:
     """The yaw [n] in degrees, as written, at each position of `read_path`, if the table has one."""
-    table = read_table(Path(path))
+    return _yaw_in(read_table(Path(path)))
+
+
+def _yaw_in(table: Table) -> np.ndarray | None:
     column = find_column(table, "yaw")
     if column is None or not any(table.cells(column)):
         return None
     return numbers_in(table, [column], DEGREES)[:, 0]
 
 
-def _unread_numbers(table: Table) -> list[str]:
-    """The headings of a path's other columns that hold numbers or times of day."""
-    return [
-        heading
+def _positions_beside(table: Table, read: list[str]) -> np.ndarray:
+    """Warn of numbers or times of day, other than zeros, that are in none of the columns `read`."""
+    positions = positions_in(table)
+    unread = {
+        heading: column.name
         for index, (heading, column) in enumerate(zip(table.headings, table.columns, strict=False))
         if not column.is_coordinate
-        and column.name not in ("time", "yaw", "name", "")
-        and any(is_number(cell.replace(":", "")) for cell in table.cells(index))
-    ]
+        and column.name not in (*_LABELS, *read)
+        and any(_is_nonzero(cell.replace(":", "")) for cell in table.cells(index))
+    }
+    if unread:
+        message = (
+            f"{table.path}: the numbers under {', '.join(unread)} are not read, but only "
+            f"{', '.join([*AXES, *read])}."
+        )
+        if "yaw" in unread.values():
+            message += " A yaw turns only a listener, with --binaural or --ambisonics."
+        warnings.warn(message, KrrWarning, stacklevel=3)
+    return positions
+
+
+def _is_nonzero(cell: str) -> bool:
+    return (number := parse_number(cell)) is not None and number.value != 0
 
 
 def write_positions(path: Path | str, positions: np.ndarray, overwrite: bool = False) -> None:
