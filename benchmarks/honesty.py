@@ -20,7 +20,7 @@ from benchmarks.reference import (
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import spectra, truncated
-from krr_tf.model.summary import usable_range
+from krr_tf.model.usable import usable_at
 from krr_tf.uses.evaluation import device_spread, expected_on, place_of
 
 Split = tuple[Data, Data]
@@ -102,9 +102,8 @@ def score(case: Case, kernel: str) -> Score:
     hertz, (truth, noise) = model.frequencies, truth_of(model, case, test)
     predicted = krr_tf.predict(model, test.sources, test.receivers).atf
     error, power = (np.mean(np.abs(x) ** 2, (1, 2)) for x in (predicted - truth, truth))
-    typical = model.expected_nmse_db(place_of(model, test))
     expected = 10 ** (expected_on(model, test) / 10) * (power - noise).clip(0) + noise
-    low, high = usable_range(hertz, typical) or (0, 0)
+    low, high = usable_at(model, place_of(model, test)) or (0, 0)
 
     def by_octave(values: np.ndarray, within: np.ndarray) -> np.ndarray:
         octaves = np.round(np.log2(hertz.clip(1) / 125))

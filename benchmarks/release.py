@@ -22,7 +22,7 @@ import numpy as np
 
 import krr_tf
 
-RELEASE = "148600b"
+RELEASE = "8062428"
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = ROOT.parent / "shared"
 

@@ -86,10 +86,26 @@ def box() -> None:
     train, test = paper_responses()
     for kernel in ("uniform", "specular"):
         model = krr_tf.fit(train, kernel=kernel, max_frequency=1600)
-        truth = to_responses(model, spectra(test, model.frequencies))  # limited to the same band
+        truth = to_responses(model, spectra(test, model.padded_frequencies))  # in the same band
         rir = krr_tf.predict(model, test.sources, test.receivers, rir=True).rir[:]
         whole = 10 * np.log10(np.sum((rir - truth) ** 2) / np.sum(truth**2))
         row(kernel, [whole, *bands_db(rir, truth, test.sample_rate, STUDY_BANDS)], 2)
+
+
+def ends() -> None:
+    print("a room that is cut while it rings, at 400-800 Hz: the error in each tenth of the time")
+    sizes = {"sources": 30, "receivers": 30, "test_sources": 8, "test_receivers": 10}
+    train, test = krr_tf.simulate(rir=True, duration=0.2, snr=55, t60=0.3, max_order=25, **sizes)
+    model, truth = krr_tf.fit(train), test.rir[:]
+    rir, length = krr_tf.predict(model, test.sources, test.receivers, rir=True).rir[:], 800
+    band = np.abs(np.fft.rfftfreq(4 * length, 1 / test.sample_rate) - 600) < 200
+    misses, sound = (np.fft.irfft(np.fft.rfft(x, 4 * length) * band) for x in (rir - truth, truth))
+    tenths = np.sum(misses[..., :length].reshape(-1, 10, length // 10) ** 2, (0, 2))
+    row("responses", 10 * np.log10(tenths / np.sum(sound**2)))
+    result = krr_tf.evaluate(model, test, frequencies=model.frequencies[80:160])
+    powers = np.sum(np.abs(spectra(test, result.frequencies)) ** 2, (1, 2))
+    expected = np.average(10 ** (result.expected_nmse_db / 10), weights=powers)
+    row("evaluate: real, expected", [result.pooled_nmse_db, 10 * np.log10(expected)])
 
 
 def quiet() -> None:
@@ -101,4 +117,4 @@ def quiet() -> None:
     row("expected by evaluate", expected_db(model, test, bands))
 
 
-PARTS = (study, office_responses, box, quiet)
+PARTS = (study, office_responses, box, ends, quiet)

@@ -31,6 +31,7 @@ RATE = 4000.0  # Hz
 TOP = 1400.0  # Hz: the end of the 1 kHz octave
 _ZONE = 18  # microphones in each
 _NEW = 12, 24  # test sources and receivers
+_ENDS = "", " with no latency", " cut short", " cut short, with no latency"  # take turns
 
 
 class Rig(NamedTuple):
@@ -78,10 +79,11 @@ def draw_rig(seed: int, number: int) -> Rig:
     ]
     tested = Grid(given.sources if fixed else new[0].positions, new[1].positions)
 
-    measure = _responses(room, rng) if responses else _spectra(room, rng)
+    ends = _ENDS[number // (2 * len(LAYOUTS)) % len(_ENDS)] if responses else ""
+    measure = _responses(room, rng, ends) if responses else _spectra(room, rng)
     clean = measure(given, sources, receivers, seen)
     test = measure(tested, sources if fixed else new[0], new[1], True)
-    kind = "responses" if responses else f"{len(clean.frequencies)} frequencies"
+    kind = f"responses{ends}" if responses else f"{len(clean.frequencies)} frequencies"
     description = f"{layout}, {len(given.sources)} x {len(given.receivers)}, {kind}, {room.kind}"
     description += ", flawed" * flawed
     return Rig(layout, description, rng.uniform(10, 40), clean, test, (seed, number))
@@ -179,11 +181,15 @@ def _spectra(room: Room, rng: np.random.Generator) -> Measure:
     return measure
 
 
-def _responses(room: Room, rng: np.random.Generator) -> Measure:
-    """Of 0.15 to 0.4 s, so that some end within their decay and some within their noise."""
-    length, latency = 2 * int(rng.uniform(0.15, 0.4) * RATE / 2), rng.uniform(0, 0.01)
+def _responses(room: Room, rng: np.random.Generator, ends: str) -> Measure:
+    """Of 0.15 to 0.4 s, so that some end within their decay and some within their noise.
+
+    Those that are cut short have 0.06 to 0.16 s, and still ring loudly.
+    """
+    seconds, latency = rng.uniform(0.15, 0.4), rng.uniform(0, 0.01) * ("no latency" not in ends)
+    length = 2 * int(seconds * (0.4 if "cut" in ends else 1) * RATE / 2)
     period = length + int(0.2 * RATE)  # in which the last image and its ringing die away
-    audible = room.within(length / RATE * room.sound_speed)
+    audible = room.within((length / RATE + 0.01) * room.sound_speed)
     hertz = np.fft.rfftfreq(period, 1 / RATE)[1:]
     gain = passband(hertz, RATE) * np.exp(-2j * np.pi * hertz * latency)
 

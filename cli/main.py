@@ -60,13 +60,14 @@ for command in (
 
 def run() -> None:
     """A user's mistake gives one message and exit status 2."""
-    show = warnings.showwarning
+    show, shown = warnings.showwarning, set()
 
     def show_plainly(message: Any, category: type[Warning], *where: Any) -> None:
-        if issubclass(category, KrrWarning):
-            print(f"Warning: {message}", file=sys.stderr)
-        else:
+        if not issubclass(category, KrrWarning):
             show(message, category, *where)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = show_plainly  # type: ignore[assignment]

@@ -166,7 +166,7 @@ def print_model(summary: dict[str, Any]) -> None:
 
 def _print_walls(summary: dict[str, Any]) -> None:
     if summary["walls"] is None:
-        print("Walls: they lower the error in no band, so they are not used")
+        print("Walls: they do not lower the error, so they are not used")
         return
     print("Walls: refined to", ",".join(f"{low:.2f}:{high:.2f}" for low, high in summary["walls"]))
     used = (x for x in summary["bands"] if "reflection" in x)
@@ -177,7 +177,8 @@ def _print_walls(summary: dict[str, Any]) -> None:
 
 
 def _usable(summary: dict[str, Any], place: str) -> str:
-    from krr_tf.model.summary import UNKNOWN, USABLE_DB
+    from krr_tf.model.summary import UNKNOWN
+    from krr_tf.model.usable import USABLE_DB
 
     if all(x is None for x in summary[f"expected{place}_nmse_db"]):
         return f"unknown; {UNKNOWN}"

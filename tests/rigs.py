@@ -19,17 +19,24 @@ def _images():
     return 1 - 2 * flips, 2 * cells * SIZE, 0.85 ** np.abs(2 * cells - flips).sum(1)
 
 
-def responses(sources, receivers, delay=0.0, speed=SOUND_SPEED, latency=0.004, length=LENGTH):
-    """[L, M, T], for a `delay` [L, M] in seconds and a `speed` [L] of sound."""
+def responses(
+    sources, receivers, delay=0.0, speed=SOUND_SPEED, latency=0.004, length=LENGTH, facing=None
+):
+    """[L, M, T], for a `delay` [L, M] in seconds and a `speed` [L] of sound.
+
+    A loudspeaker's gain is 1 plus its vector of `facing` [L, 3] along the way that sound leaves.
+    """
     signs, shifts, dampings = _images()
     fine = np.zeros((len(sources), len(receivers), 16 * 2 * length))
     delay, speed = np.broadcast_to(delay, fine.shape[:2]), np.broadcast_to(speed, len(sources))
     for i, j in np.ndindex(fine.shape[:2]):
-        distance = np.linalg.norm(signs * sources[i] + shifts - receivers[j], axis=1)
+        ways = receivers[j] - signs * sources[i] - shifts
+        distance = np.linalg.norm(ways, axis=1)
+        pattern = 1 if facing is None else 1 + signs * ways @ facing[i] / distance
         place = (distance / speed[i] + delay[i, j] + latency) * 16 * RATE
         whole, part = np.divmod(place, 1)
         for step, share in enumerate([1 - part, part]):
-            weights = share * dampings / (4 * np.pi * distance)
+            weights = share * pattern * dampings / (4 * np.pi * distance)
             fine[i, j] += np.bincount(whole.astype(int) + step, weights, 2**16)[: fine.shape[2]]
     hertz = np.fft.rfftfreq(2 * length, 1 / RATE)
     gain = np.cos(np.pi / 2 * np.clip(hertz / 500 - 3, 0, 1)) ** 2 * (1 - 1 / (1 + 1j * hertz / 40))

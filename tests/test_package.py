@@ -1,8 +1,10 @@
 import json
 import os
+import pkgutil
 import re
 import subprocess
 import sys
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -24,6 +26,11 @@ def python(*arguments, **options):
 def test_importing_the_package_imports_nothing_heavy():
     result = python("-c", "import sys, krr_tf; print({'tensorflow', 'numpy'} & set(sys.modules))")
     assert result.stdout == "set()\n"
+
+
+def test_every_benchmark_finds_the_names_that_it_imports():
+    names = [x.name for x in pkgutil.iter_modules([str(ROOT / "benchmarks")])]
+    assert len([import_module(f"benchmarks.{name}") for name in names]) > 10
 
 
 def test_a_type_checker_sees_the_public_names(tmp_path):

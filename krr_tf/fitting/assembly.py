@@ -11,12 +11,14 @@ from krr_tf.fitting.problem import Problem
 from krr_tf.fullband.analysis import analyse
 from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.record import Calibration
+from krr_tf.measurements.ends import between_zeros
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
 from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution, bins_at
+from krr_tf.model.usable import keeps_loudspeakers
 from krr_tf.precision import rounded
 from krr_tf.settings import Settings
 
@@ -44,7 +46,7 @@ def assemble(
 ) -> Model:
     model = Model(
         settings=settings,
-        frequencies=problem.frequencies,
+        frequencies=problem.frequencies[:: problem.padding],
         sources=problem.given.sources,
         receivers=problem.given.receivers,
         sound_speed=problem.site.sound_speed,
@@ -58,23 +60,28 @@ def assemble(
         notes=tuple(notes),
         warnings=tuple(doubts),
         calibration=learned.calibration,
-        centres=np.array([node.centre for node in learned.nodes]),
+        centres=np.array([node.centre for node in learned.nodes]) // problem.padding,
         early=learned.early,
         pairs=problem.site.pairs,
         located=problem.site.grid,
-        figures=Figures(*[np.zeros(0)] * len(Figures._fields)),  # which follow from all the rest
+        figures=Figures._make([np.zeros(0)] * len(Figures._fields)),  # they follow from the rest
+        padding=problem.padding,
     )
-    return with_figures(model)
+    model = with_figures(model)
+    return model._replace(own_loudspeakers=keeps_loudspeakers(model))
 
 
 def full_band_of(
-    data: Data, problem: Problem, calibration: Calibration, alive: np.ndarray
+    given: Data, data: Data, problem: Problem, calibration: Calibration, alive: np.ndarray
 ) -> FullBand | None:
     """What responses above the fitted band are made from, if the calibrated `data` has any."""
-    if not (isinstance(data, ImpulseResponses) and bins_at(problem.frequencies, problem.timing)):
+    asked = problem.frequencies[:: problem.padding]
+    if not (isinstance(data, ImpulseResponses) and bins_at(asked, problem.timing)):
         return None
+    assert isinstance(given, ImpulseResponses)  # a correction rings on into its zeros
     located = Grid(calibration.sources.located, calibration.receivers.located)
-    return analyse(data, located, alive, problem.site.sound_speed, problem.frequencies[-1])
+    span = between_zeros(given, alive)
+    return analyse(data, located, alive, problem.site.sound_speed, problem.frequencies[-1], span)
 
 
 def stalled_warnings(problem: Problem, learned: Learned) -> list[str]:
@@ -88,7 +95,8 @@ def stalled_warnings(problem: Problem, learned: Learned) -> list[str]:
 
 
 def _kept(problem: Problem) -> Kept:
-    count, first = len(problem.frequencies), problem.values(slice(1))[0]
+    step, first = problem.padding, problem.values(slice(1))[0]
+    count = len(problem.frequencies[::step])
     whole = np.clip(_KEPT_VALUES // first.size, 1, count)
     indices = evenly(np.arange(count), whole, ends=True)
     rows, columns = problem.site.pairs or np.indices(first.shape).reshape(2, -1)
@@ -96,9 +104,11 @@ def _kept(problem: Problem) -> Kept:
     best = np.where(
         np.isnan(first.ravel()), np.inf, offsets[0][rows] + offsets[1][columns]
     ).argmin()
-    spectrum, atf = np.empty(count, np.complex64), np.empty((whole, *first.shape), np.complex64)
-    for run in runs_of(count, first.size):
-        values, own = problem.values(run), slice(*np.searchsorted(indices, [run.start, run.stop]))
+    spectrum = np.empty(len(problem.frequencies), np.complex64)
+    atf = np.empty((whole, *first.shape), np.complex64)
+    for run in runs_of(len(spectrum), first.size):
+        values = problem.values(run)
+        own = slice(*np.searchsorted(step * indices, [run.start, run.stop]))
         spectrum[run] = values.reshape(len(values), -1)[:, best]
-        atf[own] = values[indices[own] - run.start]
+        atf[own] = values[step * indices[own] - run.start]
     return Kept(indices, rounded(atf), (int(rows[best]), int(columns[best])), spectrum)

@@ -11,11 +11,13 @@ from krr_tf.fitting.problem import MOST_PAIRS
 from krr_tf.fitting.request import Request
 from krr_tf.fitting.spacing import WIDEST
 from krr_tf.fullband.selection import MOST_VALUES
+from krr_tf.measurements.frames import PADDED, ROUNDING
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
 from krr_tf.settings import Settings
 from krr_tf.solvers.dense import DENSE_PAIRS
 
+_OVERLAP = 2 + 2 * ROUNDING  # steps between nodes, that one node spans
 _PROCESS = 0.85 * 2**30  # a worker's Python, TensorFlow, Keras and Dask, before any work
 _GRAPHS = 0.2 * 2**30  # what tracing, the search for the axes and the pictures add to a process
 
@@ -37,7 +39,7 @@ def size_of(request: Request, framed: bool) -> Size:
     pairs = len(data.sources) * len(data.receivers)
     if present is not None and are_scattered(present) and present.sum() <= MOST_PAIRS:
         pairs = int(present.sum())
-    frames = 2 * int(np.sum(hertz < hertz[0] + WIDEST)) if framed else 1
+    frames = int(_OVERLAP * PADDED * np.sum(hertz < hertz[0] + WIDEST)) if framed else 1
     return Size(
         Grid(data.sources, data.receivers), 2 * np.pi * hertz / request.sound_speed, pairs, frames
     )
@@ -71,10 +73,10 @@ def solves_that_fit(size: Size, parts: list[str]) -> int:
 
 
 def model_bytes(size: Size) -> float:
-    """The solved weights, and their copy as they are saved. Frames hold each bin twice."""
+    """The solved weights, and their copy as they are saved. Padding keeps few frames."""
     sources, receivers = (_rank(side, size.wavenumbers) for side in size.grid)
     weights = np.sum(np.maximum(sources * receivers, min(size.pairs, DENSE_PAIRS)))
-    return float(2 * 16 * min(size.frames, 2) * weights)
+    return float(2 * 16 * min(size.frames, _OVERLAP) * weights)
 
 
 def task_bytes(size: Size, parts: list[str]) -> float:

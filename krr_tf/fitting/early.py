@@ -61,15 +61,16 @@ def early_plan(
     site, nodes, frames = problem.site, plan.nodes, plan.nodes[-1].frames
     if settings.kernel != "specular" or site.pairs is not None or problem.timing is None:
         return None
-    duration = problem.timing.length / problem.timing.sample_rate
+    duration = problem.padding * problem.timing.length / problem.timing.sample_rate
     wavenumbers = 2 * np.pi * problem.frequencies[[x.centre for x in nodes]] / site.sound_speed
+
+    step = nodes[-1].centre - nodes[-2].centre if len(nodes) > 1 else 0
+    if step <= 3 * problem.padding:  # a few frames would hold all of the response
+        return None
 
     def suited(number: int) -> bool:
         node, kernel = nodes[number], bands[plan.band_of(nodes[number])].kernel
-        short = (
-            node.frames == frames > max(5, duration / _SPAN * 2)
-            and node.centre >= _PERIODS * (frames + 1) / 2
-        )
+        short = node.frames == frames and duration / step < _SPAN and node.centre >= _PERIODS * step
         return short and _affordable(kernel, wavenumbers[number], site.grid)
 
     numbers = np.array([*takewhile(suited, reversed(range(len(nodes))))][::-1])

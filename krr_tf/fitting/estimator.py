@@ -11,6 +11,7 @@ from krr_tf.acoustics.free_field import wavenumber_of
 from krr_tf.fitting.problem import Site
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import kernel_power, tabulated
+from krr_tf.measurements.ends import exposure_of
 from krr_tf.measurements.frames import Node, to_frames
 from krr_tf.measurements.noise import Levels, frame_levels
 from krr_tf.model.record import Band, Early
@@ -31,7 +32,6 @@ class Bins(NamedTuple):
     node: Node
     frequency: float  # Hz
     values: np.ndarray  # [n, L, M], NaN where not measured
-    framed: bool  # whether the fit is, though this node may be a single frame
 
 
 class Frames(NamedTuple):
@@ -47,7 +47,8 @@ class Frames(NamedTuple):
 def frames_of(site: Site, bins: Bins) -> Frames:
     k, measured = wavenumber_of(bins.frequency, site.sound_speed), ~np.isnan(bins.values).any(0)
     values = to_frames(bins.node, np.where(measured, bins.values, 0))
-    levels = frame_levels(values, measured, site.layout, k, bins.framed, site.recorded)
+    exposure = exposure_of(site.ends, bins.node, bins.frequency)
+    levels = frame_levels(values, measured, site.layout, k, exposure)
     return Frames(bins.node, k, values, measured, levels)
 
 
@@ -91,11 +92,12 @@ def frame_posterior(estimator: Estimator, frames: Frames) -> tuple[np.ndarray, P
 
 def noise_ratios(prior: Prior, levels: Levels) -> np.ndarray:
     """[T]: each frame's noise, over the scale of the kernel that gives its sound."""
-    if not levels.noise:
+    if not levels.noise.any():
         return np.zeros(len(levels.sound))
     # Beyond the number of pairs, a larger lambda changes nothing: the estimate is 0 already.
-    scales = levels.sound / prior.power
-    return levels.noise / scales.clip(levels.noise / prior.measured.size)
+    ratios = np.full(len(levels.sound), float(prior.measured.size))
+    np.divide(prior.power * levels.white, levels.sound, ratios, where=levels.sound > 0)
+    return np.minimum(ratios, prior.measured.size)
 
 
 def shared_regs(reg: float, ratios: np.ndarray) -> np.ndarray:
@@ -138,11 +140,11 @@ def frame_variances(
     # A fitted direct path may overshoot, where the arrays can hardly tell it from the rest.
     power, rest = (inner(x, x).ravel() / count for x in (values, found.reverberant))
     reverberant = frames.levels.sound[kept] * np.minimum(rest / power.clip(1e-300), 1)
-    if frames.levels.noise:
+    if frames.levels.noise.any():
         scale = reverberant / (
             estimator.power * variances.signal + variances.noise + variances.floor
         )
-        noise = frames.levels.noise * (frames.levels.sound[kept] > 0)
+        noise = frames.levels.white[kept]
     else:  # only its residual shows the noise of a transfer function
         energy = inner(found.reverberant, found.dual).ravel().clip(0)
         scale, noise = energy / max(count - estimator.fits_direct, 1), np.zeros(1)

@@ -13,7 +13,8 @@ from krr_tf.fitting.spacing import choose_centres
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.catalog import resolved_up_to
 from krr_tf.kernels.grouped import falls_apart, grouped_kernel
-from krr_tf.measurements.frames import Node, from_frames, nodes_at, to_frames
+from krr_tf.measurements.ends import Exposure, exposure_of
+from krr_tf.measurements.frames import ROUNDING, Node, from_frames, nodes_at, to_frames
 from krr_tf.measurements.noise import frame_levels
 from krr_tf.settings import Settings
 from krr_tf.solvers.systems import TINY
@@ -30,28 +31,24 @@ Selection = tuple[Any, ...]  # an index of the values [L, M] on a layout
 
 
 class Plan(NamedTuple):
-    bands: list[np.ndarray]  # the indices of the frequencies that share each kernel
+    bands: list[np.ndarray]  # the indices of those asked for that share each kernel
     nodes: list[Node]  # one or more in each band
     grouped: Kernel | None  # the kernel of separate cells, if the fit may use it
     learned: list[bool]  # for each band, whether the kernel that was asked for is learned
-
-    @property
-    def framed(self) -> bool:
-        return self.nodes[-1].frames > 1
 
     def band_of(self, node: Node) -> int:
         return int(np.searchsorted([band[-1] for band in self.bands], node.centre))
 
 
-def plan_of(problem: Problem, settings: Settings, framed: bool) -> Plan:
-    """Unless `framed`, every frequency is a node."""
+def plan_of(problem: Problem, settings: Settings) -> Plan:
+    """Unless the responses are padded, every frequency is a node."""
     bands = _bands(problem, settings)
     grouped = _grouped(problem) if settings.kernel == "specular" else None
     learned = [True] * len(bands)
     if grouped is not None and settings.steps is None and settings.objective == "likelihood":
         tops = [problem.frequencies[band[-1]] for band in bands]
         learned = _mirrors_help(problem.site, grouped, tops)
-    return Plan(bands, _nodes(problem, bands, framed), grouped, learned)
+    return Plan(bands, _nodes(problem, bands), grouped, learned)
 
 
 def _grouped(problem: Problem) -> Kernel | None:
@@ -83,8 +80,8 @@ def _mirrors_help(site: Site, grouped: Kernel, frequencies: list[float]) -> list
 
 def _bands(problem: Problem, settings: Settings) -> list[np.ndarray]:
     """The indices of each band's frequencies."""
-    frequencies, count = problem.frequencies, settings.bands
-    indices = np.arange(len(frequencies))
+    indices = np.arange(0, len(problem.frequencies), problem.padding)
+    frequencies, count = problem.frequencies[indices], settings.bands
     # A few hundred pairs say too little about a room at one frequency.
     sparse = "specular" in settings.parts and _learning_pairs(problem.site, settings.parts) < 500
     if count is None and (len(frequencies) > _SEPARATE or sparse):
@@ -94,13 +91,13 @@ def _bands(problem: Problem, settings: Settings) -> list[np.ndarray]:
     return np.array_split(indices, min(count or len(indices), len(indices)))
 
 
-def _nodes(problem: Problem, bands: list[np.ndarray], framed: bool) -> list[Node]:
-    if not framed or len(problem.frequencies) < 2:
+def _nodes(problem: Problem, bands: list[np.ndarray]) -> list[Node]:
+    site, step = problem.site, problem.padding
+    if step == 1:
         return nodes_at(np.arange(len(problem.frequencies)))
     widths = np.concatenate([np.full(len(band), len(band)) for band in bands])
-    return nodes_at(
-        choose_centres(problem.frequencies, problem.site.grid, problem.site.sound_speed, widths)
-    )
+    centres = choose_centres(problem.frequencies[::step], site.grid, site.sound_speed, widths)
+    return nodes_at(step * centres, rounded=True)
 
 
 def band_frequencies(problem: Problem, settings: Settings, band: np.ndarray) -> np.ndarray:
@@ -159,10 +156,11 @@ def examples_at(problem: Problem, settings: Settings, plan: Plan, indices: np.nd
     layout, chosen = patch_of(problem.site, settings.parts, frequencies[-1])
     wavenumbers = 2 * np.pi * frequencies / problem.site.sound_speed
     found = []
-    for index, k in zip(indices, wavenumbers, strict=True):
+    for index, hertz, k in zip(indices, frequencies, wavenumbers, strict=True):
         node = _centred_on(int(index), plan.nodes, len(problem.frequencies))
         bins = reverberant(problem, settings.direct, node.bins)[:, *chosen]
-        found.append(_sound_at_centre(node, bins, layout, k, plan.framed, problem.site.recorded))
+        exposure = exposure_of(problem.site.ends, node, hertz)
+        found.append(_sound_at_centre(node, bins, layout, k, exposure))
     measured, values, noise = map(np.array, zip(*found, strict=True))
     directs = np.zeros_like(values)
     if settings.direct == "fitted":
@@ -177,25 +175,18 @@ def _centred_on(index: int, nodes: list[Node], count: int) -> Node:
     """A node as wide as the nearest of `nodes`, within `count` frequencies."""
     near = min(nodes, key=lambda node: abs(node.centre - index))
     reach = min(near.frames // 2, index, count - 1 - index)
-    return Node(index - reach, index, index + reach + 1, 2 * reach + 1)
+    step = max(int((reach + 1) / (1 + ROUNDING)), 1)
+    return nodes_at(index + step * np.arange(-2, 3), rounded=True)[2]
 
 
 def _sound_at_centre(
-    node: Node,
-    bins: np.ndarray,
-    layout: Layout,
-    wavenumber: float,
-    framed: bool,
-    recorded: tuple[float, float],
+    node: Node, bins: np.ndarray, layout: Layout, wavenumber: float, exposure: Exposure | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The measured pairs, the central bin less the frames of noise, and the noise as a lambda."""
     measured = ~np.isnan(bins).any(0)
     frames = to_frames(node, np.where(measured, bins, 0))
-    sound, noise = frame_levels(frames, measured, layout, wavenumber, framed, recorded)
-    kept = np.flatnonzero(sound)
+    levels = frame_levels(frames, measured, layout, wavenumber, exposure)
+    kept = np.flatnonzero(levels.sound)
     values = from_frames(node, frames[kept], kept)[node.centre - node.start]
-    return (
-        measured,
-        values,
-        0.5 * noise * len(kept) / (sound.sum() + TINY),
-    )  # a kernel's power is 1/2
+    # A kernel's power is 1/2.
+    return measured, values, 0.5 * levels.white.sum() / (levels.sound.sum() + TINY)

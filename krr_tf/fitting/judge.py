@@ -52,7 +52,8 @@ class Residuals(NamedTuple):
 
     errors: np.ndarray  # measured less predicted
     field: np.ndarray  # the squared error that the model expects of the field alone
-    white: np.ndarray  # and of white noise alone
+    white: np.ndarray  # of white noise that grows with the sound
+    steady: np.ndarray  # and of that which is alike at all bins
     missed: np.ndarray  # the share of the field that it expects to miss, over the number of frames
 
 
@@ -70,10 +71,11 @@ def residuals(estimator: Estimator, prepared: Prepared) -> TrialResiduals:
                 estimator, frames, kept, posterior, estimate(posterior, values)
             )
         )
-        own = []
+        own, steady = [], frames.levels.white[kept, None, None]
         for errors, variance in left_out(posterior, values, prepared.folds):
             missed = variance.missed / posterior.powers[:, None, None] / len(kept)
-            parts = errors, variance.total(signal, 0), variance.total(0, white + rough), missed
+            noises = (variance.total(0, x) for x in (white + rough - steady, steady))
+            parts = errors, variance.total(signal, 0), *noises, missed
             own.append(Residuals(*(_in_all(len(frames.values), kept, x) for x in parts)))
         result.append(own)
     return result
@@ -130,10 +132,11 @@ def validation(prepared: Prepared, found: TrialResiduals) -> Validation:
     table = np.full((len(Place), 5), np.nan)
     for place in Place:
         by_node = [[part.sum(0) for part in own[place][1:]] for own in found]
-        field, white, missed = np.tensordot(shares, by_node, 1)
+        field, white, steady, missed = np.tensordot(shares, by_node, 1)
         if (counts := np.sum(missed != 0, 1)).any():
             seen = fold_errors(prepared, found, place)
-            sums = np.array([seen, louder * field.sum(1), white.sum(1), missed.sum(1)])
+            parts = louder * field, louder * white + steady, missed
+            sums = np.array([seen, *(x.sum(1) for x in parts)])
             weights = counts / (sums[1] + sums[2] + TINY)
             table[place] = *(sums @ weights / (counts @ weights)), len(bins) * counts.sum()
     return Validation(prepared.trial.frequency, float(power), *table.T)

@@ -114,7 +114,7 @@ def learn_band(
     """The kernel for frequencies up to `wavenumber`, and the variances of its field and noise."""
     backend, rng = backend_for(choose_device(device)), np.random.default_rng(settings.seed)
     method = Method(
-        Objective(settings.objective, backend, rough=_multiplicative(settings)),
+        Objective(settings.objective, backend, rough=multiplicative(settings)),
         settings.reg is None,
         settings.alpha_update,
     )
@@ -144,7 +144,8 @@ def learn_band(
     return Band(kernel, reg, variances, quadrupole, losses, converged)
 
 
-def _multiplicative(settings: Settings) -> bool:
+def multiplicative(settings: Settings) -> bool:
+    """Whether a few updates learn the kernel, and not a descent that goes on to fit the noise."""
     return settings.kernel == "specular" and settings.objective == "likelihood"
 
 
@@ -156,7 +157,7 @@ def _train(
     settings: Settings,
     watch: Watcher,
 ) -> Trained:
-    if _multiplicative(settings):
+    if multiplicative(settings):
         step, start, stopping = fixed_point.step, fixed_point.start(kernel, reg, False), _BAND
     else:
         step, start = gradient.step, gradient.start(kernel, reg, method)

@@ -12,9 +12,12 @@ from krr_tf.acoustics.free_field import monopole, refuse_coincident, wavenumber_
 from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, offsets_of, shape_of
 from krr_tf.acoustics.groups import regions_of
 from krr_tf.errors import KrrError
+from krr_tf.fitting.spacing import widest_step
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
+from krr_tf.measurements.ends import Ends, ends_of
+from krr_tf.measurements.frames import PADDED, padded_bins
 from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered, as_column
 from krr_tf.measurements.spectra import runs_of, spectra_of
 from krr_tf.model.record import Timing
@@ -32,7 +35,7 @@ class Site(NamedTuple):
     limit: float  # Hz, that the denser array can resolve
     pairs: PairIndices | None  # those that were measured, if they are too few to make a grid
     zones: tuple[np.ndarray, ...] = ()  # the indices of the receivers in each
-    recorded: tuple[float, float] = (0.0, 1.0)  # shares of a response, between which is no padding
+    ends: Ends | None = None  # of responses that are long enough for several frames
 
     @property
     def layout(self) -> Layout:
@@ -41,10 +44,11 @@ class Site(NamedTuple):
 
 class Problem(NamedTuple):
     site: Site
-    frequencies: np.ndarray  # [F], rising
+    frequencies: np.ndarray  # [F], rising; of padded responses, all their bins
     values: Callable[[slice], np.ndarray]  # on the layout at a run of them; NaN if not measured
     timing: Timing | None
     given: Grid  # the positions of the site before calibration moved them
+    padding: int  # every so many of the frequencies are those that were asked for
 
     @property
     def pairs(self) -> int:
@@ -60,10 +64,12 @@ def open_problem(
     latency: float,
     direct: str,
     calibration: Calibration,
+    recorded: tuple[float, float] | None,
 ) -> Iterator[Problem]:
     """Average repeated positions, and drop those with no measurement.
 
-    `data` has been corrected already; `calibration` gives the true positions.
+    `data` has been corrected already; `calibration` gives the true positions. Responses are padded
+    if the shares of their length are given, between which they were `recorded`.
     """
     if not alive.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
@@ -98,6 +104,12 @@ def open_problem(
     repeated = len(np.unique(cells)) < len(cells)
     in_order = np.array_equal(cells, np.arange(adder.shape[0]))
     limit = resolvable_frequency(data, sound_speed)
+    ends, padding = None, 1
+    if recorded and isinstance(data, ImpulseResponses):
+        # Within one frame, sparse arrays cannot tell steady noise from sound.
+        if widest_step(frequencies) >= 2 * (frequencies[1] - frequencies[0]):
+            ends = ends_of(data, alive, recorded, limit)
+        frequencies, padding = padded_bins(frequencies, PADDED), PADDED
     site = Site(
         Grid(*map(np.add, given, offsets)),
         sound_speed,
@@ -105,6 +117,7 @@ def open_problem(
         limit,
         pairs,
         tuple(regions_of(given.receivers)),
+        ends,
     )
 
     with spectra_of(listed, frequencies) as raw:
@@ -126,7 +139,7 @@ def open_problem(
                 result[:, cells] = each
             return result.reshape(-1, *shape)
 
-        yield Problem(site, frequencies, values, timing, given)
+        yield Problem(site, frequencies, values, timing, given, padding)
 
 
 def _places(positions: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

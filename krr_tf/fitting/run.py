@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from krr_tf.fitting.problem import (
 )
 from krr_tf.fitting.request import Request, check_machines, request_of
 from krr_tf.fitting.stages import Progress
-from krr_tf.fitting.walls import check_walls, walls_hint
+from krr_tf.fitting.walls import check_walls, walls_hint, walls_warnings
 from krr_tf.fitting.workers import open_runner
 from krr_tf.measurements.calibration.correction import corrected
 from krr_tf.measurements.calibration.record import changes_anything, uncalibrated
@@ -124,10 +124,11 @@ def run_fit(
             spectra.close()
             latency = diagnosis.latency if request.latency is None else request.latency
             alive, direct = diagnosis.measured, settings.direct
-            problem = spectra.enter_context(
-                open_problem(data, request.frequencies, alive, speed, latency, direct, calibration)
+            hertz = request.frequencies
+            recorded = diagnosis.recorded if framed and len(hertz) > 1 else None
+            return spectra.enter_context(
+                open_problem(data, hertz, alive, speed, latency, direct, calibration, recorded)
             )
-            return problem._replace(site=problem.site._replace(recorded=diagnosis.recorded))
 
         # A run is known by its data as given, since calibration's last bits may differ.
         journal = stack.enter_context(
@@ -145,24 +146,23 @@ def run_fit(
                 data = corrected(data, calibration)
                 opened.cache_clear()
         problem, doubts = opened(), _warned(diagnosis.warnings)
-        plan = plan_of(problem, settings, framed)
+        plan = plan_of(problem, settings)
 
         # Learn, keep what the judge finds better, and solve.
         with open_runner(workers, scheduler, worker_bytes) as run:
             job = stages.Job(problem, settings, plan, device, journal, run, tell)
             room = stages.find_room(job)
-            bands = stages.find_bands(job, room, stages.find_walls(job))
+            bands = stages.try_walls(job, stages.find_bands(job, room))
             with side_by_side(1) as each:  # the rest of the audio band, meanwhile
-                analysed = each(
-                    full_band_of, [data], [problem], [calibration], [diagnosis.measured]
-                )
+                whole = partial(full_band_of, request.data, data, problem, calibration)
+                analysed = each(whole, [diagnosis.measured])
                 early, notes = stages.find_tables(job, bands)
                 (full_band,) = analysed
             solutions = stages.solve(job, bands, early)
         learned = Learned(calibration, stages.axes_of(room), bands, early, plan.nodes, solutions)
         notes = [*data.notes, *diagnosis.notes, *request.notes, *notes]
         notes += walls_hint(problem, settings)
-        doubts += _warned(stalled_warnings(problem, learned))
+        doubts += _warned([*walls_warnings(settings, bands), *stalled_warnings(problem, learned)])
 
         # Give the error figures, and store.
         model = assemble(data, problem, settings, learned, notes, doubts)

@@ -5,6 +5,7 @@ import numpy as np
 from krr_tf.fitting.estimator import (
     Bins,
     Estimator,
+    estimator_of,
     frame_posterior,
     frame_variances,
     frames_of,
@@ -24,6 +25,19 @@ def solve_node(
     estimator: Estimator, band: int, bins: Bins, power: float, probes: Probes | None
 ) -> Solution:
     """`power` is the mean square of the measurements. With `probes`, the variance is found too."""
+    solution = _solved(estimator, band, bins, power, probes)
+    if (stand_in := estimator.band.stand_in) is None:
+        return solution
+    direct = "fitted" if estimator.fits_direct else "none"
+    plain = estimator_of(estimator.site, direct, stand_in, estimator.device)
+    claimed = _solved(plain, band, bins, power, probes)
+    powers = claimed.powers._replace(signal=claimed.powers.signal * plain.power / estimator.power)
+    return solution._replace(powers=powers, variance=claimed.variance)
+
+
+def _solved(
+    estimator: Estimator, band: int, bins: Bins, power: float, probes: Probes | None
+) -> Solution:
     site, frames = estimator.site, frames_of(estimator.site, bins)
     with on_device(estimator.device):
         kept, posterior = frame_posterior(estimator, frames)
@@ -35,9 +49,9 @@ def solve_node(
             missed, passed = variance_in_regions(posterior, probes)
             variance = np.stack([signal @ missed.clip(0), white @ passed])
 
-    levels, framed = frames.levels, bool(frames.levels.noise)
+    levels, framed = frames.levels, site.ends is not None
     # All that is not sound: the steady noise of every frame, or the residual of a single one.
-    background = mean_power(bins.node, bins.values) - levels.sound.sum()
+    background = max(mean_power(bins.node, bins.values) - levels.sound.sum(), 0)
     spectra = from_frames(bins.node, found.reverberant, kept)
     by_bin = np.sum(np.abs(spectra) ** 2, (1, 2)) / bins.node.shares**2
     mean = bins.node.window**2 @ by_bin
@@ -47,7 +61,7 @@ def solve_node(
         background=float(background if framed else white.sum()),
         signal=float(scale),
         white=float(white.sum()),
-        noise=levels.noise * np.count_nonzero(levels.sound) if framed else np.nan,
+        noise=float(levels.noise.sum()) if framed else np.nan,
         rough=float(rough.sum()),
         profile=by_bin / mean if mean else np.ones(len(by_bin)),
         nearness=tuple(
@@ -62,7 +76,7 @@ def solve_node(
         band=band,
         frames=kept,
         direct=found.direct,
-        weights=_stored(found.weights(), power) if bins.framed else found.weights(),
+        weights=_stored(found.weights(), power) if site.ends else found.weights(),
         support=support,
         missing=np.flatnonzero(~frames.measured),
         solver=found.method,

@@ -17,12 +17,17 @@ _TOP_NODES = 36  # steps, at least, would fit below the highest frequency
 _REG = 1e-4
 
 
+def widest_step(frequencies: np.ndarray) -> float:
+    """In hertz, between the nodes of a fit of these `frequencies`."""
+    return float(min(WIDEST, frequencies[-1] / _TOP_NODES))
+
+
 def choose_centres(
     frequencies: np.ndarray, grid: Grid, sound_speed: float, widths: np.ndarray
 ) -> np.ndarray:
     """Nodes among the evenly spaced `frequencies` [F]. `widths` [F] bounds each step, in bins."""
     sides = [side for side in map(largest_zone, grid) if len(span(side))]
-    widest = min(WIDEST, frequencies[-1] / _TOP_NODES)
+    widest = widest_step(frequencies)
     tried = np.linspace(0, frequencies[-1], min(int(2 * frequencies[-1] / widest), 240) + 1)[1:]
     steps = np.clip(_RELATIVE * tried, _NARROWEST * widest, widest)
     bends = sum((_added_error(side, tried, steps, sound_speed) for side in sides), 1e-9)

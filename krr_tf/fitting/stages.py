@@ -19,11 +19,10 @@ from krr_tf.fitting.logs import ROOM, band_name
 from krr_tf.fitting.problem import Problem
 from krr_tf.fitting.solving import mean_power, solve_node
 from krr_tf.fitting.tasks import Runner, Send, Task
-from krr_tf.fitting.trials import band_trials, bins_of, intervals, judged_part, trial_at
-from krr_tf.fitting.walls import modal_frequencies, refine_walls
+from krr_tf.fitting.trials import Trials, band_trials, bins_of, intervals, judged_part, trial_at
+from krr_tf.fitting.walls import modal_frequencies, with_walls
 from krr_tf.fitting.workers import run_here, run_in_threads
 from krr_tf.kernels.catalog import specular_of
-from krr_tf.kernels.walls import Walls
 from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.calibration.search import find_flaws
 from krr_tf.measurements.checks.diagnosis import Diagnosis
@@ -34,6 +33,7 @@ from krr_tf.posterior.probes import draw_probes
 from krr_tf.runtime import MOST_THREADS
 from krr_tf.settings import Settings
 from krr_tf.solvers.dense import fits_densely
+from krr_tf.training.objectives import Examples
 
 Progress = Callable[[str, float, int], None]
 _MOST_PROBED = 200, 18  # frequencies, or nodes of frames, at which the variance is computed
@@ -85,27 +85,12 @@ def find_room(job: Job) -> Room | None:
     return room
 
 
-def find_walls(job: Job) -> Walls | None:
-    """The box of `--walls`, moved to where the measurements put it."""
-    problem, settings, plan, device, journal, run, tell = job
-    if settings.walls is None:
-        return None
-    if (walls := journal.get("walls", 0)) is None:
-        tell("Refining the walls", 0, 1)
-        examples = examples_at(problem, settings, plan, modal_frequencies(problem, settings))
-        task = partial(_without_news, partial(refine_walls, examples, settings, device))
-        ((_, walls),) = run([(0, task)], lambda index, news: None)
-        journal.put("walls", 0, walls)
-        tell("Refining the walls", 1, 1)
-    return walls
-
-
 def axes_of(room: Room | None) -> np.ndarray | None:
     specular = specular_of(room.kernel) if room and room.axes_shown else None
     return None if specular is None else specular.axes
 
 
-def find_bands(job: Job, room: Room | None, walls: Walls | None) -> tuple[Band, ...]:
+def find_bands(job: Job, room: Room | None) -> tuple[Band, ...]:
     """Learn each band's kernel, and put it before the judge."""
     problem, settings, plan, device, journal, run, tell = job
     site, members = problem.site, plan.bands
@@ -122,10 +107,8 @@ def find_bands(job: Job, room: Room | None, walls: Walls | None) -> tuple[Band, 
 
     def task(index: int) -> Task:
         top = wavenumber_of(problem.frequencies[members[index][-1]], site.sound_speed)
-        seen = band_frequencies(problem, settings, members[index])
-        trials = band_trials(problem, plan, settings.direct, index, seen)
-        judge = partial(judged, trials, settings, device, plan.grouped, walls)
-        examples = examples_at(problem, settings, plan, seen)
+        trials, examples = _evidence(job, index)
+        judge = partial(judged, trials, settings, device, plan.grouped)
         learn = partial(learn_band, site, examples, top, room, settings, device)
         if not plan.learned[index]:
             learn = partial(learn_grouped, plan.grouped, examples, settings, device)
@@ -145,6 +128,30 @@ def find_bands(job: Job, room: Room | None, walls: Walls | None) -> tuple[Band, 
     return tuple(bands[i] for i in range(len(members)))
 
 
+def _evidence(job: Job, band: int) -> tuple[Trials, Examples]:
+    """What a band is judged on, and what it learns from."""
+    problem, settings, plan, *_ = job
+    seen = band_frequencies(problem, settings, plan.bands[band])
+    trials = band_trials(problem, plan, settings.direct, band, seen)
+    return trials, examples_at(problem, settings, plan, seen)
+
+
+def try_walls(job: Job, bands: tuple[Band, ...]) -> tuple[Band, ...]:
+    """The `bands`, with the box of `--walls` where that is better."""
+    problem, settings, plan, device, journal, run, tell = job
+    if settings.walls is None:
+        return bands
+    if (found := journal.get("walls", 0)) is None:
+        tell("Trying the walls", 0, 1)
+        modal = examples_at(problem, settings, plan, modal_frequencies(problem, settings))
+        each = [(band, *_evidence(job, index)) for index, band in enumerate(bands)]
+        task = partial(_without_news, partial(with_walls, modal, each, settings, device))
+        ((_, found),) = run([(0, task)], lambda index, news: None)
+        journal.put("walls", 0, found)
+        tell("Trying the walls", 1, 1)
+    return found
+
+
 def _then(learn: Callable[[Send], Band], judge: Callable[[Band], Band], send: Send) -> Band:
     return judge(learn(send))
 
@@ -162,7 +169,7 @@ def _estimators(job: Job, bands: tuple[Band, ...]) -> list[Estimator]:
 
 
 def _bins(job: Job, number: int) -> Bins:
-    return bins_of(job.problem, job.plan, job.settings.direct, job.plan.nodes[number])
+    return bins_of(job.problem, job.settings.direct, job.plan.nodes[number])
 
 
 def find_tables(job: Job, bands: tuple[Band, ...]) -> tuple[Early | None, list[str]]:
@@ -174,7 +181,7 @@ def find_tables(job: Job, bands: tuple[Band, ...]) -> tuple[Early | None, list[s
     if nodes is None or problem.timing is None:
         return None, []
     tell(stage, 0, 1)
-    estimators, bins = _estimators(job, bands), intervals(plan)
+    estimators, bins = _estimators(job, bands), intervals(problem, plan)
     examples = [(estimators[i], _bins(job, i)) for i in nodes.learned]
     site, chosen = judged_part(problem.site, problem.frequencies[-1])
     trials = [
@@ -184,7 +191,7 @@ def find_tables(job: Job, bands: tuple[Band, ...]) -> tuple[Early | None, list[s
         )
         for i in nodes.tried
     ]
-    duration = problem.timing.length / problem.timing.sample_rate
+    duration = problem.padding * problem.timing.length / problem.timing.sample_rate
     task = partial(find_early, nodes, examples, trials, duration, settings.seed)
     ((_, (early, notes)),) = run([(0, partial(_without_news, task))], lambda index, news: None)
     journal.logs.write_early(early, duration / plan.nodes[-1].frames)
@@ -195,7 +202,7 @@ def find_tables(job: Job, bands: tuple[Band, ...]) -> tuple[Early | None, list[s
 
 def solve(job: Job, bands: tuple[Band, ...], early: Early | None) -> tuple[Solution, ...]:
     problem, settings, plan, _, journal, run, tell = job
-    nodes, count, frequencies = plan.nodes, len(plan.nodes), len(problem.frequencies)
+    nodes, count, frequencies = plan.nodes, len(plan.nodes), sum(map(len, plan.bands))
     probes, estimators = draw_probes(problem.site.grid, settings.seed), _estimators(job, bands)
     solutions, first = journal.get_all("frequency", count), early.first if early else count
     # The variance is interpolated, but not across a change of estimator.

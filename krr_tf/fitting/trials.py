@@ -1,5 +1,7 @@
 """At which frequencies the judge tries an estimator: those that its learning did not see."""
 
+from bisect import bisect_left, bisect_right
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +22,14 @@ _MOST = 6  # trials of a band
 class Trials(NamedTuple):
     site: Site  # a large set gives way to its central patch
     within: tuple[Trial, ...]  # in the band, for its error figures
-    unseen: tuple[Trial, ...] | None  # beside it, if learning saw all that is within
+    seen: bool  # whether learning saw all of those
+    unseen: tuple[Trial, ...] | None  # beside it, if it did
 
 
 def band_trials(problem: Problem, plan: Plan, direct: str, band: int, seen: np.ndarray) -> Trials:
     """For a band whose kernel was learned at the frequencies numbered `seen`."""
     site, chosen = judged_part(problem.site, problem.frequencies[plan.bands[band][-1]])
-    everywhere, own = intervals(plan), [plan.band_of(x) == band for x in plan.nodes]
+    everywhere, own = intervals(problem, plan), [plan.band_of(x) == band for x in plan.nodes]
     within = [bins for bins, inside in zip(everywhere, own, strict=True) if inside]
     size = np.prod(shape_of(site.layout)) * np.mean([len(x) for x in within])
     count = int(np.clip(np.ceil(_VALUES / size), 1, _MOST))
@@ -38,30 +41,35 @@ def band_trials(problem: Problem, plan: Plan, direct: str, band: int, seen: np.n
         return [some[i] for i in evenly(np.arange(len(some)), count)]
 
     if fresh := [x for x in (np.setdiff1d(bins, seen) for bins in within) if len(x)]:
-        return Trials(site, trials(spread(fresh)), None)
+        return Trials(site, trials(spread(fresh)), False, None)
     outside = [bins for bins, inside in zip(everywhere, own, strict=True) if not inside]
     middle = problem.frequencies[plan.bands[band]].mean()
     outside.sort(key=lambda bins: abs(problem.frequencies[bins].mean() - middle))
-    return Trials(site, trials(spread(within)), trials(outside[:count]) or None)
+    return Trials(site, trials(spread(within)), True, trials(outside[:count]) or None)
 
 
-def intervals(plan: Plan) -> list[np.ndarray]:
-    """For each node, the indices of the frequencies from its own up to before the next."""
-    return [np.arange(node.centre, node.stop) for node in plan.nodes]
+def intervals(problem: Problem, plan: Plan) -> list[np.ndarray]:
+    """For each node, the indices of those asked for, from its own frequency to before the next."""
+    centres = [*(node.centre for node in plan.nodes), len(problem.frequencies)]
+    return [np.arange(*ends, problem.padding) for ends in pairwise(centres)]
 
 
 def trial_at(
     problem: Problem, plan: Plan, direct: str, bins: np.ndarray, chosen: Selection = ()
 ) -> Trial:
-    """At the frequencies numbered `bins`, which lie in one interval, on the pairs `chosen`."""
-    nodes = (x for x in plan.nodes if x.start <= bins[-1] and x.stop > bins[0])
-    parts = tuple(bins_of(problem, plan, direct, x, chosen) for x in nodes)
+    """At the frequencies numbered `bins`, which lie in one interval, on the pairs `chosen`.
+
+    The nodes beyond its own two have under 1% of it, and are left out.
+    """
+    centres = [node.centre for node in plan.nodes]
+    nodes = plan.nodes[bisect_right(centres, bins[0]) - 1 : bisect_left(centres, bins[-1]) + 1]
+    parts = tuple(bins_of(problem, direct, x, chosen) for x in nodes)
     return Trial(float(problem.frequencies[bins].mean()), bins, parts)
 
 
-def bins_of(problem: Problem, plan: Plan, direct: str, node: Node, chosen: Selection = ()) -> Bins:
+def bins_of(problem: Problem, direct: str, node: Node, chosen: Selection = ()) -> Bins:
     values = reverberant(problem, direct, node.bins)[:, *chosen]
-    return Bins(node, float(problem.frequencies[node.centre]), values, plan.framed)
+    return Bins(node, float(problem.frequencies[node.centre]), values)
 
 
 def judged_part(site: Site, top: float) -> tuple[Site, Selection]:

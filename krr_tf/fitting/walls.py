@@ -1,14 +1,19 @@
 """`--walls`: the box is checked and refined once, and each low band learns its reflection."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, radius
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.errors import KrrError
+from krr_tf.fitting.bands import best_of
 from krr_tf.fitting.learning import with_variances
 from krr_tf.fitting.problem import Problem
+from krr_tf.fitting.trials import Trials
 from krr_tf.kernels.walls import STEPS, Walls
 from krr_tf.measurements.records import Data
+from krr_tf.measurements.significance import improves
 from krr_tf.model.outside import beyond_walls
 from krr_tf.model.record import Band
 from krr_tf.runtime import choose_device, on_device
@@ -58,25 +63,40 @@ def modal_frequencies(problem: Problem, settings: Settings) -> np.ndarray:
     return evenly(np.flatnonzero(octaves <= max(0.75, octaves.min())), 12)
 
 
-def refine_walls(examples: Examples, settings: Settings, device: str) -> Walls:
+def with_walls(
+    modal: Examples, bands: Sequence[tuple[Band, Trials, Examples]], settings: Settings, device: str
+) -> tuple[Band, ...]:
+    """The `bands`, each with the walls if they beat its kernel. They are refined on `modal`.
+
+    Wrong walls are right in part, and win a band here and there. So they must also be the better
+    over all the bands that can try them.
+    """
     kernel = Walls(np.array(settings.walls).reshape(3, 2), np.array(_FIRST_REFLECTION))
-    if not _resolved(kernel, examples):
-        return kernel
-    backend, free = backend_for(choose_device(device)), (settings.reg is None, True)
+    backend, reg = backend_for(choose_device(device)), settings.reg or PAPER_REG
+    result, scores = [], [np.zeros((2, 0))]
     with on_device(device):
-        return learn_walls(kernel, settings.reg or PAPER_REG, examples, backend, free)[0]
+        if _resolved(kernel, modal):
+            kernel = learn_walls(kernel, reg, modal, backend, (settings.reg is None, True))[0]
+        for band, trials, examples in bands:
+            if _resolved(kernel, examples):
+                own = learn_walls(kernel, reg, examples, backend, (settings.reg is None, False))
+                rival = band._replace(kernel=own[0], reg=own[1], directivity=0.0, stand_in=None)
+                rivals = [band, with_variances(rival, examples, settings, device)]
+                best, both = best_of(trials, settings, device, rivals)
+                band = best if isinstance(best.kernel, Walls) else band
+                scores.append(np.array(both))
+            result.append(band)
+    return tuple(result if improves(*np.hstack(scores)) else (band for band, *_ in bands))
 
 
-def walls_bands(
-    kernel: Walls | None, learned: Band, examples: Examples, settings: Settings, device: str
-) -> list[Band]:
-    """The candidate in place of a `learned` band, unless its frequencies are too high."""
-    if kernel is None or not _resolved(kernel, examples):
-        return []
-    backend, free = backend_for(choose_device(device)), (settings.reg is None, False)
-    kernel, reg = learn_walls(kernel, settings.reg or PAPER_REG, examples, backend, free)
-    band = learned._replace(kernel=kernel, reg=reg, directivity=0.0)
-    return [with_variances(band, examples, settings, device)]
+def walls_warnings(settings: Settings, bands: Sequence[Band]) -> list[str]:
+    used = any(isinstance(band.kernel, Walls) for band in bands)
+    warning = (
+        "The walls do not fit the measurements, which are predicted no better with them, so they "
+        "are not used. Check that --walls is in metres, with x, y and z as in the positions, and "
+        "that the fit covers the bass."
+    )
+    return [warning] * (settings.walls is not None and not used)
 
 
 def _resolved(kernel: Walls, examples: Examples) -> bool:

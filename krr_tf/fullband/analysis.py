@@ -18,7 +18,7 @@ from krr_tf.fullband.smoothing import smoothed
 from krr_tf.measurements.records import ImpulseResponses
 from krr_tf.precision import rounded
 
-_HOP = (0.004, 0.016)  # s: six periods of the fitted band's top, within these
+_HOP = (0.004, 0.016)  # s: six periods of the fitted band's top, in whole milliseconds
 _BEFORE, _REFLECTED, _DIRECT = 0.0006, 0.0014, 0.004  # s of a pulse, before and after its arrival
 _TOP = 8000.0  # Hz, up to which paths are searched for
 _DIRECTIONS = 1000  # at most, that the receivers tell apart in the band of the search
@@ -33,12 +33,15 @@ class _Paths(NamedTuple):
 
 
 def analyse(
-    data: ImpulseResponses, located: Grid, alive: np.ndarray, speed: float, top: float
+    data: ImpulseResponses, located: Grid, alive: np.ndarray, speed: float, top: float, span: slice
 ) -> FullBand:
-    """`data` is calibrated, stands at `located`, and has been fitted up to `top` hertz."""
+    """`data` is calibrated, stands at `located`, and has been fitted up to `top` hertz.
+
+    Outside the `span` of samples, its responses are padding.
+    """
     rate = data.sample_rate
-    hop = max(2 * round(np.clip(6 / top, *_HOP) * rate / 2), 4)
-    rows, columns, start, signals = select_sound(data, located, alive, speed, hop)
+    hop = max(2 * round(np.clip(round(6 / top, 3), *_HOP) * rate / 2), 4)
+    rows, columns, start, signals = select_sound(data, located, alive, speed, hop, span)
     pairs, owners = Pairs(*located.take(rows, columns)), rows
     swapped = data.sources_known and len(set(columns)) < min(FEWEST_RECEIVERS, len(set(rows)))
     if swapped:

@@ -26,11 +26,14 @@ class Selection(NamedTuple):
 
 
 def select_sound(
-    data: ImpulseResponses, located: Grid, alive: np.ndarray, speed: float, hop: int
+    data: ImpulseResponses, located: Grid, alive: np.ndarray, speed: float, hop: int, span: slice
 ) -> Selection:
-    """From before the first sound of any pair until well into the noise, in blocks of `hop`."""
-    length = data.rir.shape[2]
-    some = _read(data, *_chosen(located, alive, _SURVEYED), 0, length)
+    """From before the first sound of any pair until well into the noise, in blocks of `hop`.
+
+    Zeros outside the `span` of samples that were recorded change nothing.
+    """
+    length = span.stop - span.start
+    some = _read(data, *_chosen(located, alive, _SURVEYED), span.start, length)
     first, end = _start_and_end(some, hop, data.sample_rate)
     known = located if data.sources_known else [located.receivers]
     across = sum(np.linalg.norm(np.ptp(side, axis=0)) for side in known) / speed
@@ -38,10 +41,10 @@ def select_sound(
     stop = min(first + _NOISE_KEPT[1] * (end - first), length)
     size = (int(stop - start) // hop + 2) * hop
     rows, columns = _chosen(located, alive, min(MOST_VALUES // size + 1, _MOST_PAIRS))
-    signals = _read(data, rows, columns, start, size)
+    signals = _read(data, rows, columns, span.start + start, size)
     since = (start + np.arange(size) - first) / max(end - first, 1)
     signals *= np.interp(since, _NOISE_KEPT, [1, 0]).astype(np.float32) ** 2
-    return Selection(rows, columns, start, signals)
+    return Selection(rows, columns, span.start + start, signals)
 
 
 def _chosen(grid: Grid, alive: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -33,6 +33,7 @@ class Sound(NamedTuple):
     pairs: Pairs  # [N, 3] each
     regions: Tensor  # [2, 4]: the centre and the radius of each side
     gaps: Tensor  # [2]
+    own: Tensor  # [2, N], m, within which a position is that pair's device and no other
     owned: Tensor  # [N, S], 1 where a pair has that source
     direct: Direct
     reflections: Reflections
@@ -47,7 +48,7 @@ class Sound(NamedTuple):
     errors: Tensor  # [2, F], relative, of the prediction where either side is new
     bins: Tensor  # [H], the bin of each cosine
     start: Tensor  # [], samples
-    length: Tensor  # [], samples
+    length: Tensor  # [], samples, of a padded response
     lead: Tensor  # [], samples
     onset: Tensor  # [], s
     rate: Tensor  # [], Hz
@@ -67,9 +68,8 @@ def synthesize(
         tf.norm(new[:, None] - known, axis=2) for new, known in zip(pairs, sound.pairs, strict=True)
     ]
     steps = [x / sound.gaps[side] for side, x in enumerate(distances)]
-    weights = 1 / (
-        (steps[0] + 1e-6) * (steps[1] + 1e-6) * (1 + steps[0] ** 4) * (1 + steps[1] ** 4)
-    )
+    a, b = (tf.nn.relu(x - sound.own[i]) / sound.gaps[i] for i, x in enumerate(distances))
+    weights = 1 / ((a + 1e-6) * (b + 1e-6) * (1 + a**4) * (1 + b**4))
     weights /= tf.reduce_sum(weights, 1, keepdims=True)
     both = _paths(sound, pairs, weights, straight, yaw)
     paths, decoded = _heard_paths(sound, listener, both)

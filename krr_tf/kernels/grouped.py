@@ -10,6 +10,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
 from krr_tf.acoustics.groups import LINK, Groups, labels_at, members
 from krr_tf.kernels.base import Kernel, blocks, densities, lags, squared_distances
+from krr_tf.kernels.belonging import belonging
 from krr_tf.kernels.reciprocity import Anchored
 from krr_tf.kernels.uniform import Uniform, isotropic_correlation
 from krr_tf.runtime import Tensor, tf
@@ -19,7 +20,10 @@ Labels = tuple[np.ndarray, np.ndarray]  # of the groups of sources [L] and of re
 
 
 class Grouped(NamedTuple):
-    """k0 = ((1 - own) j0(k |s - s'|) + own [s = s']) j0(k |r - r'|) in a cell, and 0 across."""
+    """k0 = (1 - own + own [s ~ s']) j0(k |s - s'|) j0(k |r - r'|) in a cell, and 0 across.
+
+    [s ~ s'] is 1 for two places of one loudspeaker, and fades away from it: see `belonging`.
+    """
 
     sources: Groups
     receivers: Groups
@@ -72,8 +76,10 @@ def _(kernel: Grouped, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Blo
         together(groups, wavenumber, *sides) * isotropic_correlation(lags(wavenumber, *sides))
         for groups, *sides in zip(kernel[:2], left, right, strict=True)
     )
+    a, b = (belonging(x.sources, kernel.sources.positions) for x in (left, right))
     same = squared_distances(left.sources, right.sources) < (SAME_POSITION / 2) ** 2
-    return (Kronecker(sources + kernel.own * (tf.cast(same, tf.float64) - sources), receivers),)
+    same = tf.maximum(tf.matmul(a, b, transpose_b=True), tf.cast(same, tf.float64))
+    return (Kronecker(sources * (1 + kernel.own * (same - 1)), receivers),)
 
 
 @densities.register

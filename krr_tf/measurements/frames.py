@@ -1,11 +1,15 @@
 """Spectra in short frames of time.
 
-The bins of a response are shared out among nodes, under windows whose squares are straight lines
-from one node to the next. The inverse FFT of one node's bins is the response around its frequency,
-in as many frames as it has bins. So close nodes give long frames, and a node at every bin gives
-one frame: the transfer function itself.
+The bins of a response are shared out among nodes, along straight lines from one node to the next.
+The inverse FFT of one node's bins, under the root of its shares, is the response around its
+frequency, in as many frames as it has bins. So close nodes give long frames, and a node at every
+bin gives one frame: the transfer function itself.
 
 What is done to every frame of a node alike is interpolated linearly between the nodes.
+
+Frames go round in a circle, but a response has ends. So it is *padded* with silence, into which
+the sound rings on either side, and the corners of the shares are rounded: a sharp one would spread
+each frame over the whole circle.
 """
 
 from typing import NamedTuple
@@ -13,24 +17,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import fft, ifft
 
+PADDED = 2  # times as long: every other bin is then one of the response as it was measured
+ROUNDING = 1 / 6  # of the step between nodes, on each side of a corner
+_FINER = 8  # times in a frame, at which its share of a pulse is computed
+
 
 class Node(NamedTuple):
-    """The bins from `start` to before `stop`, as `frames` frames that span the response."""
+    """The bins from `start` on, as `frames` frames that span the padded response."""
 
     start: int
     centre: int
-    stop: int
     frames: int
+    shares: np.ndarray  # [n], of each bin. Those of all nodes sum to 1
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.shares)
 
     @property
     def bins(self) -> slice:
         return slice(self.start, self.stop)
-
-    @property
-    def shares(self) -> np.ndarray:
-        """[n]: of each bin, 1 at the centre. Those of all nodes sum to 1."""
-        corners = [self.start - 1, self.centre, self.stop]
-        return np.interp(np.arange(self.start, self.stop), corners, [0, 1, 0])
 
     @property
     def window(self) -> np.ndarray:
@@ -38,14 +44,38 @@ class Node(NamedTuple):
         return np.sqrt(self.shares / self.shares.sum())
 
 
-def nodes_at(centres: np.ndarray) -> list[Node]:
-    """For rising `centres` [B], from the first bin to the last."""
-    edges = [-1, *map(int, centres), int(centres[-1]) + 1]
-    nodes = [
-        Node(a + 1, b, c, c - a - 1) for a, b, c in zip(edges, edges[1:], edges[2:], strict=False)
-    ]
-    # The last has bins on one side only, but frames as short as its neighbour's.
-    return [*nodes[:-1], nodes[-1]._replace(frames=2 * nodes[-1].frames - 1)]
+def padded_bins(frequencies: np.ndarray, padding: int) -> np.ndarray:
+    """The bins of responses that are `padding` times as long, over the run of `frequencies`."""
+    count = len(frequencies)
+    return np.interp(np.arange(padding * (count - 1) + 1) / padding, np.arange(count), frequencies)
+
+
+def nodes_at(centres: np.ndarray, rounded: bool = False) -> list[Node]:
+    """For rising `centres` [B], from the first bin to the last.
+
+    With R(x) = max(x - c, 0) at each centre c, a share is the change in the slope of R from centre
+    to centre. So whatever rounds R, the shares sum to 1 and interpolate a straight line exactly.
+    """
+    corners = np.r_[centres[0] - 1, centres, centres[-1] + 1]
+    steps = np.diff(corners)
+    reach = np.r_[0, rounded * ROUNDING * np.minimum(steps[:-1], steps[1:]), 0].astype(int)
+    nodes = []
+    for j, centre in enumerate(centres):
+        own = slice(j, j + 3)
+        bins = np.arange(corners[j] + 1 - reach[j], corners[j + 2] + reach[j + 2])
+        ramps = _ramp(bins - corners[own, None], reach[own, None])
+        shares = np.diff(np.diff(ramps, axis=0) / steps[j : j + 2, None], axis=0)[0].clip(1e-15)
+        # At the top, corners stay sharp and bins end, but frames are as short as those below.
+        frames = len(bins) if j < len(centres) - 1 - rounded else 2 * (centre - bins[0]) + 1
+        nodes.append(Node(int(bins[0]), int(centre), max(int(frames), len(bins)), shares))
+    return nodes
+
+
+def _ramp(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """max(x, 0), smoothed by a raised cosine that ends `reach` bins to either side."""
+    u = np.minimum(np.abs(x) / np.maximum(reach, 1), 1)
+    bend = (1 - u) ** 2 / 4 - (1 + np.cos(np.pi * u)) / (2 * np.pi**2)
+    return np.maximum(x, 0) + reach * bend
 
 
 def to_frames(node: Node, spectra: np.ndarray) -> np.ndarray:
@@ -57,5 +87,18 @@ def from_frames(node: Node, frames: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """The node's part [n, ...] of the spectra, from the `frames` [T', ...] numbered `kept` [T']."""
     whole = np.zeros((node.frames, *frames.shape[1:]), complex)
     whole[kept] = frames
-    spectra = fft(whole, axis=0, norm="ortho", overwrite_x=True)[: node.stop - node.start]
+    spectra = fft(whole, axis=0, norm="ortho", overwrite_x=True)[: len(node.shares)]
     return (spectra.T * (node.shares / node.window)).T
+
+
+def spread_over_frames(node: Node, first: float, last: float) -> np.ndarray:
+    """The share [T] of each frame in steady sound between two times, given as shares of the circle.
+
+    If they are the same, it is that of a pulse.
+    """
+    count = _FINER * node.frames
+    pulse = np.abs(ifft(node.window, count)) ** 2
+    sound = np.zeros(count)
+    sound[np.arange(round(first * count), round(last * count) + (first == last)) % count] = 1
+    shares = ifft(fft(pulse) * fft(sound)).real[::_FINER].clip(0)
+    return shares / shares.sum()

@@ -4,21 +4,24 @@ Sound decays, and is a wave field, so neighbouring positions share it. Noise is 
 not. Along the eigenvectors of a diffuse field's correlation, with eigenvalues e, frame t has the
 variance
 
-    s_t (e + m) + n,
+    s_t (e + m) + n x_t + c_t,
 
-where s_t is its sound, m the share of that which is no wave field, and n the noise. All are found
-by maximum likelihood, so a response need not reach its noise, nor need the arrays be dense.
+where s_t is its sound, m the share of that which is no wave field, and n the noise. These are found
+by maximum likelihood, so a response need not reach its noise, nor need the arrays be dense. x_t is
+the share of the frame that was recorded, and c_t what the cut at the end leaves in it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import circulant
 from scipy.ndimage import label, uniform_filter1d
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Grid, Layout, all_pairs
 from krr_tf.measurements.decay import noise_floor
+from krr_tf.measurements.ends import Exposure
 
 _MOST_POSITIONS = 400  # of a side, or pairs of a list, whose correlation is diagonalised
 _UPDATES = 40  # each leaves about half of the distance to the optimum
@@ -29,10 +32,16 @@ _TAIL = 3  # times as long as the sound takes to sink into the noise
 
 
 class Levels(NamedTuple):
-    """Mean squares of one measurement, in each frame of a node."""
+    """Mean squares [T] of one measurement in the frames of a node; 0 in one without sound."""
 
-    sound: np.ndarray  # [T], 0 in a frame that holds none
-    noise: float  # in every frame that holds sound; 0 if it is not known
+    sound: np.ndarray
+    noise: np.ndarray  # steady; 0 throughout if it is not known
+    cut: np.ndarray  # the part of the sound that the end of the response makes no wave field
+
+    @property
+    def white(self) -> np.ndarray:
+        """All that is taken to differ from position to position."""
+        return self.noise + self.cut
 
 
 def frame_levels(
@@ -40,34 +49,30 @@ def frame_levels(
     measured: np.ndarray,
     layout: Layout,
     wavenumber: float,
-    framed: bool,
-    recorded: tuple[float, float] = (0.0, 1.0),
+    exposure: Exposure | None,
 ) -> Levels:
     """Of `frames` [T, L, M], which are 0 at the pairs that are not `measured` [L, M].
 
-    Unless the fit is `framed`, each frequency stands alone, and all of it counts as sound. Outside
-    the `recorded` shares of their length the responses are padding, which has no noise.
+    With no `exposure` each frequency stands alone, and all of it counts as sound.
     """
     powers = _squares(frames).sum((1, 2)) / max(measured.sum(), 1)
-    if not framed or not powers.any():
-        return Levels(powers, 0.0)
+    if exposure is None or not powers.any():
+        return Levels(powers, 0 * powers, 0 * powers)
     eigenvalues, counts, energies = _spectrum(frames, measured, layout, wavenumber)
     energies /= powers.max()
-    first, stop = np.multiply(recorded, len(frames))
-    noisy = slice(int(np.ceil(first)), max(int(stop), int(np.ceil(first)) + 1))
-    noisy = noisy if noisy.start < len(frames) else slice(-1, None)
-    sound, noise = _most_likely(eigenvalues, counts, energies, noisy)
+    # Frames that are mostly padding say nothing of the noise, and must stand out from all of it.
+    noisy = exposure.recorded >= exposure.recorded.max() / 2
+    recorded, cut = np.where(noisy, exposure.recorded, 1), np.minimum(exposure.cut, powers)
+    sound, noise = _most_likely(eigenvalues, counts, energies, noisy, recorded, cut / powers.max())
 
-    variances = sound + noise
-    evidence = _evidence(counts, energies, variances, noise)
+    steady = (noise * recorded)[:, None]
+    variances = sound + steady
     passed = sound / variances  # Wiener's filter, and with it the expected energy of the sound
-    shares = np.sum(passed**2 * energies + counts * passed * noise, 1) / energies.sum(1).clip(
-        1e-300
-    )
-    kept = _in_runs(evidence) & ~_steady_tail(powers, noisy)
-    # Sound leaks into the frames of padding, so the noise is shared out among all that are kept.
-    noise *= max(kept[noisy].sum(), 1) / max(kept.sum(), 1)
-    return Levels(np.minimum(shares, 1) * powers * kept, float(noise * powers.max()))
+    found = np.sum(passed**2 * energies + counts * passed * steady, 1)
+    shares = np.minimum(found / energies.sum(1).clip(1e-300), 1)
+    kept = _in_runs(_evidence(counts, energies, variances, steady))
+    kept &= ~_steady_tail(powers, noisy, exposure.spill)
+    return Levels(*kept * [shares * powers, noise * powers.max() * exposure.recorded, cut])
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
@@ -106,9 +111,14 @@ def _spectrum(
 
 
 def _most_likely(
-    eigenvalues: np.ndarray, counts: np.ndarray, energies: np.ndarray, noisy: slice
+    eigenvalues: np.ndarray,
+    counts: np.ndarray,
+    energies: np.ndarray,
+    noisy: np.ndarray,
+    recorded: np.ndarray,
+    cut: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """s_t (e + m) [T, C], and n, which the `noisy` frames tell.
+    """s_t (e + m) + c_t [T, C], and n, which the `noisy` frames tell. `recorded` [T] is x_t.
 
     Each unknown is multiplied by the energy that is seen along its part, over the expected one.
     """
@@ -116,15 +126,15 @@ def _most_likely(
     noise, misfit = max(float(noise_floor(totals[noisy] / size)), 1e-16), 1e-3
     sound = totals / size + 1e-16
     for _ in range(_UPDATES):
-        shape = eigenvalues + misfit
-        variances = np.outer(sound, shape) + noise
+        shape, steady = eigenvalues + misfit, noise * recorded
+        variances = np.outer(sound, shape) + (steady + cut)[:, None]
         expected = 1 / variances
         seen = energies * expected**2
         along, wanted = seen.sum(1), expected @ counts
         # A frame that shows no sound is all noise, or every frame would explain its own excess.
-        silent = _evidence(counts, energies, variances, noise) < _CHANCE
-        shown = np.where(silent, totals / noise**2, along)[noisy].sum()
-        rise = shown / np.where(silent, size / noise, wanted)[noisy].sum()
+        silent = _evidence(counts, energies, variances, steady[:, None]) < _CHANCE
+        shown = np.where(silent, totals / steady**2, along) @ (noisy * recorded)
+        rise = shown / (np.where(silent, size / steady, wanted) @ (noisy * recorded))
         growth = (seen @ shape) / (expected @ (counts * shape))
         spread = (sound @ along) / (sound @ wanted)
         changes = np.abs([rise - 1, *(growth[~silent] - 1), (spread - 1) * (misfit < 1)])
@@ -132,15 +142,15 @@ def _most_likely(
         sound = sound * growth + 1e-30
         if changes[0] < _SETTLED and changes.max() < 10 * _SETTLED:
             break
-    return np.outer(sound, eigenvalues + misfit), noise
+    return np.outer(sound, eigenvalues + misfit) + cut[:, None], noise
 
 
 def _evidence(
-    counts: np.ndarray, energies: np.ndarray, variances: np.ndarray, noise: float
+    counts: np.ndarray, energies: np.ndarray, variances: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """The log likelihood [T] of each frame with these `variances` [T, C], over that of noise."""
+    """The log likelihood [T] of each frame with these `variances` [T, C], over `noise` [T, 1]."""
     shares = noise / variances
-    return np.einsum("tc,tc->t", energies, 1 - shares) / noise + np.log(shares) @ counts
+    return np.einsum("tc,tc->t", energies, 1 - shares) / noise[:, 0] + np.log(shares) @ counts
 
 
 def _in_runs(evidence: np.ndarray) -> np.ndarray:
@@ -151,13 +161,15 @@ def _in_runs(evidence: np.ndarray) -> np.ndarray:
     return np.roll((runs > 0) & (np.bincount(runs, evidence)[runs] > _SOUNDING), turn)
 
 
-def _steady_tail(powers: np.ndarray, noisy: slice) -> np.ndarray:
+def _steady_tail(powers: np.ndarray, noisy: np.ndarray, spill: np.ndarray) -> np.ndarray:
     """The frames [T] that lie far beyond the end of the decay, unless they are loud.
 
     Noise from the room itself is a wave field, and could be predicted, but is no response. The
     decay ends within 1 dB of the median of the `noisy` frames. Their level may drift by 3 dB, or by
     6 dB after a decay so steep that it cannot be the cause. The tail must outlast the decay, since
     a decay of few modes dips to that level long before it ends.
+
+    A frame into which the loud ones `spill` [T] is no tail: it cancels their ringing.
     """
     count, peak, level = len(powers), powers.argmax(), np.median(powers[noisy])
     since = (np.arange(count) - peak) % count
@@ -167,4 +179,6 @@ def _steady_tail(powers: np.ndarray, noisy: slice) -> np.ndarray:
     if powers[peak] < 30 * level or level > drift * noise_floor(powers[noisy]):
         return np.zeros(count, bool)
     late = (since > _TAIL * end) & (since <= quiet.max(initial=0))  # the last rise to the peak
-    return late & (powers < 10 * level) & (late.sum() > end)
+    loud = powers >= 10 * level
+    clear = circulant(spill) @ (loud * powers) < powers / 4
+    return late & ~loud & clear & ((late & noisy).sum() > end)

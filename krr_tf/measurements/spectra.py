@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.fft import rfft
 
 from krr_tf.errors import KrrError
+from krr_tf.measurements.frames import padded_bins
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.measurements.records import (
     Data,
@@ -129,11 +130,11 @@ def truncated(data: ImpulseResponses, seconds: float) -> ImpulseResponses:
     return replace(data, rir=replace(whole, shape=(*whole.shape[:2], samples), read=read))
 
 
-def band_edge(frequencies: ArrayLike) -> tuple[np.ndarray, float]:
-    """A gain [F] that fades out evenly spaced `frequencies` [F], and where it starts to, in Hz.
+def band_edge(frequencies: ArrayLike, padding: int = 1) -> tuple[np.ndarray, float]:
+    """A gain that fades out evenly spaced `frequencies` [F], and where it starts to, in Hz.
 
-    It is a raised cosine over the top 3% of the band, which reaches zero one bin past the last.
-    It covers at least four bins, but never more than the upper half of them.
+    It is a raised cosine over the top 3% of the band, at their `padded_bins`, and reaches zero one
+    of those past the last. It covers at least four bins, but never more than their upper half.
     """
     hertz = np.atleast_1d(np.asarray(frequencies, float))
     bins = np.unique(hertz)
@@ -142,7 +143,7 @@ def band_edge(frequencies: ArrayLike) -> tuple[np.ndarray, float]:
     top, spacing = bins[-1], bins[-1] - bins[-2]
     start = min((1 - _EDGE_SHARE) * top, top - _EDGE_BINS * spacing)
     start = max(start, bins[(len(bins) - 1) // 2])
-    fall = np.clip((hertz - start) / (top + spacing - start), 0, 1)
+    fall = np.clip((padded_bins(hertz, padding) - start) / (top + spacing / padding - start), 0, 1)
     return np.cos(np.pi / 2 * fall) ** 2, float(start)
 
 

@@ -9,7 +9,7 @@ from krr_tf.acoustics.subsets import evenly, spread, subset_sizes
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import kernel_power
 from krr_tf.model.devices import devices_at
-from krr_tf.model.fields import nodes_over, spectra_on, wavenumber_at
+from krr_tf.model.fields import kernels_at, nodes_over, spectra_on, wavenumber_at
 from krr_tf.model.nearness import exponents_of, growth, mean_growth, worst_db
 from krr_tf.model.record import Model
 from krr_tf.posterior.folds import Place
@@ -65,7 +65,9 @@ def standard_deviation(model: Model, grid: Grid, indices: np.ndarray, device: st
             [*figures.known[number], True], figures.floors[number], powers.total
         )
         near = _levels(model, number, exponents[number], zones, grid)
-        for place, bin_ in zip(own, indices[own] - nodes[number].start, strict=True):
+        for place, bin_ in zip(
+            own, model.padding * indices[own] - nodes[number].start, strict=True
+        ):
             level = near * powers.profile[bin_]
             total = (
                 factor * parts.total(level * powers.signal, powers.white + powers.rough)
@@ -104,24 +106,28 @@ def expected_on_grid(model: Model, grid: Grid, place: Place, device: str) -> np.
     if np.isnan(figures.means).any():  # before format 5 the figures knew only the distances
         return regional * nearer / louder
     ratios = _relative_variance(model, grid, place, device)
-    error = nearer * (ratios * figures.errors[:, place] + figures.floors[:, place])
+    error = ratios * figures.errors[:, place] + figures.floors[:, place]
+    if figures.unshared is not None:  # beyond the regions it grows, but less than the variance
+        error += (np.sqrt(ratios.clip(1)) - 1) * figures.unshared[:, place]
+    error *= nearer
     usual = louder * np.array([s.powers.total - s.powers.background for s in model.solutions])
 
     some = grid.take(*(evenly(np.arange(len(side)), _LEVELLED) for side in grid))
-    predicted = np.mean(
-        np.abs(spectra_on(model, some, np.arange(len(model.frequencies)))) ** 2, (1, 2)
-    )
+    spectra = spectra_on(model, some, np.arange(len(model.frequencies)))
+    predicted = np.mean(np.abs(spectra) ** 2, (1, 2)).repeat(model.padding)
     there = np.array([node.window**2 @ predicted[node.bins] for node in model.nodes]) + error
     # A poor prediction says nothing of the level.
     sound = there + (usual - there) * np.minimum(error / (usual + TINY), 1)
-    return np.where(usual > 0, error / (sound + TINY), regional).clip(1e-20, 100)
+    least = model.calibration.unshared * (place != Place.RECEIVER)  # however loud it is predicted
+    return np.where(usual > 0, error / (sound + TINY), regional).clip(least + 1e-20, 100)
 
 
 def _relative_variance(model: Model, grid: Grid, place: Place, device: str) -> np.ndarray:
     """[B]: the mean variance on `grid`, over that in the regions at this `place`."""
     seed, ratios = model.settings.seed, {}
     both = probes_on(grid, place, seed), draw_probes(model.located, seed)
-    for number, kernel, _ in nodes_over(model, evenly(model.centres, _COMPARED, ends=True)):
+    compared = evenly(np.arange(len(model.centres)), _COMPARED, ends=True)
+    for number, kernel in kernels_at(model, compared):
         posterior, powers = (
             stationary_posterior(model, number, kernel, device),
             model.solutions[number].powers,

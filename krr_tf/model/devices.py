@@ -1,12 +1,16 @@
-"""A position that is given as it was measured means that loudspeaker or microphone."""
+"""A position that is given as it was measured means that loudspeaker or microphone.
+
+So does any position near a fixed loudspeaker, whose level and delay may have been set on purpose.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import SAME_POSITION, Grid
+from krr_tf.acoustics.geometry import SAME_POSITION, Grid, Pairs
+from krr_tf.kernels.belonging import belonging
 from krr_tf.measurements.calibration.findings import GROSS_DELAY
-from krr_tf.measurements.calibration.record import KNOTS, Flaws, factors
+from krr_tf.measurements.calibration.record import KNOTS, ROLES, Flaws, factors
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.model.record import Model
 from krr_tf.runtime import Tensor, as_complex, graph, tf
@@ -70,15 +74,18 @@ def measured_devices(flaws: Flaws) -> tuple[np.ndarray, Side]:
 
 
 @graph
-def devices_of(positions: Tensor, measured: Side, given: Tensor) -> Side:
-    """At each of `given` [n, 3], the `measured` device if one of `positions` is there."""
-    distances = tf.norm(given[:, None] - positions, axis=2)
-    own = tf.cast(tf.reduce_min(distances, 1, keepdims=True) < SAME_POSITION, tf.float64)
-    offsets, flaws = (
-        tf.gather(x, tf.argmin(distances, 1))
-        for x in (measured.located - positions, measured.flaws)
-    )
-    return Side(given + own * offsets, as_complex(own) * flaws)
+def devices_of(positions: Tensor, measured: Side, fixed: bool, given: Tensor) -> Side:
+    """At each of `given` [n, 3], the `measured` device if one of `positions` is there.
+
+    `fixed` ones reach further, and give way smoothly to a typical one.
+    """
+    if fixed:
+        own = belonging(given, positions)
+    else:
+        distances = tf.norm(given[:, None] - positions, axis=2)
+        own = tf.one_hot(tf.argmin(distances, 1), tf.shape(positions)[0], dtype=tf.float64)
+        own *= tf.cast(distances < SAME_POSITION, tf.float64)
+    return Side(given + own @ (measured.located - positions), as_complex(own) @ measured.flaws)
 
 
 def typical_devices(sources: np.ndarray, receivers: np.ndarray) -> Devices:
@@ -87,16 +94,26 @@ def typical_devices(sources: np.ndarray, receivers: np.ndarray) -> Devices:
     )
 
 
+def rig_of(model: Model) -> list[tuple[np.ndarray, Side, bool]]:
+    """For each side, the arguments of `devices_of` but the last."""
+    sources, receivers = (measured_devices(model.calibration.of(role)) for role in ROLES)
+    return [(*sources, model.own_loudspeakers), (*receivers, False)]
+
+
 def devices_at(model: Model, grid: Grid) -> Devices:
     """The measured device wherever there is one, and a typical one elsewhere."""
+    return Devices(*map(_side_at, rig_of(model), grid))
 
-    def side(flaws: Flaws, given: np.ndarray) -> Side:
-        measured, parts = measured_devices(flaws), np.array_split(given, len(given) // _AT_ONCE + 1)
-        return Side(
-            *map(np.concatenate, zip(*(devices_of(*measured, x) for x in parts), strict=True))
-        )
 
-    return Devices(*map(side, (model.calibration.sources, model.calibration.receivers), grid))
+def played_at(model: Model, grid: Grid | Pairs) -> Devices:
+    """Fixed loudspeakers as they are, and typical devices for all that may have been moved."""
+    devices, (sources, _) = typical_devices(*grid), rig_of(model)
+    return devices._replace(sources=_side_at(sources, grid.sources)) if sources[2] else devices
+
+
+def _side_at(rig: tuple[np.ndarray, Side, bool], given: np.ndarray) -> Side:
+    parts = np.array_split(given, len(given) // _AT_ONCE + 1)
+    return Side(*map(np.concatenate, zip(*(devices_of(*rig, x) for x in parts), strict=True)))
 
 
 def unlikeness(flaws: Flaws, frequencies: np.ndarray, sound_speed: float) -> np.ndarray:

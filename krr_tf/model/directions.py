@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.geometry import Grid, radius, span
 from krr_tf.acoustics.groups import zones_of
 from krr_tf.errors import KrrError, KrrWarning
-from krr_tf.model.fields import timing_of
+from krr_tf.model.fields import passband_of
 from krr_tf.model.record import Model
-from krr_tf.model.summary import usable_range
+from krr_tf.model.usable import usable_at
 from krr_tf.posterior.folds import Place
 from krr_tf.spatial import ears, heads
 from krr_tf.spatial.listener import Listener
@@ -32,11 +32,11 @@ def listener_of(
         raise KrrError(f"--ambisonics is an order from 0 to {HIGHEST_ORDER}, not {ambisonics}.")
     if not binaural:
         return Listener(int(ambisonics or 0))
-    (rate, length, _), stored, bins = timing_of(model)[:3], model.full_band, model.bins
-    assert bins
+    (gains, first, period, _, rate, _), stored = passband_of(model), model.full_band
+    bins = slice(first, first + len(gains))
     head = heads.rigid_sphere(rate) if hrtf is None else heads.measured_head(Path(hrtf))
     hop, pulse = (stored.rest.shape[2], stored.direct.pulses.shape[1]) if stored else (1, 64)
-    return Listener(ears.ORDER, ears.ears_of(head, rate, length, bins, hop, pulse))
+    return Listener(ears.ORDER, ears.ears_of(head, rate, period, bins, hop, pulse))
 
 
 def checked_yaw(yaw: ArrayLike, count: int | None, spatial: bool) -> np.ndarray:
@@ -117,8 +117,10 @@ def support(model: Model, sources: ArrayLike, receivers: ArrayLike, order: int) 
     Order n needs kR of about n / 2 on an array of radius R, and as many microphones as channels.
     """
     grid = Grid(np.atleast_2d(sources), np.atleast_2d(receivers))
-    usable = usable_range(model.frequencies, model.expected_nmse_db(Place.RECEIVER))
-    array, top = min(arrays_round(model, grid), key=len), (usable or model.frequencies)[-1]
+    usable = usable_at(model, Place.RECEIVER)
+    if usable is None:
+        return "Directions: no order is known to be right, as the model has no usable range."
+    array, top = min(arrays_round(model, grid), key=len), usable[1]
     step = model.sound_speed / (4 * np.pi * max(radius(array), 1e-9))  # Hz for each order
     # A plane has 2n + 1 independent channels up to order n, and a line n + 1.
     count, depth = len(array), len(span(array))

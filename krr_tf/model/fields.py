@@ -1,6 +1,6 @@
 """Run the prediction graph over a model's nodes, in pieces that fit in memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import groupby, product
@@ -16,8 +16,9 @@ from krr_tf.kernels.base import Kernel, tabulate
 from krr_tf.kernels.reciprocity import operator, tabulated
 from krr_tf.measurements.frames import Node
 from krr_tf.measurements.spectra import band_edge
-from krr_tf.model.graph import Passband, Query, Setting, SolvedNode, node_spectra, run_spectra
+from krr_tf.model.graph import Query, Setting, SolvedNode, node_spectra, run_spectra
 from krr_tf.model.hoisting import Pool, Stages, leaves, stages_of
+from krr_tf.model.passband import Passband, weights_of
 from krr_tf.model.record import Model, Timing
 from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.solvers.operators import Kronecker
@@ -29,15 +30,18 @@ _VALUES = 2**22  # of weights, or of spectra, in one call of the graph
 _HOISTED = 2**29  # bytes, that may be kept of a model for one kind of query
 
 
+def kernels_at(model: Model, nodes: Iterable[int]) -> Iterator[tuple[int, Kernel]]:
+    """Each of these rising `nodes`, with its tabulated kernel."""
+    for band, numbers in groupby(map(int, nodes), lambda i: model.solutions[i].band):
+        table = tabulated(model.bands[band].kernel)
+        yield from ((number, table) for number in numbers)
+
+
 def nodes_over(model: Model, indices: np.ndarray) -> Iterator[tuple[int, Kernel, np.ndarray]]:
     """Each node that has a share in these frequencies, its tabulated kernel, and which they are."""
-    band, table, order = None, None, np.argsort(indices, kind="stable")
-    nodes = model.nodes
-    ends = np.searchsorted(indices[order], [(node.start, node.stop) for node in nodes])
-    for number in map(int, np.flatnonzero(ends[:, 0] < ends[:, 1])):
-        if model.solutions[number].band != band:
-            band = model.solutions[number].band
-            table = tabulated(model.bands[band].kernel)
+    order = np.argsort(indices, kind="stable")
+    ends = np.searchsorted(model.padding * indices[order], [(x.start, x.stop) for x in model.nodes])
+    for number, table in kernels_at(model, np.flatnonzero(ends[:, 0] < ends[:, 1])):
         yield number, table, order[slice(*ends[number])]
 
 
@@ -51,7 +55,7 @@ class Run(NamedTuple):
     numbers: tuple[int, ...]
     kernel: Kernel  # tabulated
     width: int  # of the kernel's tables of waves, or 0 if it has none
-    bins: slice  # of the model's frequencies, in which they have a share
+    bins: slice  # of the model's padded frequencies, in which they have a share
     frames: int  # the most that any of them has
 
 
@@ -104,7 +108,7 @@ class Program(NamedTuple):
 def program_of(
     model: Model, run: Run, wanted: np.ndarray, query: Query, by_rows: bool, pool: Pool
 ) -> Program:
-    """For the frequencies with the rising indices `wanted`, and for queries like this one.
+    """For the padded frequencies with the rising indices `wanted`, and for queries like this one.
 
     What no query changes is hoisted where it is most of the work, unless it is too large to keep.
     """
@@ -119,14 +123,15 @@ def program_of(
         by_rows=by_rows,
     )
     nodes = model.nodes
-    bins = {i: np.arange(*np.searchsorted(wanted, nodes[i][:3:2])) for i in run.numbers}
+    spans = {i: (nodes[i].start, nodes[i].stop) for i in run.numbers}
+    bins = {i: np.arange(*np.searchsorted(wanted, span)) for i, span in spans.items()}
     bins = {number: own for number, own in bins.items() if len(own)}
     solved = [_solved(model, i, nodes[i], wanted[own]) for i, own in bins.items()]
 
     kind = np.result_type(*(node.weights for node in solved))  # a run has one trace
     solved = [node._replace(weights=node.weights.astype(kind, copy=False)) for node in solved]
 
-    hoist = by_rows and len(nodes) > 1 and len(wanted) == len(model.frequencies)
+    hoist = by_rows and len(nodes) > 1 and len(wanted) >= len(model.frequencies)
     stages = stages_of(node_spectra, (solved[-1], setting, query), hoist)
     own, shared = stages.prepare(*leaves((solved[-1], setting)))
     if hoist and _bytes(own) * len(nodes) > _HOISTED:
@@ -142,17 +147,18 @@ def _bytes(arrays: Sequence[Tensor]) -> int:
 
 
 def _solved(model: Model, number: int, node: Node, indices: np.ndarray) -> SolvedNode:
-    """For those of its frequencies that have these `indices` in the model."""
+    """For those of its padded frequencies that have these `indices` in the model."""
     solution, own = model.solutions[number], indices - node.start
     gains = node.shares / node.window / np.sqrt(node.frames)
+    hertz = np.interp(indices / model.padding, np.arange(len(model.frequencies)), model.frequencies)
     return SolvedNode(
-        frequency=float(model.frequencies[node.centre]),
+        frequency=float(model.frequencies[model.centres[number]]),
         support=model.located.take(*solution.support),
         weights=solution.weights,
         direct=solution.direct.astype(complex, copy=False),
         frames=solution.frames.astype(np.int32),
         length=np.int32(node.frames),
-        bins=np.c_[own, gains[own], node.shares[own], model.frequencies[indices]],
+        bins=np.c_[own, gains[own], node.shares[own], hertz],
     )
 
 
@@ -200,8 +206,9 @@ def add_spectra(
     by_rows = rows_are_quicker(model, run, *sides, rows * columns * points)
 
     kept = {}
-    if by_rows and len(wanted) == len(model.frequencies):
-        kept = _kept(_Same(model, id(model)), paired, bool(sphere), tf.constant(0.0).device)
+    if by_rows and len(wanted) >= len(model.frequencies):
+        kind = paired, bool(sphere), len(wanted), tf.constant(0.0).device
+        kept = _kept(_Same(model, id(model)), *kind)
     if not (ready := kept.get(run.numbers[0])):
         pool = Pool()
         ready = program_of(model, run, wanted, Query(layout, sphere), by_rows, pool), pool.vectors()
@@ -238,7 +245,7 @@ def _slices(count: int, most: int) -> list[slice]:
 def channels_on(
     model: Model, layout: Layout, indices: np.ndarray, listener: Listener
 ) -> np.ndarray:
-    """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these of the frequencies."""
+    """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these padded frequencies."""
     wanted, places = np.unique(indices, return_inverse=True)
     if shape_of(layout) == (1, 1) and not listener.sphere:
         layout = Pairs(*layout)  # whose graph has fewer branches at each node
@@ -251,7 +258,7 @@ def channels_on(
 
 def spectra_on(model: Model, layout: Layout, indices: np.ndarray) -> np.ndarray:
     """Transfer functions [F, L, M] or [F, N, 1] of typical devices, at these of the frequencies."""
-    return channels_on(model, layout, indices, MICROPHONE)[..., 0]
+    return channels_on(model, layout, model.padding * indices, MICROPHONE)[..., 0]
 
 
 def timing_of(model: Model) -> Timing:
@@ -270,14 +277,15 @@ def timing_of(model: Model) -> Timing:
 
 
 def band_window(model: Model) -> np.ndarray:
-    """The gain [F] that fades the responses' spectrum out where the model's frequencies end."""
-    fade = band_edge(model.frequencies)[0]
+    """The gain [F'] that fades the responses' spectrum out where the padded frequencies end."""
+    fade = band_edge(model.frequencies, model.padding)[0]
     return fade * fade[::-1] if model.frequencies[0] > 0 else fade
 
 
 def passband_of(model: Model) -> Passband:
     timing, bins = timing_of(model), model.bins
     assert bins
-    return Passband(
-        band_window(model), np.int32(bins.start), np.int32(timing.length), float(timing.sample_rate)
-    )
+    first, period = (np.int32(model.padding * x) for x in (bins.start, timing.length))
+    gains, length, rate = band_window(model), np.int32(timing.length), float(timing.sample_rate)
+    weights = weights_of(slice(int(first), first + len(gains)), int(period))
+    return Passband(gains, first, period, length, rate, weights)

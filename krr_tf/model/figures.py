@@ -1,12 +1,14 @@
 """The error figures. At each node, and for each `Place`:
 
-    error = c variance + max(c (white + rough) - noise, 0) + (untypical + changing) sound
+    error = c variance + max(c (white + rough) - noise, unshared sound)
+            + (untypical + changing) sound
     expected NMSE = error / sound
 
 `variance` is the posterior's, as a mean over the regions and a sum over the frames. c is the error
 that the judge saw at left-out positions over the error that the same posterior gave them. The
 second term is what no position shares with another, yet is no steady noise: an error of the model,
-which the truth at a new position has too. docs/method.md gives the reasons.
+which the truth at a new position has too. `unshared` is what the judge saw of that, whatever the
+posterior makes of it. docs/method.md gives the reasons.
 """
 
 from typing import Any
@@ -19,12 +21,16 @@ from krr_tf.measurements.calibration.record import ROLES
 from krr_tf.model.devices import unlikeness
 from krr_tf.model.nearness import worst_db
 from krr_tf.model.record import Figures, Model, Validation
-from krr_tf.model.summary import has_fixed_sources
+from krr_tf.model.usable import has_fixed_sources
 from krr_tf.posterior.folds import Place
 from krr_tf.solvers.systems import TINY
 
 _POOLED = 0.25  # octaves: the standard deviation of the window over which c is pooled
-_PRIOR = 16  # values' worth of trust that c is 1
+_PRIOR = 16  # values' worth of trust in the posterior
+_CHANCE = 2.0  # times the error that gaps and noise explain, which a trial may show by chance
+# Half would end a usable range where a steep rise crosses the limit, and a single loudspeaker is
+# often 3 dB off the mean.
+_QUORUM = 0.75
 _BLIND = 0.95  # of the field: where left-out positions miss more, it looks like noise
 # Of n devices, the median misses the typical one by pi / 2n of their variance. The slopes across
 # the array, which calibration leaves in, add 3 / n at its edge, and half of that within.
@@ -52,9 +58,13 @@ def _with_figures(model: Model, changing: np.ndarray) -> Model:
     parts = _variances(model, hertz, np.c_[signal, white])
     variance = parts.sum(0)[:, : len(Place)]
 
-    c = _seen_over_expected(hertz, trials)
+    ratios = trials.seen / (trials.field + trials.white + TINY)
+    c = _pooled(_nearness(hertz, trials) + 1e-9, trials, ratios, 1)  # far from any, all count alike
     steady = np.where(np.isnan(noise), c * white, noise)  # one frame cannot tell them apart
-    floors = (c * (white + rough) - steady).clip(0) + _untypical(model) * sound
+    unshared = _unshared(model, hertz, trials, np.nan_to_num(noise / (white + rough + TINY), nan=1))
+    modelled = (c * (white + rough) - steady).clip(0)
+    unshared = (unshared * sound - modelled).clip(0)
+    floors = modelled + unshared + _untypical(model) * sound
     # Left-out sources show how large that share is. A kernel's power is 1/2.
     floors[:, [Place.RECEIVER]] += c[:, [Place.SOURCE]] * changing * signal / 2
     # Each loudspeaker errs in its own way, and n of them have only n - 1 degrees of freedom.
@@ -78,6 +88,8 @@ def _with_figures(model: Model, changing: np.ndarray) -> Model:
         expected_db=10 * np.log10(expected) + worst_db(model),
         left_out_db=10 * np.log10(left_out),
         known=known,
+        quorum=_QUORUM,
+        unshared=unshared,
     )
     levels = np.array([s.powers.zones for s in model.solutions])
     if levels.shape[1] == parts.shape[2] - len(Place) > 0:
@@ -108,16 +120,31 @@ def _validations(model: Model) -> Any:
     return Validation._make(map(np.array, zip(*found, strict=True)))
 
 
-def _seen_over_expected(hertz: np.ndarray, trials: Any) -> np.ndarray:
-    """c [B, 3] at these frequencies: a mean over the trials nearby, by their numbers of values."""
+def _unshared(model: Model, hertz: np.ndarray, trials: Any, steady: np.ndarray) -> np.ndarray:
+    """[B, 3]: the share of the sound that left-out positions miss, but not for their gap or noise.
+
+    That does not shrink in a narrower gap, as the variance does. Of each node's white noise, the
+    share `steady` [B, 1] is no error.
+    """
+    noise = np.interp(trials.frequency, hertz, steady[:, 0])[:, None] * trials.white
+    excess = (trials.seen - _CHANCE * (trials.field + noise)).clip(0)
+    seen = _pooled(_nearness(hertz, trials), trials, _over(excess, trials.power[:, None]), 0)
+    # A kernel has learned from every take, so none of them is quite new to it. Calibration has not.
+    return np.maximum(seen, [model.calibration.unshared * (x != Place.RECEIVER) for x in Place])
+
+
+def _nearness(hertz: np.ndarray, trials: Any) -> np.ndarray:
+    """[B, V]: the say that each trial has at these frequencies."""
     lowest = hertz[-1] / 64 + TINY  # keeps 0 Hz finitely many octaves away
     octaves = np.log2((hertz[:, None] + lowest) / (trials.frequency + lowest))
-    window = np.exp(-0.5 * (octaves / _POOLED) ** 2) + 1e-9
-    window /= window.max(1, keepdims=True)
-    counts, ratios = np.nan_to_num(
-        [trials.values, trials.seen / (trials.field + trials.white + TINY)]
-    )
-    return (window @ (counts * ratios) + _PRIOR) / (window @ counts + _PRIOR)
+    return np.exp(-0.5 * (octaves / _POOLED) ** 2)
+
+
+def _pooled(window: np.ndarray, trials: Any, values: np.ndarray, prior: float) -> np.ndarray:
+    """[B, 3]: the mean of the trials' `values` [V, 3] under a `window` [B, V]."""
+    counts, values = np.nan_to_num([trials.values, values])
+    window = window / (window.max(1, keepdims=True) + 1e-300)
+    return (window @ (counts * values) + _PRIOR * prior) / (window @ counts + _PRIOR)
 
 
 def _over(values: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
+from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import radius
 from krr_tf.errors import KrrError
 from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cosine_frequencies
 from krr_tf.fullband.synthesis import Sound
-from krr_tf.model.fields import band_window, timing_of
+from krr_tf.kernels.belonging import OWN
+from krr_tf.model.fields import passband_of, timing_of
 from krr_tf.model.record import Model, Place
 from krr_tf.runtime import tf
 from krr_tf.solvers.systems import TINY
@@ -28,8 +30,13 @@ def sound_of(model: Model, seed: int) -> Sound:
     k, rng = 2 * np.pi * hertz / model.sound_speed, np.random.default_rng(int(seed))
     ways = rng.normal(size=(2, 3, frames, hop))
     ways *= k / np.linalg.norm(ways, axis=1, keepdims=True)
-    window, errors = np.zeros(timing.length // 2 + 1), np.ones((2, timing.length // 2 + 1))
-    window[model.bins], errors[:, model.bins] = band_window(model), _errors(model)
+    gains, first, period, *_ = passband_of(model)
+    window, errors = np.zeros(period // 2 + 1), np.ones((2, period // 2 + 1))
+    bins = slice(first, first + len(gains))
+    window[bins], errors[:, bins] = gains, _errors(model).repeat(model.padding, 1)[:, : len(gains)]
+    own = np.zeros((2, len(stored.rest)))
+    if model.own_loudspeakers and len(model.sources) > 1:
+        own[0] = OWN * KDTree(model.located.sources).query(stored.pairs[stored.swapped], 2)[0][:, 1]
     # A silent path, so that the graph never meets an empty list.
     reflections = (
         np.concatenate([x, np.zeros((1, *x.shape[1:]), x.dtype)]) for x in stored.reflections
@@ -38,6 +45,7 @@ def sound_of(model: Model, seed: int) -> Sound:
         pairs=stored.pairs,
         regions=np.array([[*side.mean(0), radius(side)] for side in stored.pairs]),
         gaps=stored.gaps,
+        own=own[::-1] if stored.swapped else own,
         owned=(stored.owners[:, None] == np.arange(stored.owners.max() + 1)).astype(float),
         direct=stored.direct,
         reflections=type(stored.reflections)(*reflections),
@@ -50,9 +58,9 @@ def sound_of(model: Model, seed: int) -> Sound:
         waves=np.r_[ways.reshape(6, -1), 2 * np.pi * rng.random((1, frames * hop))],
         window=window,
         errors=errors[::-1] if stored.swapped else errors,
-        bins=(hertz * timing.length / timing.sample_rate).astype(int),
+        bins=(hertz * period / timing.sample_rate).astype(int),
         start=np.int32(stored.start),
-        length=np.int32(timing.length),
+        length=period,
         lead=np.int32(stored.lead),
         onset=float(stored.onset),
         rate=float(timing.sample_rate),

@@ -12,6 +12,7 @@ from krr_tf.kernels.base import Kernel, reflected
 from krr_tf.kernels.reciprocity import field, field_at_pairs
 from krr_tf.model.devices import Devices, device_factors
 from krr_tf.model.hoisting import Stages, leaves, unpacked
+from krr_tf.model.passband import Passband, from_time_zero
 from krr_tf.model.rows import field_by_rows
 from krr_tf.posterior.direct import direct_terms
 from krr_tf.runtime import Tensor, as_complex, graph, tf
@@ -162,15 +163,6 @@ def in_steps(
     return done.concat()
 
 
-class Passband(NamedTuple):
-    """Where a model's frequencies lie in the spectrum of a response."""
-
-    gains: Tensor  # [F], that fade it out at its ends
-    first: Tensor  # [], the bin of the lowest
-    length: Tensor  # [], samples
-    sample_rate: Tensor  # [], Hz
-
-
 @graph
 def impulse_responses(
     passband: Passband,
@@ -185,20 +177,21 @@ def impulse_responses(
     `spectra` [n, C, F] are those of typical devices in their places, in the room's frame.
     With a `sound` the responses cover the full band.
     """
-    gains, first, length, sample_rate = passband
+    gains, first, period, length, sample_rate, _ = passband
     spectra, flaws = heard(listener, spectra, yaw), devices.sources.flaws + devices.receivers.flaws
     padding = [[0, 0], [0, 0], [first, 0]]
 
     def of_devices(spectra: Tensor) -> Tensor:
         bins = tf.range(tf.shape(spectra)[2], dtype=tf.float64)
-        own = device_factors(flaws, bins * sample_rate / tf.cast(length, tf.float64))
-        return tf.signal.irfft(spectra * own[:, None], [length])
+        own = device_factors(flaws, bins * sample_rate / tf.cast(period, tf.float64))
+        return spectra * own[:, None]
 
     if sound is None:
-        return of_devices(tf.pad(spectra * as_complex(gains), padding))
+        faded = of_devices(tf.pad(spectra * as_complex(gains), padding))
+        return tf.signal.irfft(from_time_zero(passband, faded), [period])[..., :length]
     typical = synthesize(sound, listener, Pairs(*devices.grid), yaw, tf.pad(spectra, padding))
     return tf.cond(
         tf.reduce_any(tf.abs(flaws) > 0),
-        lambda: of_devices(tf.signal.rfft(typical, [length])),
+        lambda: tf.signal.irfft(of_devices(tf.signal.rfft(typical, [period])), [period]),
         lambda: typical,
-    )
+    )[..., :length]

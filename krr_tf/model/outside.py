@@ -11,7 +11,7 @@ from krr_tf.acoustics.geometry import Grid, along, distance_outside, radius
 from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.record import Model, Place
-from krr_tf.model.summary import has_fixed_sources, usable_range
+from krr_tf.model.usable import has_fixed_sources, usable_at
 from krr_tf.training.walls import TAPE
 
 
@@ -78,5 +78,5 @@ def _limit_of_new_sources(model: Model) -> float:
     """In Hz. It is infinite unless the loudspeakers are fixed and that limits the band."""
     if len(model.sources) == 1 or not has_fixed_sources(model):
         return np.inf
-    usable = usable_range(model.frequencies, model.expected_nmse_db(Place.SOURCE))
+    usable = usable_at(model, Place.SOURCE)
     return 0 if not usable else np.inf if usable[1] == model.frequencies[-1] else usable[1]

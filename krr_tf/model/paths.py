@@ -21,7 +21,7 @@ def spectra_along(
 ) -> Iterator[np.ndarray]:
     """Ambisonics [n, C, F] of typical devices at `pairs`, up to `step` at a time."""
     parts = [_from_few(model, run, pairs, listener) for run in runs_in(model)]
-    count, shape = len(pairs.sources), (listener.harmonics, len(model.frequencies))
+    count, shape = len(pairs.sources), (listener.harmonics, len(model.padded_frequencies))
     for start in range(0, count, step):
         spectra = np.zeros((min(step, count - start), *shape), complex)
         for bins, spread, values in parts:
@@ -43,7 +43,7 @@ def _from_few(
     bins, count = run.bins, len(pairs.sources)
 
     def at(chosen: np.ndarray) -> np.ndarray:
-        layout, wanted = _layout(pairs.take(chosen)), np.arange(len(model.frequencies))
+        layout, wanted = _layout(pairs.take(chosen)), np.arange(len(model.padded_frequencies))
         result = np.zeros((len(wanted), len(chosen), 1, listener.harmonics), complex)
         target = result.swapaxes(1, 2) if len(layout.sources) == 1 else result
         add_spectra(target, model, run, layout, wanted, listener)

@@ -19,7 +19,8 @@ from krr_tf.measurements.spatial import SpatialResponses
 from krr_tf.model.deviation import standard_deviation
 from krr_tf.model.devices import Devices, devices_at, typical_devices
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
-from krr_tf.model.fields import channels_on, passband_of, spectra_on, timing_of
+from krr_tf.model.doubts import repeat_doubts
+from krr_tf.model.fields import channels_on, passband_of, timing_of
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.graph import impulse_responses
 from krr_tf.model.outside import warn_outside
@@ -148,8 +149,8 @@ def predict(
     look along +x, or `yaw` degrees anticlockwise from there: one angle, or one for each.
 
     A position given as it was measured means that loudspeaker or microphone, with the gain, delay
-    and polarity that calibration found in it. Any other means a typical one, as all do with
-    `typical`.
+    and polarity that calibration found in it. So does one near a fixed loudspeaker. Any other means
+    a typical one, as all do with `typical`.
 
     Fit simulated impulse responses, and predict from one new source to two new receivers:
 
@@ -168,6 +169,7 @@ def predict(
     >>> result.atf.shape, result.std.shape  # frequencies, sources, receivers
     ((2, 1, 2), (2, 1, 2))
     """
+    repeat_doubts(model)
     grid = checked_grid(model, sources, receivers)
     if rir and (std or frequencies is not None):
         raise KrrError("--std and --frequencies are for transfer functions, not for --rir.")
@@ -230,20 +232,25 @@ def _positions(values: ArrayLike, name: str) -> np.ndarray:
 
 def spectra(model: Model, devices: Devices, indices: np.ndarray) -> np.ndarray:
     """Transfer functions [F, L, M] at the model's frequencies with these indices."""
-    result = spectra_on(model, devices.grid, indices)
-    devices.apply(result, model.frequencies[indices])
+    return padded_spectra(model, devices, model.padding * indices)
+
+
+def padded_spectra(model: Model, devices: Devices, bins: np.ndarray) -> np.ndarray:
+    """The same at these of its padded frequencies."""
+    result = channels_on(model, devices.grid, bins, MICROPHONE)[..., 0]
+    devices.apply(result, model.padded_frequencies[bins])
     return result
 
 
 def to_responses(model: Model, atf: np.ndarray) -> np.ndarray:
-    """Responses [..., T] from spectra [F, ...] at the model's frequencies."""
+    """Responses [..., T] from spectra [F', ...] at the model's padded frequencies."""
     nowhere = np.zeros((atf[0].size, 3))
     rir = responses_of(model, typical_devices(nowhere, nowhere), atf.reshape(len(atf), -1), None)
     return rir.reshape(*atf.shape[1:], -1)
 
 
 def responses_of(model: Model, pairs: Devices, atf: np.ndarray, sound: Sound | None) -> np.ndarray:
-    """Responses [n, T] of n `pairs` of devices, in whose places typical ones have `atf` [F, n]."""
+    """Responses [n, T] of n `pairs` of devices, in whose places typical ones have `atf` [F', n]."""
     return _heard(model, pairs, atf.T[:, None], sound, MICROPHONE, np.zeros(atf.shape[1]))[:, 0]
 
 
@@ -257,7 +264,7 @@ def heard_on(
     model: Model, devices: Devices, sound: Sound | None, listener: Listener, yaw: np.ndarray
 ) -> np.ndarray:
     """Responses [L, M, C, T] on a grid, whose listeners have turned by `yaw` [M] radians."""
-    atf = channels_on(model, devices.grid, np.arange(len(model.frequencies)), listener)
+    atf = channels_on(model, devices.grid, np.arange(len(model.padded_frequencies)), listener)
     spectra = np.moveaxis(atf.reshape(len(atf), -1, atf.shape[3]), 0, 2)
     rir = _heard(model, devices.all_pairs(), spectra, sound, listener, np.tile(yaw, atf.shape[1]))
     return rir.reshape(*atf.shape[1:3], *rir.shape[1:])
@@ -291,12 +298,13 @@ def _heard(
 
 def responses_at_pairs(
     model: Model,
-    pairs: Pairs,
+    devices: Devices,
     sound: Sound | None = None,
     listener: Listener = MICROPHONE,
     yaw: np.ndarray | None = None,
 ) -> Generator[np.ndarray, None, None]:
-    """The responses [C, T] from each typical source on a path to its own listener."""
+    """The responses [C, T] from each source on a path to its own listener."""
+    pairs = Pairs(*devices.grid)
     count, step = len(pairs.sources), _THREADS * responses_at_once(model, listener)
     yaw = np.zeros(count) if yaw is None else yaw
     most = np.clip(_ALONG // listener.harmonics, 64, 512)
@@ -306,8 +314,7 @@ def responses_at_pairs(
             parts = spectra_along(model, pairs.take(stretch), listener, step)
             for start, spectra in zip(range(0, len(stretch), step), parts, strict=True):
                 some = stretch[start : start + step]
-                devices = typical_devices(*pairs.take(some))
-                yield _heard(model, devices, spectra, sound, listener, yaw[some])
+                yield _heard(model, devices.take(some, some), spectra, sound, listener, yaw[some])
 
     for batch in one_ahead(batches()):
         yield from batch

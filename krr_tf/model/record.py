@@ -1,6 +1,7 @@
 """The fitted record. These fields are also the stored format: see `storage`."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid, PairIndices
 from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.record import Calibration
-from krr_tf.measurements.frames import Node, nodes_at
+from krr_tf.measurements.frames import Node, nodes_at, padded_bins
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.posterior.folds import Place
 from krr_tf.settings import Settings
@@ -48,6 +49,7 @@ class Band(NamedTuple):
     losses: np.ndarray  # [steps + 1], natural logarithms; training kept the lowest
     converged: bool
     validations: tuple[Validation, ...] | None = None  # None until the judge has seen it
+    stand_in: "Band | None" = None  # whose error figures it has, if its own cannot be trusted
 
 
 class Early(NamedTuple):
@@ -103,6 +105,8 @@ class Figures(NamedTuple):
     left_out_db: np.ndarray  # at left-out positions, over the measurements' power; or NaN
     known: np.ndarray  # whether the measurements bear `expected_db` out
     zones_db: np.ndarray | None = None  # [B, Z], at a new receiver in each of several zones
+    quorum: float = 0.5  # the share of a third of an octave that must be usable, for its middle
+    unshared: np.ndarray | None = None  # the part of `floors` that only left-out positions showed
 
 
 class Timing(NamedTuple):
@@ -120,7 +124,7 @@ class Kept(NamedTuple):
     indices: np.ndarray  # [K], of the frequencies kept whole: all of them unless the set is large
     atf: np.ndarray  # [K, L, M], or [K, N, 1] for `Model.pairs`
     pair: tuple[int, int]  # one source and receiver that is kept at every frequency
-    spectrum: np.ndarray  # [F]
+    spectrum: np.ndarray  # [F'], at the padded frequencies
 
 
 class Model(NamedTuple):
@@ -157,6 +161,8 @@ class Model(NamedTuple):
     figures: Figures
     full_band: FullBand | None = None  # of responses that were fitted at a run of bins
     lost_to_tones: np.ndarray | float = 0.0  # [F], the NMSE that taking out steady tones adds
+    padding: int = 1  # how many times as long as the responses their frames span
+    own_loudspeakers: bool = False  # whether each source keeps its level and delay, also nearby
 
     @property
     def grid(self) -> Grid:
@@ -164,7 +170,13 @@ class Model(NamedTuple):
 
     @property
     def nodes(self) -> list[Node]:
-        return nodes_at(self.centres)
+        """On the bins of `padded_frequencies`. Corners were rounded wherever there is padding."""
+        return _nodes(tuple(self.padding * self.centres), self.padding > 1)
+
+    @property
+    def padded_frequencies(self) -> np.ndarray:
+        """[F'], Hz: those from which responses are made. Every `padding`th is of `frequencies`."""
+        return padded_bins(self.frequencies, self.padding)
 
     @property
     def walls(self) -> np.ndarray | None:
@@ -226,6 +238,11 @@ class Model(NamedTuple):
             f"Model({self.settings.kernel}, {len(self.sources)} sources x {len(self.receivers)} "
             f"receivers, {describe_frequencies(self.frequencies)})"
         )
+
+
+@lru_cache(2)  # every prediction asks for them
+def _nodes(centres: tuple[int, ...], rounded: bool) -> list[Node]:
+    return nodes_at(np.array(centres), rounded)
 
 
 def bins_at(frequencies: np.ndarray, timing: Timing | None) -> slice | None:

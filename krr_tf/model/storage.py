@@ -41,7 +41,7 @@ from krr_tf.model.summary import summarize
 from krr_tf.precision import as_halves, from_halves
 from krr_tf.settings import Settings
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)
 _RECORDS += (Calibration, Flaws, Errors, Grid, Early, Figures, FullBand, Direct, Reflections, Pairs)
 _RECORDS += (Powers, Validation)

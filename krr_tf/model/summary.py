@@ -6,7 +6,7 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.acoustics.geometry import radius
-from krr_tf.acoustics.groups import regions_of, zones_of
+from krr_tf.acoustics.groups import regions_of
 from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.calibration.findings import describe_calibration
 from krr_tf.measurements.calibration.search import examine
@@ -14,8 +14,8 @@ from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import band_edge
 from krr_tf.model.record import Model, Place
+from krr_tf.model.usable import has_fixed_sources, usable_at, usable_range
 
-USABLE_DB = -10.0  # the expected NMSE up to which a frequency counts as usable
 UNKNOWN = "too few positions can be left out, or they cannot tell the field from noise"
 
 
@@ -128,7 +128,7 @@ def _of_model(model: Model) -> dict[str, Any]:
         result |= {"latency_samples": timing.latency * timing.sample_rate}
         if model.bins is not None:
             result["band_edge"] = [band_edge(frequencies)[1], float(frequencies[-1])]
-            result["frames"] = _frames(model, timing.length / timing.sample_rate)
+            result["frames"] = _frames(model, model.padding * timing.length / timing.sample_rate)
             result["full_band"] = model.full_band and _full_band(
                 model.full_band, timing.sample_rate
             )
@@ -140,7 +140,7 @@ def _figures(model: Model) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for place, name in zip(Place, ("", "_receiver", "_source"), strict=True):
         expected, left_out = model.expected_nmse_db(place), model.left_out_nmse_db(place)
-        result[f"usable{name}_range"] = usable_range(model.frequencies, expected)
+        result[f"usable{name}_range"] = usable_at(model, place)
         for kind, values in {"expected": expected, "left_out": left_out}.items():
             result[f"{kind}{name}_nmse_db"] = _listed(values)
     return result
@@ -148,20 +148,6 @@ def _figures(model: Model) -> dict[str, Any]:
 
 def _listed(values: np.ndarray) -> list[float | None]:
     return [None if x != x else x for x in values.tolist()]
-
-
-def has_fixed_sources(model: Model) -> bool:
-    """Whether they stand in clusters, or new ones are usable over under half as wide a band."""
-    if not model.sources_known or len(model.sources) == 1:
-        return True
-    widths = np.gradient(model.frequencies) if len(model.frequencies) > 1 else np.ones(1)
-    new, measured = (
-        widths @ _usable(model.frequencies, model.expected_nmse_db(x))
-        for x in (Place.BOTH, Place.RECEIVER)
-    )
-    if len(model.receivers) == 1 or not measured:
-        return False
-    return bool(new < measured / 2 or zones_of(model.sources).any())
 
 
 def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str, Any]]:
@@ -183,7 +169,9 @@ def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str
                 stated = subject.swept & np.isfinite(whole)
                 own = np.where(stated, subject.between_nodes(errors_db[:, number]), whole)
             zone["expected_receiver_nmse_db"] = _listed(own)
-            zone["usable_receiver_range"] = usable_range(subject.frequencies, own)
+            zone["usable_receiver_range"] = usable_range(
+                subject.frequencies, own, subject.figures.quorum
+            )
     return result if len(zones) > 1 else []
 
 
@@ -206,27 +194,3 @@ def _frames(model: Model, duration: float) -> dict[str, Any]:
         "early_times_s": (duration * early.frames / counts[-1]).tolist() if early else [],
         "early_from_hz": float(model.frequencies[model.centres[early.first]]) if early else None,
     }
-
-
-def _usable(frequencies: np.ndarray, nmse_db: Any) -> np.ndarray:
-    """Whether [F] the median error over a third of an octave is usable."""
-    low, high = (
-        np.searchsorted(frequencies, frequencies * 2 ** (x / 6), "left" if x < 0 else "right")
-        for x in (-1, 1)
-    )
-    # An even window about each frequency, or the median would lean towards one side.
-    index = np.arange(len(frequencies))
-    reach = np.minimum(index - low, high - 1 - index)
-    errors = np.asarray(nmse_db, float)
-    low_ones = np.r_[0, np.cumsum(errors <= USABLE_DB)]
-    return (low_ones[index + reach + 1] - low_ones[index - reach] > reach) & ~np.isnan(errors)
-
-
-def usable_range(frequencies: np.ndarray, nmse_db: Any) -> list[float] | None:
-    """The widest run of usable frequencies."""
-    good = _usable(frequencies, nmse_db)
-    starts, stops = np.flatnonzero(np.diff([False, *good, False])).reshape(-1, 2).T
-    if not len(starts):
-        return None
-    widest = np.argmax(frequencies[stops - 1] - frequencies[starts])
-    return [float(frequencies[starts[widest]]), float(frequencies[stops[widest] - 1])]

@@ -17,7 +17,7 @@ from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.model.prediction import checked_grid, predict
 from krr_tf.model.record import Model
-from krr_tf.model.summary import has_fixed_sources
+from krr_tf.model.usable import has_fixed_sources
 from krr_tf.plots import style
 from krr_tf.plots.sections import Section, section_of
 

@@ -16,10 +16,9 @@ from krr_tf.measurements.decay import sounding, start_samples
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.spectra import spectra, truncated
-from krr_tf.model import prediction
 from krr_tf.model.devices import Devices, devices_at, typical_devices
 from krr_tf.model.fields import timing_of
-from krr_tf.model.prediction import checked_grid, to_responses
+from krr_tf.model.prediction import checked_grid, padded_spectra, to_responses
 from krr_tf.model.record import Model
 from krr_tf.plots import style
 from krr_tf.uses.evaluation import place_of
@@ -30,7 +29,7 @@ _FEW = 48  # frequencies, up to which each gets a marker
 
 
 class Pair(NamedTuple):
-    """A source and a receiver, with spectra at the model's frequencies."""
+    """A source and a receiver, with spectra at the model's padded frequencies."""
 
     source: np.ndarray  # [3], m
     receiver: np.ndarray  # [3], m
@@ -87,8 +86,9 @@ def central_pair(model: Model, data: Data | None) -> Pair:
 
 def one_spectrum(model: Model, pair: Devices) -> np.ndarray:
     """[F]. Asked for all its frequencies at once, a model first prepares for many more calls."""
-    halves = np.array_split(np.arange(len(model.frequencies)), min(len(model.frequencies), 2))
-    return np.concatenate([prediction.spectra(model, pair, half).ravel() for half in halves])
+    count = len(model.padded_frequencies)
+    parts = np.array_split(np.arange(count), min(count, model.padding + 1))
+    return np.concatenate([padded_spectra(model, pair, part).ravel() for part in parts])
 
 
 def most_central(model: Model, data: Data) -> tuple[int, int, bool]:
@@ -106,14 +106,15 @@ def most_central(model: Model, data: Data) -> tuple[int, int, bool]:
 
 
 def _spectrum(model: Model, pair: Data) -> np.ndarray:
-    result = np.full(len(model.frequencies), np.nan, complex)
+    hertz = model.padded_frequencies
+    result = np.full(len(hertz), np.nan, complex)
     if not isinstance(pair, ImpulseResponses):
-        indices = match_frequencies(model.frequencies, pair.frequencies)
+        indices = match_frequencies(hertz, pair.frequencies)
         result[indices >= 0] = pair.atf[indices[indices >= 0], 0, 0]
-    elif (held := model.frequencies <= pair.sample_rate / 2).any():
+    elif (held := hertz <= pair.sample_rate / 2).any():
         if model.timing:
             pair = truncated(pair, model.timing.length / model.timing.sample_rate)
-        result[held] = spectra(pair, model.frequencies[held]).ravel()
+        result[held] = spectra(pair, hertz[held]).ravel()
     if np.isnan(result).all():
         raise KrrError(f"{pair.origin} has no value at the model's frequencies to compare with.")
     return result
@@ -127,8 +128,8 @@ def response_panels(model: Model, pair: Pair) -> list[style.Panel]:
     which = "a pair seen in training" if pair.seen else "a new pair"
     if not has_responses(model, pair):
         return [
-            partial(_magnitude, model.frequencies, pair, f"Magnitude, {which}"),
-            partial(_phase, model.frequencies, pair, f"Phase, {which}"),
+            partial(_magnitude, model.padded_frequencies, pair, f"Magnitude, {which}"),
+            partial(_phase, model.padded_frequencies, pair, f"Phase, {which}"),
         ]
     both = to_responses(model, np.stack([pair.measured, pair.predicted], 1))
     rate, stored = timing_of(model).sample_rate, model.full_band

@@ -15,7 +15,7 @@ from krr_tf.acoustics.groups import regions_of
 from krr_tf.acoustics.subsets import spread
 
 _FEWEST = 3  # positions of a side, from which one can be left out
-_SMALL = 600  # values, up to which it costs little to leave every position out
+_SMALL = 600  # pairs, up to which it costs little to leave every position out
 _VALUES = 1600  # of each kind, which give a mean square to 2.5%
 _CROSSINGS = 32  # folds of a source with a receiver, which give only one value each
 
@@ -41,9 +41,10 @@ def folds_of(layout: Layout, measured: np.ndarray, frames: int) -> tuple[Folds, 
     if isinstance(layout, Pairs):  # each has positions of its own
         some = rng.permutation(np.flatnonzero(measured))[: max(_VALUES // frames, _CROSSINGS)]
         return (Folds(some[:, None], 1),) * len(Place)
-    wanted = measured.size if measured.size * frames <= _SMALL else -(-_VALUES // frames)
+    # What a take has of its own is alike in all its values, so only more folds show it.
+    wanted = max(_SMALL**3 // measured.size**2, -(-_VALUES // frames))
     rows, columns = (
-        _inner(positions, seen, -(-wanted // seen.shape[1]))
+        _inner(positions, seen, min(-(-wanted // seen.shape[1]), len(seen)))
         for positions, seen in zip(layout, (measured, measured.T), strict=True)
     )
     crossings = [(i, j) for i, j in product(rows, columns) if measured[i, j]]

@@ -11,9 +11,10 @@ from krr_tf.errors import KrrWarning
 from krr_tf.fitting.run import fit
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, TransferFunctions
+from krr_tf.model.doubts import REPEATED
 from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Model, Place
-from krr_tf.model.summary import has_fixed_sources, usable_range
+from krr_tf.model.usable import has_fixed_sources, usable_range
 from krr_tf.uses.evaluation import Evaluation, device_spread, evaluate, place_of
 from krr_tf.uses.lead_in import on_model_time
 
@@ -37,10 +38,11 @@ class Case(NamedTuple):
     own: Curves
     uniform: Curves | None
     unlike: bool  # whether it was tested with new devices from a rig whose devices differ
+    quorum: float  # as in `Figures`
 
     @property
     def usable(self) -> list[float] | None:
-        return usable_range(self.own.frequencies, self.own.expected)
+        return usable_range(self.own.frequencies, self.own.expected, self.quorum)
 
     @property
     def unknown(self) -> bool:
@@ -68,6 +70,7 @@ def assess(model: Model, test: Data | None) -> Accuracy:
                 test = on_model_time(model, test, place_of(model, test))
             result = evaluate(model, test)
         doubts = [str(w.message) for w in caught if issubclass(w.category, KrrWarning)]
+        doubts = [x for x in doubts if not x.startswith(REPEATED)]  # the page has those already
         doubts += _overlap(model, test)
     baseline, baseline_result = _baseline(model, test, result)
 
@@ -78,6 +81,7 @@ def assess(model: Model, test: Data | None) -> Accuracy:
             _curves(model, place, result if place == tested else None),
             baseline and _curves(baseline, place, baseline_result if place == tested else None),
             test is not None and place == tested and bool(device_spread(model, test).any()),
+            model.figures.quorum,
         )
         for place, where in _places(model, tested).items()
     ]

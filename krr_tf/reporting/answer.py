@@ -3,7 +3,8 @@
 import numpy as np
 
 from krr_tf.model.record import Model
-from krr_tf.model.summary import UNKNOWN, USABLE_DB, usable_range
+from krr_tf.model.summary import UNKNOWN
+from krr_tf.model.usable import USABLE_DB, usable_range
 from krr_tf.reporting.accuracy import Accuracy, Case
 from krr_tf.reporting.markup import Html, decibels, hertz, tag
 

@@ -12,7 +12,7 @@ from krr_tf.kernels.uniform import Uniform
 from krr_tf.measurements.calibration.record import changes_anything
 from krr_tf.measurements.records import Data
 from krr_tf.model.record import Model
-from krr_tf.model.summary import USABLE_DB, has_fixed_sources
+from krr_tf.model.usable import USABLE_DB, has_fixed_sources
 from krr_tf.plots import style
 from krr_tf.plots.early import early_panels
 from krr_tf.plots.errors import error_curves
@@ -92,7 +92,8 @@ def calibration(model: Model) -> list[Html]:
         return [tag("p", "Calibration found no flaw in these measurements, and changed nothing.")]
     text = (
         "These flaws were taken out before the fit. A prediction at a measured position has that "
-        "device's own gain, delay and polarity again; at any other it is of a typical device."
+        "device's own gain, delay and polarity again; so it has near a fixed "
+        "loudspeaker. At any other it is of a typical device."
     )
     notes = tag("ul", *(tag("li", note) for note in model.calibration.notes))
     return [tag("p", text), notes, row_of(flaw_panels(model))]
@@ -196,7 +197,7 @@ def _weights(model: Model, index: int) -> list[Html]:
 
 def early(model: Model) -> list[Html]:
     assert model.early and model.timing
-    hop = model.timing.length / model.timing.sample_rate / model.nodes[-1].frames
+    hop = model.padding * model.timing.length / model.timing.sample_rate / model.nodes[-1].frames
     lowest = model.frequencies[model.centres[model.early.first]]
     central = int(np.linalg.norm(model.sources - model.sources.mean(0), axis=1).argmin())
     text = (

@@ -11,6 +11,7 @@ from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.atomic import atomic_file
 from krr_tf.formats.files.ownership import refuse_inputs
 from krr_tf.measurements.records import Data, files_behind
+from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.record import Model
 from krr_tf.model.summary import summarize
 from krr_tf.plots.response import central_pair
@@ -41,6 +42,7 @@ def report(
     path = Path(path)
     if path.suffix.lower() not in (".html", ".htm"):
         raise KrrError(f"{path} must end in .html.")
+    repeat_doubts(model)
     refuse_inputs(path, files_behind(test))
     with atomic_file(path, overwrite) as scratch:
         scratch.touch()  # an unwritable place fails now, not after the figures are drawn

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from krr_tf.acoustics.free_field import COINCIDENT
 from krr_tf.acoustics.geometry import Grid, Pairs, along, closest_to_origin
 from krr_tf.errors import KrrError, KrrWarning
-from krr_tf.model.devices import typical_devices
+from krr_tf.model.devices import played_at
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
+from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.prediction import checked_grid, heard_on, responses_at_pairs
@@ -49,8 +50,9 @@ def auralize(
     Several channels [T, C] are mixed to their mean or, if they cancel, give way to the strongest.
     `source` and `receiver` are each a position [3] or a path [n, 3]. A path's points are reached
     at its times [n], in seconds, or else at a steady speed over the length of `dry`.
-    The result has `sample_rate` and the level of the measurements, as a typical loudspeaker and
-    microphone would give it. With `full_band` the responses are those of `predict` with this
+    The result has `sample_rate` and the level of the measurements, as a typical microphone would
+    give it. A fixed loudspeaker keeps its own level and delay, and any other is a typical one.
+    With `full_band` the responses are those of `predict` with this
     `seed`, if the model has them. Otherwise they hold only the fitted band.
 
     With `ambisonics` or `binaural`, as in `predict`, the result is [T', channels]. `yaw` is one
@@ -75,6 +77,7 @@ def auralize(
     """
     timing, signal = timing_of(model), one_channel(dry)
     check_positive("sample-rate", sample_rate)
+    repeat_doubts(model)
     grid = checked_grid(model, source, receiver, paths=True)
     spatial, duration = ambisonics is not None or binaural, len(signal) / sample_rate
     degrees = checked_yaw(yaw, len(grid.receivers) if len(grid.receivers) > 1 else None, spatial)
@@ -109,10 +112,11 @@ def auralize(
 
     def responses_at(times: np.ndarray) -> Iterable[np.ndarray]:
         if not pace:
-            devices = typical_devices(*grid.take([0], [0]))
+            devices = played_at(model, grid.take([0], [0]))
             return heard_on(model, devices, sound, listener, angles[:1])[0]
         turned = np.interp(times, clocks[1], angles)
-        responses = responses_at_pairs(model, places_at(times), sound, listener, turned)
+        devices = played_at(model, places_at(times))
+        responses = responses_at_pairs(model, devices, sound, listener, turned)
         return stack.enter_context(closing(responses))  # its thread must not outlive an error
 
     hop = np.clip(2 * np.pi / _A_CYCLE / max(pace, 1e-9), 0.002, 0.1)

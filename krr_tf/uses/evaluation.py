@@ -20,6 +20,7 @@ from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
 from krr_tf.measurements.tones import without_tones
 from krr_tf.model.deviation import expected_on_grid
 from krr_tf.model.devices import devices_at, unlikeness
+from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.prediction import checked_grid, spectra
 from krr_tf.model.record import Model, Place
 from krr_tf.runtime import on_device
@@ -129,6 +130,7 @@ def evaluate(
             raise KrrError(f"{data.origin} must hold the model's {len(model.sources)} sources.")
         data = replace(data, sources=model.sources, sources_known=True)
 
+    repeat_doubts(model)
     devices = devices_at(model, checked_grid(model, data.sources, data.receivers))
     diagnosis = diagnose(data, model.sound_speed)
     alive, data = diagnosis.measured, without_tones(data, diagnosis.tones)

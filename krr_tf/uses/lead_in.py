@@ -13,7 +13,7 @@ from krr_tf.acoustics.subsets import spread
 from krr_tf.errors import KrrWarning
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, files_behind, select
 from krr_tf.model.devices import devices_at
-from krr_tf.model.prediction import spectra, to_responses
+from krr_tf.model.prediction import padded_spectra, to_responses
 from krr_tf.model.record import Model, Place
 
 _ALIKE = 0.7  # the correlation at which a prediction explains half of the energy
@@ -63,19 +63,22 @@ def _compared(
     """
     sources = data.sources if model.sources_known else model.sources[: len(data.sources)]
     rows, columns = map(spread, (sources, data.receivers), _PAIRS)
-    errors = np.nan_to_num(model.expected_nmse_db(place))[model.frequencies <= data.sample_rate / 2]
+    fitted = model.padded_frequencies
+    errors = np.interp(fitted, model.frequencies, np.nan_to_num(model.expected_nmse_db(place)))
+    errors = errors[fitted <= data.sample_rate / 2]
     best = np.sort(np.argsort(errors, kind="stable")[: len(errors) // 2])
-    atf = np.zeros((len(model.frequencies), len(rows), len(columns)), complex)
-    atf[best] = spectra(
+    atf = np.zeros((len(fitted), len(rows), len(columns)), complex)
+    atf[best] = padded_spectra(
         model, devices_at(model, Grid(sources[rows], data.receivers[columns])), best
     )
     ratio = Fraction(data.sample_rate / model_rate).limit_denominator(10_000)
     predicted = resample_poly(to_responses(model, atf), *ratio.as_integer_ratio(), axis=2)
 
     measured = np.nan_to_num(select(data, rows, columns).rir[:])
-    hertz = rfftfreq(measured.shape[2], 1 / data.sample_rate)
-    kept = np.interp(hertz, model.frequencies, atf.any((1, 2)), right=0) > 0.5
-    measured = irfft(rfft(measured) * kept, measured.shape[2])
+    length = measured.shape[2]
+    hertz = rfftfreq(2 * length, 1 / data.sample_rate)
+    kept = np.interp(hertz, fitted, atf.any((1, 2)), right=0) > 0.5
+    measured = irfft(rfft(measured, 2 * length) * kept)[..., :length]
     return measured, predicted * measured.any(2, keepdims=True)
 
 

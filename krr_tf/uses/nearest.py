@@ -51,5 +51,5 @@ def nearest_responses(model: Model, sound: Sound, pairs: Pairs) -> np.ndarray:
     known = sound.pairs.swapped() if model.full_band.swapped else sound.pairs
     chosen = _devices_at(model, known.take(_nearest(known, pairs)))
     # At a measured pair, and with no prediction, the paths and the rest add up to the measurement.
-    nothing = np.zeros((len(model.frequencies), len(pairs.sources)))
+    nothing = np.zeros((len(model.padded_frequencies), len(pairs.sources)))
     return responses_of(model, chosen, nothing, sound._replace(window=0 * sound.window))

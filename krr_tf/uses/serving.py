@@ -13,8 +13,9 @@ from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_folder, writing
 from krr_tf.formats.files.folders import contents
-from krr_tf.model.devices import Devices, device_factors, devices_of, measured_devices
+from krr_tf.model.devices import Devices, device_factors, devices_of, rig_of
 from krr_tf.model.directions import listener_of, warn_ambiguous
+from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.fields import (
     PAIRS_AT_ONCE,
     ROWS_AT_ONCE,
@@ -68,6 +69,7 @@ def export(model: Model, path: str | PathLike[str], *, ambisonics: int | None = 
     if listener:
         timing_of(model)
         warn_ambiguous(model, listener, model.grid)
+    repeat_doubts(model)
     version = _next_version(Path(path))
     with tf.device("/CPU:0"), atomic_folder(version) as scratch:
         module, signatures = _module(model, listener)
@@ -123,9 +125,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
     ) -> Tensor:
         """What `finish` makes of the devices and the spectra of a few pairs at a time."""
         given = _paired(model, *given)
-        sides = list(
-            map(measured_devices, (model.calibration.sources, model.calibration.receivers))
-        )
+        sides = rig_of(model)
 
         def piece(some: slice) -> Tensor:
             devices = Devices(*(devices_of(*x, y[some]) for x, y in zip(sides, given, strict=True)))
@@ -136,7 +136,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
     def serving_default(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
         def finish(devices: Devices, spectra: Tensor) -> Tensor:
             flaws = devices.sources.flaws + devices.receivers.flaws
-            return spectra[:, 0] * device_factors(flaws, model.frequencies)
+            return spectra[:, 0, :: model.padding] * device_factors(flaws, model.frequencies)
 
         values = in_pieces(finish, MICROPHONE, tf.complex128, source, receiver)
         values = tf.ensure_shape(values, [None, len(model.frequencies)])
@@ -206,7 +206,7 @@ def _field(model: Model, listener: Listener, pool: Pool) -> tuple[Callable[..., 
 
     Its arguments are the vectors of the `pool`, the sources and the receivers.
     """
-    sphere, wanted = listener.sphere, np.arange(len(model.frequencies))
+    sphere, wanted = listener.sphere, np.arange(len(model.padded_frequencies))
     layout, runs = Grid if sphere else Pairs, runs_of(model)  # a sphere is a grid with its source
     sizes = (1, len(sphere.points), len(sphere.points)) if sphere else (_USUAL,) * 3
     by_rows = [rows_are_quicker(model, run, *sizes) for run in runs]

@@ -12,9 +12,10 @@ from krr_tf.errors import KrrError
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import kernel_rows
 from krr_tf.model.deviation import stationary_posterior
-from krr_tf.model.fields import nodes_over
+from krr_tf.model.doubts import repeat_doubts
+from krr_tf.model.fields import kernels_at
 from krr_tf.model.record import Model, Place
-from krr_tf.model.summary import has_fixed_sources
+from krr_tf.model.usable import has_fixed_sources
 from krr_tf.posterior.node import explained_covariance
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_choice
@@ -63,6 +64,7 @@ def suggest(
     if not len(span(own)) or (role == "sources" and not model.sources_known):
         raise KrrError(f"The model's {role} span no known region in which to suggest positions.")
 
+    repeat_doubts(model)
     rng = np.random.default_rng(seed)
     pool = sample_zones(own, 20 * _CANDIDATES, rng)
     if model.walls is not None:
@@ -77,7 +79,7 @@ def suggest(
     with on_device(device):
         covariances = [
             _covariance(model, index, table, [candidates, targets], role, device)
-            for index, table, _ in nodes_over(model, model.centres[nodes])
+            for index, table in kernels_at(model, nodes)
         ]
     # A sample of the other array stands for all of it, with the noise averaged down to match.
     share = len(candidates.sources) / len(other)

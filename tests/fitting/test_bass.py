@@ -56,10 +56,21 @@ def test_inspect_shows_the_walls_and_a_fit_without_them_mentions_the_option(
     assert ["--walls" in " ".join(x.notes) for x in (plain, walled)] == [True, False]
 
 
-def test_wrong_walls_cost_nothing(room, plain):
-    wrong = fit(room, walls=BOX + np.array([[-1, 1], [-1, 0.6], [-0.7, 1]]))
-    errors = [krr_tf.evaluate(x, room[1]).pooled_nmse_db for x in (plain, wrong)]
-    assert errors[1] < errors[0] + 0.3
+@pytest.mark.parametrize(
+    "walls",
+    [
+        BOX + np.array([[-1, 1], [-1, 0.6], [-0.7, 1]]),
+        np.c_[BOX[:, 0], BOX[:, 0] + SIZE / 0.3048],  # in feet from a corner, so three are right
+    ],
+)
+def test_wrong_walls_give_a_warning_and_the_fit_without_them(room, plain, walls):
+    with pytest.warns(krr_tf.KrrWarning, match="The walls do not fit"):
+        wrong = fit(room, walls=walls)
+    assert krr_tf.summarize(wrong)["walls"] is None
+    places = room[1].sources, room[1].receivers
+    with pytest.warns(krr_tf.KrrWarning, match="The walls do not fit"):
+        result = krr_tf.predict(wrong, *places)
+    np.testing.assert_allclose(result.atf, krr_tf.predict(plain, *places).atf, rtol=1e-6)
 
 
 def test_suggestions_and_predictions_stay_inside(walled):

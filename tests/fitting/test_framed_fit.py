@@ -35,8 +35,10 @@ def test_frames_give_what_every_bin_alone_gives(options):
     some, others = (krr_tf.predict(x, *NEW, frequencies=chosen, std=True) for x in (model, binwise))
     np.testing.assert_allclose(some.atf, krr_tf.predict(model, *NEW).atf[[200, 31, 199]])
     # Frames show what part of the residual is no noise, which counts where the field is easy.
+    # Elsewhere a trial of a single bin may show by chance a floor that a frame's many do not.
     ratios = np.log(some.std / others.std)
-    assert np.abs(ratios[[0, 2]]).max() < 0.3 and -0.3 < ratios[1].min() <= ratios[1].max() < 1
+    assert -0.7 < ratios[[0, 2]].min() <= ratios[[0, 2]].max() < 0.3
+    assert -0.3 < ratios[1].min() <= ratios[1].max() < 1
     one = krr_tf.predict(model, NEW.sources[0], NEW.receivers[1], frequencies=chosen)
     np.testing.assert_allclose(one.atf[:, 0, 0], some.atf[:, 0, 1], rtol=1e-8)
 
@@ -71,13 +73,24 @@ def test_early_frames_have_weights_of_their_own(early_model, monkeypatch, tmp_pa
     assert "Arrivals around" in krr_tf.report(loaded, tmp_path / "report.html").read_text()
 
 
-def test_a_diffuse_field_keeps_the_stationary_kernel():
+def test_a_diffuse_field_loses_nothing_to_the_early_tables(monkeypatch):
     grid, rng = rig(1, 24), np.random.default_rng(0)
     hertz, directions = np.fft.rfftfreq(1024, 1 / RATE), spiral(300)
     sounds = np.fft.rfft(rng.normal(size=(300, 1024)) * np.exp(-np.arange(1024) / 200))
-    waves = np.exp(2j * np.pi * hertz * (grid.receivers @ directions.T)[..., None] / 343)
-    data = krr_tf.ImpulseResponses(*grid, RATE, np.fft.irfft(np.sum(waves * sounds, 1))[None])
-    assert krr_tf.fit(data, direct="none", max_frequency=1900, bands=2).early is None
+
+    def heard(receivers):
+        waves = np.exp(2j * np.pi * hertz * (receivers @ directions.T)[..., None] / 343)
+        return np.fft.irfft(np.sum(waves * sounds, 1))[None]
+
+    def error_db():
+        data = krr_tf.ImpulseResponses(*grid, RATE, heard(grid.receivers))
+        model = krr_tf.fit(data, direct="none", max_frequency=1900, bands=2)
+        new = small_grid(1, 40, seed=5, radius=0.07).receivers
+        return band_db(model, Grid(grid.sources, new), 1200, 1900, heard(new))
+
+    with_tables = error_db()
+    monkeypatch.setattr(stages, "early_plan", lambda *_: None)
+    assert with_tables < error_db() + 0.1
 
 
 @pytest.mark.filterwarnings("ignore:Positions lie far outside")

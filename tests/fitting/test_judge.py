@@ -37,7 +37,7 @@ def test_a_left_out_error_is_that_of_a_prediction_without_the_fold(monkeypatch):
     (seen,) = errors[prepared.folds[Place.RECEIVER].pairs[:, 0] == 4]
 
     model = krr_tf.fit(krr_tf.select(data, receivers=[0, 1, 2, 3, 5, 6, 7, 8]), **options)
-    bins = prepared.trial.bins
+    bins = prepared.trial.bins // model.padding
     missed = krr_tf.predict(model, data.sources, data.receivers[4]).atf[bins, :, 0].T
     missed -= np.fft.rfft(data.rir[:, 4])[:, bins]
     assert seen == pytest.approx(np.sum(np.abs(missed) ** 2) / len(bins), rel=0.01)

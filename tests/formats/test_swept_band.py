@@ -17,7 +17,8 @@ def test_nothing_outside_the_swept_band_is_usable(tmp_path):
     assert krr_tf.summarize(data)["sweep"]["band"] == pytest.approx([200, 500], rel=0.03)
     krr_tf.fit(data, kernel="uniform", max_frequency=700, calibrate="off", out=tmp_path / "model")
     summary = krr_tf.summarize(krr_tf.load(tmp_path / "model"))
-    assert summary["usable_receiver_range"] == pytest.approx([200, 500], rel=0.03)
+    low, high = summary["usable_receiver_range"]
+    assert 200 <= low < 215 and 470 < high <= 500  # a twelfth of an octave inside a sharp edge
     model = krr_tf.load(tmp_path / "model")
     hertz = model.frequencies[np.searchsorted(model.frequencies, [100, 300, 650])]
     result = krr_tf.predict(model, room.sources, room.receivers, frequencies=hertz, std=True)

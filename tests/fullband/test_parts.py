@@ -56,7 +56,8 @@ def test_each_zone_has_its_own_reflections_and_energy():
     tail = level * rng.normal(size=(24, 1600)) * np.exp(-times / 400) * (times > 400)
     rir = path(source, 1) + path(image, 0.8 * left[:, None]) + tail
     data = ImpulseResponses(source, receivers, rate, rir[None])
-    found = analyse(data, Grid(source, receivers), np.ones((1, 24), bool), 343.0, 1000.0)
+    grid, alive = Grid(source, receivers), np.ones((1, 24), bool)
+    found = analyse(data, grid, alive, 343.0, 1000.0, slice(0, 1600))
     own, walls = found.pairs.receivers[:, 0] < 0, found.reflections
     clear = np.abs(walls.pulses).max(1) > 0.1
     assert set(walls.owners[clear]) == set(found.owners[own]) != set(found.owners[~own])

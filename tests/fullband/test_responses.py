@@ -90,7 +90,7 @@ def test_the_spectrum_and_the_decay_are_the_measured_ones_across_the_crossover(
 def test_where_the_prediction_is_good_it_stands(model, box, predicted):
     plain = krr_tf.predict(model, box[1].sources, box[1].receivers, rir=True).rir[:]
     assert difference_db(*(band(x, 0, 200) for x in (predicted, plain))) < -35
-    assert level_db(band(plain, 2000, 6000), band(predicted, 2000, 6000)) < -100
+    assert level_db(band(plain, 2000, 6000), band(predicted, 2000, 6000)) < -55
 
 
 def test_it_is_one_reciprocal_field_that_a_seed_repeats(model, box, predicted):

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from krr_tf.measurements.frames import from_frames, nodes_at, to_frames
+from krr_tf.measurements.frames import from_frames, nodes_at, spread_over_frames, to_frames
 
 
-def through(centres, spectra, change=lambda node, frames: frames):
+def through(centres, spectra, change=lambda node, frames: frames, rounded=False):
     result = np.zeros_like(spectra)
-    for node in nodes_at(np.array(centres)):
+    for node in nodes_at(np.array(centres), rounded):
         frames = change(node, to_frames(node, spectra[node.bins]))
         result[node.bins] += from_frames(node, frames, np.arange(node.frames))
     return result
@@ -33,3 +33,32 @@ def test_a_pulse_lies_in_the_frame_of_its_time():
 def test_a_node_at_every_bin_is_the_transfer_function():
     (node, *_) = nodes = nodes_at(np.arange(3))
     assert [x.frames for x in nodes] == [1, 1, 1] and to_frames(node, np.array([2j])) == [2j]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounded_shares_hold_the_spectrum_and_interpolate_a_straight_line(seed):
+    rng = np.random.default_rng(seed)
+    centres = np.r_[0, np.cumsum(rng.integers(2, 20 * seed + 4, 7))]
+    spectra = rng.normal(size=(centres[-1] + 1, 2, 2)) @ [1, 1j]
+    result = through(centres, spectra, lambda node, frames: (3 + node.centre) * frames, True)
+    np.testing.assert_allclose(result, (3 + np.arange(len(spectra)))[:, None] * spectra, atol=1e-9)
+
+
+def test_with_rounded_shares_what_is_done_to_a_frame_stays_near_it():
+    def far_from_it(rounded):
+        def only_the_first(node, frames):
+            return frames * (np.arange(node.frames) == 0)
+
+        spectrum = through(60 * np.arange(13), np.ones(721, complex), only_the_first, rounded)
+        power = np.abs(np.fft.ifft(spectrum * np.hanning(721) ** 2)) ** 2
+        return 10 * np.log10(power[240:-240].sum() / power.sum())
+
+    assert far_from_it(True) < -85 < -65 < far_from_it(False)
+
+
+@pytest.mark.parametrize("times", [(0.3, 0.3), (0.1, 0.5)])
+def test_the_frames_share_sound_as_they_share_its_pulses(times):
+    node = nodes_at(12 * np.arange(5), True)[2]
+    pulses = np.exp(-2j * np.pi * np.outer(np.arange(49)[node.bins], np.linspace(*times, 400)))
+    powers = np.mean(np.abs(to_frames(node, pulses)) ** 2, 1)
+    np.testing.assert_allclose(spread_over_frames(node, *times), powers, atol=0.02)

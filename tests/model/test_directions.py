@@ -13,7 +13,7 @@ from krr_tf.acoustics.geometry import Grid
 from krr_tf.model.directions import support, warn_ambiguous
 from krr_tf.spatial.harmonics import harmonics, orders_of
 from krr_tf.spatial.listener import Listener
-from tests.rooms import RECEIVER, SOURCE, difference_db
+from tests.rooms import RECEIVER, SOURCE, box_responses, difference_db
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")
@@ -36,10 +36,11 @@ def test_the_channels_are_those_of_the_pressure_on_a_wide_sphere():
     assert difference_db(ours[1:], (means / 1j**n / spherical_jn(n, 0.02 * k))[1:]) < -60
 
 
-def test_the_free_field_path_comes_from_its_source(responses_model):
-    silent = responses_model._replace(
-        settings=responses_model.settings._replace(direct="free-field"),
-        solutions=tuple(s._replace(weights=0 * s.weights) for s in responses_model.solutions),
+def test_the_free_field_path_comes_from_its_source():
+    """The paper's estimator pads nothing, so its responses have exactly its spectra."""
+    model = krr_tf.fit(box_responses(4, 4), kernel="uniform", direct="free-field", reg=1e-3)
+    silent = model._replace(
+        solutions=tuple(s._replace(weights=0 * s.weights) for s in model.solutions)
     )
     rir = krr_tf.predict(silent, SOURCE, RECEIVER, rir=True, ambisonics=1, yaw=90).rir[0, 0]
     (x, y, z), spectra = np.subtract(SOURCE, RECEIVER), np.fft.rfft(rir)[:, 10:30]

@@ -31,7 +31,7 @@ def test_responses_keep_the_rate_the_length_the_level_and_the_timing(direct):
     assert (result.sample_rate, result.rir.shape) == (2000, (3, 4, 128))
     window = band_window(fitted)
     assert window[0] == 1 and 0 < window[-1] < 0.2 and np.abs(np.diff(window)).max() < 0.35
-    truth = np.fft.irfft(np.fft.rfft(test.rir[:])[..., : len(window)] * window, 128)
+    truth = np.fft.irfft(np.fft.rfft(test.rir[:], 256)[..., : len(window)] * window, 256)[..., :128]
     assert difference_db(result.rir[:], 100 * truth) < -22
 
 

@@ -5,13 +5,14 @@ import pytest
 
 from krr_tf.acoustics.geometry import spiral
 from krr_tf.model.record import Place
-from krr_tf.model.summary import has_fixed_sources, usable_range
+from krr_tf.model.usable import has_fixed_sources, usable_range
 
 
 def test_usable_range_ignores_a_narrow_peak_and_ends_at_a_lasting_rise():
     frequencies = np.arange(10.0, 2000, 10)
     errors = np.where((frequencies < 50) | (frequencies == 850) | (frequencies > 1200), 0, -20)
     assert usable_range(frequencies, errors) == [50, 1200]
+    assert usable_range(frequencies, errors, 0.75) == [50, 1140]
     assert usable_range(frequencies, 0 * errors) is None
 
 
@@ -22,6 +23,7 @@ def fixed(frequencies, usable_at_new_sources):
         sources=0.2 * spiral(41),
         receivers=0.2 * spiral(41) + 2,
         frequencies=frequencies,
+        figures=SimpleNamespace(quorum=0.75),
         expected_nmse_db=lambda place: errors[place] + 0 * frequencies,
     )
     return has_fixed_sources(model)

@@ -121,13 +121,11 @@ def test_measured_points_lie_within_their_bars_and_the_band():
 
 def test_both_responses_are_limited_to_the_same_band(model, rooms):
     pair = krr_tf.select(rooms[1], [0], [0])
-    exact = krr_tf.predict(model, pair.sources, pair.receivers)
-    spectrum = np.fft.rfft(pair.rir)  # the truth stays above the model's band
-    spectrum[..., model.bins] = exact.atf.ravel()
-    early = plot_response(model, replace(pair, rir=np.fft.irfft(spectrum))).axes[0]
+    times = np.arange(pair.rir.shape[2])
+    whistle = pair.rir.std() * 10 * np.cos(0.95 * np.pi * times) * np.hanning(len(times)) ** 2
+    early = plot_response(model, replace(pair, rir=pair.rir + whistle)).axes[0]
     measured, predicted = (line.get_ydata() for line in early.lines)
-    assert np.abs(predicted).max() > 0
-    assert np.allclose(measured, predicted)
+    assert np.std(measured - predicted) < 0.3 * np.std(predicted) < np.std(whistle) / 2
     assert "a new pair" in early.get_title()
 
 

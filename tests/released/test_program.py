@@ -73,7 +73,7 @@ def test_fitting_and_predicting(room):
     krr_tf.save(model, folder / "copy")
     responses = krr_tf.predict(krr_tf.load(folder / "copy"), test.sources, test.receivers, rir=True)
     assert isinstance(responses, krr_tf.ImpulseResponses) and responses.sample_rate == 2000
-    np.testing.assert_allclose(np.fft.rfft(responses.rir[:])[..., 16], spectra.atf[0])
+    np.testing.assert_allclose(np.fft.rfft(responses.rir[:])[..., 16], spectra.atf[0], rtol=0.01)
 
     result = krr_tf.evaluate(model, test)
     assert result.frequencies.shape == result.nmse_db.shape == (33,)

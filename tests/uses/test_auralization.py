@@ -7,6 +7,7 @@ from scipy.signal import fftconvolve
 import krr_tf
 from krr_tf.acoustics.geometry import Pairs
 from krr_tf.model import paths
+from krr_tf.model.devices import typical_devices
 from krr_tf.model.prediction import responses_at_pairs
 from tests.rooms import RECEIVER, SOURCE, difference_db
 
@@ -42,7 +43,7 @@ def test_a_moving_receiver_starts_and_ends_like_fixed_ones_and_does_not_click(mo
 def test_the_responses_along_a_path_are_those_at_its_points(model):
     turns = np.linspace(0, 1, 70)[:, None]
     path = Pairs(SOURCE + 0.05 * turns, RECEIVER + 0.08 * np.abs(turns - [0.3, 0.6, 0]))
-    along = list(responses_at_pairs(model, path))
+    along = list(responses_at_pairs(model, typical_devices(*path)))
     for index in (0, 21, 50):
         alone = krr_tf.predict(model, *path.take(index), rir=True, typical=True).rir[:]
         assert difference_db(along[index], alone[0, 0]) < -80
@@ -52,9 +53,10 @@ def test_where_a_few_points_miss_the_field_on_a_path_all_are_taken(model, monkey
     monkeypatch.setattr(paths, "_MISSED", 0.5)
     path = Pairs(np.tile(SOURCE, (30, 1)), RECEIVER + np.outer(np.linspace(0, 0.1, 30), [1, 0, 0]))
     grid = krr_tf.predict(model, SOURCE, path.receivers, rir=True, typical=True).rir[:]
-    assert difference_db(np.array(list(responses_at_pairs(model, path)))[:, 0], grid[0]) < -80
+    pairs = typical_devices(*path)
+    assert difference_db(np.array(list(responses_at_pairs(model, pairs)))[:, 0], grid[0]) < -80
     monkeypatch.setattr(paths, "_ALLOWED", np.inf)
-    assert difference_db(np.array(list(responses_at_pairs(model, path)))[:, 0], grid[0]) > -40
+    assert difference_db(np.array(list(responses_at_pairs(model, pairs)))[:, 0], grid[0]) > -40
 
 
 def test_an_interruption_leaves_no_thread_behind(responses_model, monkeypatch):

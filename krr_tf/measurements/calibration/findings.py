@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from krr_tf.acoustics.groups import zones_of
+from krr_tf.measurements.calibration.patches import are_dense
 from krr_tf.measurements.calibration.record import (
     DECIBELS,
     KELVIN,
@@ -20,6 +22,9 @@ GROSS_DELAY = 2e-4  # s
 
 _GROSS_GAIN, _GROSS_OFFSET = 4.0, 0.03  # dB and m
 _NAMED = 4  # positions; more than these are summed up
+_CORRECTED = "Calibration corrects this."
+_KEPT = "Predictions for that loudspeaker keep this."
+_LEFT_OUT = "so calibration leaves them out"
 
 
 def _time(seconds: float) -> str:
@@ -39,10 +44,31 @@ def blunders(flaws: Flaws) -> np.ndarray:
     return np.any([*_gross(flaws), flaws.left_out, flaws.polarity < 0], 0)
 
 
-def gross_warnings(role: Role, flaws: Flaws, rate: float | None) -> list[str]:
-    """The faults that a user should mend in the rig."""
-    found, (loud, late, astray) = [], map(np.flatnonzero, _gross(flaws))
-    if (turned := np.flatnonzero(flaws.polarity < 0)).size:
+def gross_warnings(role: Role, flaws: Flaws, rate: float | None, misfits: np.ndarray) -> list[str]:
+    """The faults that a user should mend in the rig. The `misfits` [n] have more than those."""
+    apart = not are_dense(flaws.positions) or zones_of(flaws.positions).any()
+    outcome = _KEPT if role == "source" and apart else _CORRECTED
+    found = [f"{finding} {outcome}" for finding in _faults(role, flaws, rate, ~misfits)]
+    for some, what in ((misfits, "though they stay in"), (flaws.left_out, _LEFT_OUT)):
+        if (indices := np.flatnonzero(some)).size:
+            found.append(
+                f"the responses of {listed(role, indices)} do not fit the rest, {what}. Look for "
+                "another kind of device with another spectrum, noise, a loose contact, a loopback "
+                f"or a wrong position. --exclude-{role}s {','.join(map(str, indices))} leaves them "
+                "out without this warning."
+            )
+    return found
+
+
+def is_settled(warning: str) -> bool:
+    """Whether it tells of a fault of the rig that leaves no doubt about the model."""
+    return warning.endswith((_CORRECTED, _KEPT))
+
+
+def _faults(role: Role, flaws: Flaws, rate: float | None, named: np.ndarray) -> list[str]:
+    """The gross faults of the positions that are `named` [n]."""
+    found, (loud, late, astray) = [], (np.flatnonzero(x & named) for x in _gross(flaws))
+    if (turned := np.flatnonzero((flaws.polarity < 0) & named)).size:
         verb = "has" if len(turned) == 1 else "have"
         found.append(
             f"{listed(role, turned)} {verb} the opposite sign to the rest: reversed polarity."
@@ -69,16 +95,16 @@ def gross_warnings(role: Role, flaws: Flaws, rate: float | None) -> list[str]:
             f"the position given for {listed(role, astray)} is {'up to ' * (len(astray) > 1)}"
             f"{farthest * 1e3:.0f} mm off."
         )
-    found = [f"{finding} Calibration corrects this." for finding in found]
-    if (outliers := np.flatnonzero(flaws.left_out)).size:
-        found.append(
-            f"the responses of {listed(role, outliers)} do not fit the rest, so calibration leaves "
-            "them out. Look for noise, a loose contact, a loopback, another kind of device or a "
-            "wrong position. "
-            f"--exclude-{role}s {','.join(map(str, outliers))} leaves them out without this "
-            "warning."
-        )
     return found
+
+
+def unlike_takes_warning(share: float) -> str:
+    return (
+        f"the takes differ by more than their positions explain: up to {share:.0%} of the sound of "
+        "one is in no other. A directional loudspeaker that was turned does this, as do unlike "
+        "loudspeakers and a room that changed. So a new source is poorly predicted, and no small "
+        "flaw of the sources is corrected."
+    )
 
 
 def normalised_warning(what: str) -> str:

@@ -15,6 +15,7 @@ from krr_tf.measurements.significance import improves
 
 _PREDICTIVE = -6.0  # dB: a frequency with a larger error shows the field, and not the flaws
 _FLOOR = 1e-3  # of the energy: frames of time blur a field by up to this much
+_CLOSE = 0.05  # of the energy: what the neighbours of a position may miss of a diffuse field
 MARGIN = 0.15  # dB: false flaws gain less than this in the flawless rooms of the benchmarks
 
 
@@ -37,6 +38,21 @@ def errors_in(snapshots: Snapshots, patches: list[Patch]) -> np.ndarray:
         fields = fields_of(snapshots.take(patch.members))
         part[:, : len(patch.members)] = errors_of(fields, waves_of(fields))
     return table.reshape(-1, LARGEST)
+
+
+def unexplained(fields: Fields, waves: Waves) -> np.ndarray:
+    """The share [n] of each position's sound that the others miss, though they stand close enough.
+
+    It is the upper quartile over those frequencies, since a device may be unlike in only some of
+    them. NaN where there are too few. A field that is not diffuse may be missed twice as much.
+    """
+    rows = np.unique(fields.frequencies, return_index=True)[1]
+    inverse = np.linalg.inv(waves.diffuse[rows] + _FLOOR * np.eye(len(fields.positions)))
+    expected, errors = 1 / np.einsum("fnn->fn", inverse), errors_of(fields, waves)
+    shares = (
+        x[np.isfinite(x)] for x in np.where(expected < _CLOSE, errors - 2 * expected, np.nan).T
+    )
+    return np.array([np.quantile(x, 0.75) if len(x) >= 4 else np.nan for x in shares])
 
 
 def _telling(before: np.ndarray, after: np.ndarray, floor: float) -> np.ndarray:

@@ -19,6 +19,10 @@ class Patch(NamedTuple):
     core: np.ndarray  # whether each is this patch's own; the rest is a rim of neighbours
 
 
+def are_dense(positions: np.ndarray) -> bool:
+    return len(positions) >= 3 and neighbour_gap(positions) < SPARSE
+
+
 def clusters_of(positions: np.ndarray) -> list[np.ndarray]:
     """The indices of each cluster of three or more, such as a zone.
 

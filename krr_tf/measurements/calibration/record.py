@@ -52,6 +52,7 @@ class Calibration(NamedTuple):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     unmodelled: str = ""  # the kind of array, if the receivers are not pressure in open air
+    unshared: float = 0.0  # the share of a take's sound that is in no other, if that is large
 
     def of(self, role: Role) -> Flaws:
         return self.sources if role == "source" else self.receivers

@@ -9,7 +9,13 @@ import numpy as np
 
 from krr_tf import machine
 from krr_tf.measurements.calibration.fields import Fields, fields_of
-from krr_tf.measurements.calibration.left_out import MARGIN, errors_of, lowers, margin_of
+from krr_tf.measurements.calibration.left_out import (
+    MARGIN,
+    errors_of,
+    lowers,
+    margin_of,
+    unexplained,
+)
 from krr_tf.measurements.calibration.likelihood import next_excess, waves_of, with_learned_powers
 from krr_tf.measurements.calibration.patches import clusters_of, patches_of, stitched
 from krr_tf.measurements.calibration.record import Flaws
@@ -53,9 +59,11 @@ def _table(
         sought = [] if idle and excess.max() ** 2 < _NOISY else kinds
         with ThreadPoolExecutor(min(machine.cores(), 2)) as pool:  # one for each half
             table, excess = _small_flaws(learned, unknowns, sought, excess, tries, pool.map)
+        # A device that lacks part of the spectrum adds no noise: silence would predict it better.
+        unlike = np.fmax(excess / _NOISY, unexplained(*mended(learned, unknowns, table)))
         # More than a quarter of the devices are no exceptions.
-        worst = np.argsort(-excess)[: len(aside) // 4 - aside.sum()]
-        misfits = _misfits(learned, unknowns, table, worst[excess[worst] > _NOISY], tries)
+        worst = np.argsort(-unlike)[: len(aside) // 4 - aside.sum()]
+        misfits = _misfits(learned, unknowns, table, worst[unlike[worst] > 1], tries)
         if not misfits.any():
             return np.where(aside, np.nan, table)
         aside |= misfits

@@ -7,14 +7,17 @@ import numpy as np
 
 from krr_tf.blas import blas_threads
 from krr_tf.measurements.calibration import findings
+from krr_tf.measurements.calibration.agreement import misfits, unlike_takes
 from krr_tf.measurements.calibration.correction import without_delays
 from krr_tf.measurements.calibration.evidence import evidence_of
 from krr_tf.measurements.calibration.left_out import mean_errors_db
 from krr_tf.measurements.calibration.levels import normalised, with_levels
+from krr_tf.measurements.calibration.patches import are_dense
 from krr_tf.measurements.calibration.pulses import find_loopbacks
 from krr_tf.measurements.calibration.record import ROLES, Calibration, uncalibrated
 from krr_tf.measurements.calibration.sides import (
     compared,
+    relative_to_typical,
     without_gross_faults,
     without_small_flaws,
 )
@@ -70,8 +73,11 @@ def find_flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibrat
         warning = f"{data.origin}: {findings.unmodelled_warning(kind)}"
         note = f"Nothing is corrected for {kind}."
         return untouched._replace(unmodelled=kind, notes=(note,), warnings=(warning,))
-    for role in ROLES[::-1]:
-        found = without_small_flaws(evidence, found, role)
+    gross = found = without_small_flaws(evidence, found, "receiver")
+    found = without_small_flaws(evidence, found, "source")
+    if are_dense(data.sources) and (share := unlike_takes(evidence, gross, found)):
+        found = relative_to_typical(evidence, gross, "source")._replace(unshared=share)
+        warnings.append(findings.unlike_takes_warning(share))
     if found.sources.left_out.any():  # their noise hid the receivers' flaws
         found = without_small_flaws(evidence, found, "receiver")
 
@@ -79,7 +85,8 @@ def find_flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibrat
     for role in ROLES:
         plain = found.with_flaws(role, initial.of(role)._replace(left_out=found.of(role).left_out))
         errors.append(mean_errors_db(*compared(evidence, role, plain, found)))
-        warnings += findings.gross_warnings(role, found.of(role), rate)
+        unlike = misfits(evidence, found, role)
+        warnings += findings.gross_warnings(role, found.of(role), rate, unlike)
         notes += findings.notes_on(role, found.of(role), errors[-1], rate)
     return found._replace(
         errors=(errors[0], errors[1]),

@@ -6,12 +6,11 @@ and the coherence of neighbours propose them. Small flaws are then estimated by 
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import neighbour_gap
 from krr_tf.measurements.calibration.alignment import Faults, faults_from_coherence
 from krr_tf.measurements.calibration.evidence import Evidence
 from krr_tf.measurements.calibration.findings import GROSS_DELAY
 from krr_tf.measurements.calibration.left_out import errors_in, lowers
-from krr_tf.measurements.calibration.patches import LARGEST, SPARSE, clusters_of, patches_of
+from krr_tf.measurements.calibration.patches import LARGEST, are_dense, clusters_of, patches_of
 from krr_tf.measurements.calibration.pulses import MANY_LATE, gross_faults, small_faults
 from krr_tf.measurements.calibration.record import Calibration, Flaws, Role
 from krr_tf.measurements.calibration.refinement import refined, with_diffuse_delays
@@ -19,13 +18,9 @@ from krr_tf.measurements.calibration.unknowns import PRIOR_STD, USUAL
 from krr_tf.measurements.checks.channels import repeats
 
 
-def _is_dense(flaws: Flaws) -> bool:
-    return len(flaws.positions) >= 3 and neighbour_gap(flaws.positions) < SPARSE
-
-
 def _share_a_field(flaws: Flaws, role: Role) -> bool:
     """Loudspeakers far apart do not: each has its own make, and faces its own way."""
-    return role == "receiver" or _is_dense(flaws)
+    return role == "receiver" or are_dense(flaws.positions)
 
 
 def without_gross_faults(evidence: Evidence, calibration: Calibration, role: Role) -> Calibration:
@@ -57,7 +52,7 @@ def without_gross_faults(evidence: Evidence, calibration: Calibration, role: Rol
     if not timed and np.mean(flaws.delay != 0) > MANY_LATE:
         snapshots = evidence.snapshots(calibration.with_flaws(role, flaws), role)
         flaws = with_diffuse_delays(flaws, snapshots) if snapshots else flaws
-    if pulses and located and not _is_dense(flaws):
+    if pulses and located and not are_dense(flaws.positions):
         polarity, gain, delay = small_faults(pulses, role)
         further = (gain - flaws.gain) * gain.any(), (delay - flaws.delay) * delay.any()
         flaws = tried(Faults(polarity, *further), everywhere, proven=True)
@@ -68,9 +63,8 @@ def without_small_flaws(evidence: Evidence, calibration: Calibration, role: Role
     """`calibration` with the remaining flaws of `role`, and the devices that it sets aside."""
     flaws = calibration.of(role)
     if _share_a_field(flaws, role) and (snapshots := evidence.snapshots(calibration, role)):
-        flaws = refined(flaws, snapshots, PRIOR_STD if _is_dense(flaws) else USUAL)
-    measured = evidence.measured.sum(1 if role == "source" else 0) > 0
-    return calibration.with_flaws(role, _relative_to_typical(flaws, measured))
+        flaws = refined(flaws, snapshots, PRIOR_STD if are_dense(flaws.positions) else USUAL)
+    return relative_to_typical(evidence, calibration.with_flaws(role, flaws), role)
 
 
 def compared(
@@ -102,9 +96,10 @@ def _with_faults(flaws: Flaws, faults: Faults, indices: np.ndarray) -> Flaws:
     return flaws._replace(polarity=polarity, gain=gain, delay=delay)
 
 
-def _relative_to_typical(flaws: Flaws, measured: np.ndarray) -> Flaws:
-    """`flaws` less what all `measured` [n] positions share, which cannot be told from the room."""
-    kept = measured & ~flaws.left_out
+def relative_to_typical(evidence: Evidence, calibration: Calibration, role: Role) -> Calibration:
+    """Less what all measured positions of `role` share, which cannot be told from the room."""
+    flaws = calibration.of(role)
+    kept = evidence.measured.any(1 if role == "source" else 0) & ~flaws.left_out
 
     def less_median(values: np.ndarray) -> np.ndarray:
         return ((values - np.median(values[kept], 0)).T * kept).T
@@ -120,7 +115,7 @@ def _relative_to_typical(flaws: Flaws, measured: np.ndarray) -> Flaws:
         return values - kept * (values[usual].mean() if most else 0)
 
     majority = -1 if flaws.polarity[kept].sum() < 0 else 1
-    return flaws._replace(
+    flaws = flaws._replace(
         polarity=np.where(kept, majority * flaws.polarity, 1),
         gain=less_median(flaws.gain),
         response=less_median(flaws.response.real) + 1j * less_median(flaws.response.imag),
@@ -128,6 +123,7 @@ def _relative_to_typical(flaws: Flaws, measured: np.ndarray) -> Flaws:
         stretch=less_trimmed_mean(flaws.stretch, np.inf),
         offset=_mean_over_repeats(flaws.offset, kept, repeats(flaws.positions)),
     )
+    return calibration.with_flaws(role, flaws)
 
 
 def _mean_over_repeats(offset: np.ndarray, kept: np.ndarray, groups: np.ndarray) -> np.ndarray:

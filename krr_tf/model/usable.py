@@ -1,0 +1,66 @@
+"""Where a model is usable, and from that whether its sources sample a region."""
+
+import numpy as np
+
+from krr_tf.acoustics.groups import zones_of
+from krr_tf.measurements.calibration.patches import are_dense
+from krr_tf.model.record import Model, Place
+
+USABLE_DB = -10.0  # the expected NMSE up to which a frequency counts as usable
+
+
+def usable_at(model: Model, place: Place) -> list[float] | None:
+    return usable_range(model.frequencies, model.expected_nmse_db(place), model.figures.quorum)
+
+
+def usable_range(
+    frequencies: np.ndarray, nmse_db: np.ndarray, quorum: float = 0.5
+) -> list[float] | None:
+    """The widest run of usable frequencies."""
+    good = _usable(frequencies, nmse_db, quorum)
+    starts, stops = np.flatnonzero(np.diff([False, *good, False])).reshape(-1, 2).T
+    if not len(starts):
+        return None
+    widest = np.argmax(frequencies[stops - 1] - frequencies[starts])
+    return [float(frequencies[starts[widest]]), float(frequencies[stops[widest] - 1])]
+
+
+def _usable(frequencies: np.ndarray, nmse_db: np.ndarray, quorum: float) -> np.ndarray:
+    """Whether [F] the error is low enough over more than the `quorum` of a third of an octave."""
+    low, high = (
+        np.searchsorted(frequencies, frequencies * 2 ** (x / 6), "left" if x < 0 else "right")
+        for x in (-1, 1)
+    )
+    # An even window about each frequency, or it would lean towards one side.
+    index = np.arange(len(frequencies))
+    reach = np.minimum(index - low, high - 1 - index)
+    low_ones = np.r_[0, np.cumsum(nmse_db <= USABLE_DB)]
+    count = low_ones[index + reach + 1] - low_ones[index - reach]
+    return (count > quorum * (2 * reach + 1)) & ~np.isnan(nmse_db)
+
+
+def has_fixed_sources(model: Model) -> bool:
+    """Whether they stand in clusters, or new ones are usable over under half as wide a band."""
+    if not model.sources_known or len(model.sources) == 1:
+        return True
+    new, measured = (_usable_share(model, x) for x in (Place.BOTH, Place.RECEIVER))
+    if len(model.receivers) == 1 or not measured:
+        return False
+    return bool(new < measured / 2 or zones_of(model.sources).any())
+
+
+def keeps_loudspeakers(model: Model) -> bool:
+    """Whether each source is a loudspeaker of its own, and they do not sample a region.
+
+    Where the receivers cannot show that, sources far apart are so unless they predict each other.
+    """
+    if len(model.receivers) > 1 and _usable_share(model, Place.RECEIVER):
+        return has_fixed_sources(model)
+    return not are_dense(model.sources) and _usable_share(model, Place.SOURCE) < 0.5
+
+
+def _usable_share(model: Model, place: Place) -> float:
+    """Of the fitted band."""
+    widths = np.gradient(model.frequencies) if len(model.frequencies) > 1 else np.ones(1)
+    usable = _usable(model.frequencies, model.expected_nmse_db(place), model.figures.quorum)
+    return float(widths @ usable / widths.sum())
