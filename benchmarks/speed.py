@@ -20,7 +20,7 @@ import psutil
 from scipy.linalg import blas, lapack
 
 import krr_tf
-from benchmarks import release, spatial
+from benchmarks import release, spatial, streaming
 from benchmarks.command import run_parts
 from benchmarks.host import outside_graphs
 from benchmarks.layouts import BASS_WALLS
@@ -269,5 +269,5 @@ def scaling() -> None:
 if __name__ == "__main__":
     responses = release.the_office, release.the_zones, release.the_study, release.mesh_sized
     responses += release.many_zones, release.many_pairs, release.longer, moving, spatial.times
-    responses += walls, outside_graphs
+    responses += walls, outside_graphs, streaming.long_sounds, streaming.quick_turn
     run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers)

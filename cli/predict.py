@@ -1,6 +1,7 @@
 """The commands that use a model: predict, auralize and export."""
 
 import warnings
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -116,26 +117,32 @@ def auralize(
 ) -> None:
     """Play a dry recording through the room. Either position may move."""
     from krr_tf.acoustics.geometry import along
-    from krr_tf.formats.files.atomic import check_file_output
-    from krr_tf.formats.wav.audio import read_audio, write_audio
+    from krr_tf.formats.files.atomic import atomic_file, check_file_output
+    from krr_tf.formats.wav.audio import read_blocks, write_blocks
+    from krr_tf.uses.mixing import one_channel
+    from krr_tf.uses.normalization import normalized
 
     if out.suffix.lower() != ".wav":
         raise krr_tf.KrrError(f"{out} must end in .wav.")
     protect_inputs(out, model, dry, Path(source), Path(receiver), hrtf)
     check_file_output(out, overwrite)
-    samples, rate = read_audio(dry)
+    channels, header = read_blocks(dry)
+    signal, rate = one_channel(channels), header.rate
     (source_times, start, _), (receiver_times, end, turns) = (
         _place(source, "--source", False),
         _place(receiver, "--receiver", binaural or ambisonics is not None),
     )
     fitted = krr_tf.load(model)
-    times = {"source_times": source_times, "receiver_times": receiver_times}
-    wet = krr_tf.auralize(
+    from krr_tf.uses.auralization import auralized  # only now, since it loads TensorFlow
+
+    wet = auralized(
         fitted,
-        samples,
+        signal,
         rate,
         start,
         end,
+        source_times=source_times,
+        receiver_times=receiver_times,
         full_band=full_band,
         seed=seed,
         ambisonics=ambisonics,
@@ -143,19 +150,16 @@ def auralize(
         hrtf=hrtf,
         yaw=yaw if turns is None else yaw + turns,
         device=device,
-        **times,
     )
-    peak = float(abs(wet).max())
-    if normalize and peak:
-        wet, peak = wet * 0.891 / peak, 0.891
-    elif peak > 1:
+    with atomic_file(out, overwrite) as scratch, closing(wet.blocks):
+        blocks = normalized(wet, scratch.parent) if normalize else wet.blocks
+        peak = write_blocks(scratch, blocks, wet.shape, rate)
+    if peak > 1:
         message = f"{out} peaks at {peak:.3g} and may clip when played. --normalize scales it."
         warnings.warn(message, krr_tf.KrrWarning, stacklevel=1)
-    write_audio(out, wet, rate, overwrite=overwrite)
-    print(
-        f"Wrote {out}: {len(wet) / rate:.2f} s{_channels(ambisonics, binaural)}, peak {peak:.3g}."
-    )
-    if (count := samples.shape[1]) > 1:
+    seconds = wet.shape[0] / rate
+    print(f"Wrote {out}: {seconds:.2f} s{_channels(ambisonics, binaural)}, peak {peak:.3g}.")
+    if (count := header.channels) > 1:
         print(f"The source plays the mean of the {count} channels of {dry}, unless they cancel.")
     _print_support(fitted, along(start), along(end), ambisonics, binaural)
     (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))

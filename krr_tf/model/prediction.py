@@ -305,7 +305,8 @@ def responses_at_pairs(
 ) -> Generator[np.ndarray, None, None]:
     """The responses [C, T] from each source on a path to its own listener."""
     pairs = Pairs(*devices.grid)
-    count, step = len(pairs.sources), _THREADS * responses_at_once(model, listener)
+    # One piece at a time: a second would hold hundreds of MB, and the caller works meanwhile.
+    count, step = len(pairs.sources), responses_at_once(model, listener)
     yaw = np.zeros(count) if yaw is None else yaw
     most = np.clip(_ALONG // listener.harmonics, 64, 512)
 

@@ -1,13 +1,14 @@
 """A dry signal as it would sound in the room."""
 
 import warnings
-from collections.abc import Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Generator
+from contextlib import closing
 from os import PathLike
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from krr_tf import memory
 from krr_tf.acoustics.free_field import COINCIDENT
 from krr_tf.acoustics.geometry import Grid, Pairs, along, closest_to_origin
 from krr_tf.errors import KrrError, KrrWarning
@@ -16,16 +17,17 @@ from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
-from krr_tf.model.prediction import checked_grid, heard_on, responses_at_pairs
+from krr_tf.model.prediction import checked_grid, responses_at_pairs
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_positive
 from krr_tf.spatial.heads import RADIUS
-from krr_tf.uses.convolution import render
-from krr_tf.uses.mixing import one_channel
+from krr_tf.uses.convolution import Stream, convolved, tail_length
+from krr_tf.uses.mixing import in_blocks, one_channel
+from krr_tf.uses.schedule import Movement, schedule_of
 
 _FOLLOWED = 8000.0  # Hz, up to which a moving end's full band is followed wave by wave
-_A_CYCLE = 6  # responses for each wavelength there, which is two at 24 kHz
+_AT_ONCE = 4096  # points of a path, whose devices are held at a time
 
 
 def auralize(
@@ -75,11 +77,54 @@ def auralize(
     >>> krr_tf.auralize(model, tone, 1000, [0.6, 0.8, 0.5], path, binaural=True, yaw=[0, 90]).shape
     (1063, 2)
     """
-    timing, signal = timing_of(model), one_channel(dry)
+    wet = auralized(
+        model,
+        one_channel(in_blocks(dry)),
+        sample_rate,
+        source,
+        receiver,
+        source_times=source_times,
+        receiver_times=receiver_times,
+        full_band=full_band,
+        seed=seed,
+        ambisonics=ambisonics,
+        binaural=binaural,
+        hrtf=hrtf,
+        yaw=yaw,
+        device=device,
+    )
+    length, channels = wet.shape
+    memory.require(
+        8 * length * channels,
+        f"A sound of {length:,} samples in {channels} channel{'s' * (channels > 1)}",
+        "Use the command krr-tf auralize, which writes to a file as it goes, or a shorter sound.",
+    )
+    return wet.whole() if ambisonics is not None or binaural else wet.whole()[:, 0]
+
+
+def auralized(
+    model: Model,
+    dry: Stream,
+    sample_rate: float,
+    source: ArrayLike,
+    receiver: ArrayLike,
+    *,
+    source_times: ArrayLike | None,
+    receiver_times: ArrayLike | None,
+    full_band: bool,
+    seed: int,
+    ambisonics: int | None,
+    binaural: bool,
+    hrtf: str | PathLike[str] | None,
+    yaw: ArrayLike,
+    device: str,
+) -> Stream:
+    """`auralize` from a stream [T] to a stream [T', channels], whose blocks must be closed."""
+    timing, (length,) = timing_of(model), dry.shape
     check_positive("sample-rate", sample_rate)
     repeat_doubts(model)
     grid = checked_grid(model, source, receiver, paths=True)
-    spatial, duration = ambisonics is not None or binaural, len(signal) / sample_rate
+    spatial, duration = ambisonics is not None or binaural, length / sample_rate
     degrees = checked_yaw(yaw, len(grid.receivers) if len(grid.receivers) > 1 else None, spatial)
     paths = grid.sources, np.broadcast_to(grid.receivers, (len(degrees), 3))
     angles = np.radians(_continuous(degrees))
@@ -106,23 +151,25 @@ def auralize(
         )
     top = max(model.frequencies[-1], min(_FOLLOWED, timing.sample_rate / 2) if sound else 0)
     k = 2 * np.pi * top / model.sound_speed
-    # The radians a second by which a wave's phase changes, at an ear or in the highest order.
-    phases = k * steps[0], k * steps[1] + max(listener.order, k * RADIUS * binaural) * turns
-    pace = sum(np.max(x / np.diff(t), initial=0) for x, t in zip(phases, clocks, strict=True))
+    a_turn = max(listener.order, k * RADIUS * binaural)  # in the highest order, or at an ear
+    phases = k * paths[0], k * paths[1], a_turn * angles[:, None]
+    schedule = schedule_of(list(map(Movement, (*clocks, clocks[1]), phases)), duration)
 
-    def responses_at(times: np.ndarray) -> Iterable[np.ndarray]:
-        if not pace:
-            devices = played_at(model, grid.take([0], [0]))
-            return heard_on(model, devices, sound, listener, angles[:1])[0]
-        turned = np.interp(times, clocks[1], angles)
-        devices = played_at(model, places_at(times))
-        responses = responses_at_pairs(model, devices, sound, listener, turned)
-        return stack.enter_context(closing(responses))  # its thread must not outlive an error
+    def responses() -> Generator[np.ndarray, None, None]:
+        for times in np.array_split(schedule.times, len(schedule.times) // _AT_ONCE + 1):
+            devices, turned = (
+                played_at(model, places_at(times)),
+                np.interp(times, clocks[1], angles),
+            )
+            yield from responses_at_pairs(model, devices, sound, listener, turned)
 
-    hop = np.clip(2 * np.pi / _A_CYCLE / max(pace, 1e-9), 0.002, 0.1)
-    with on_device(device), ExitStack() as stack:
-        wet = render(signal, sample_rate, responses_at, timing.sample_rate, pace > 0, hop)
-    return wet if spatial else wet[:, 0]
+    def blocks() -> Generator[np.ndarray, None, None]:
+        # The responses' thread must not outlive an error.
+        with on_device(device), closing(responses()) as each, closing(dry.blocks):
+            yield from convolved(dry.blocks, sample_rate, each, timing.sample_rate, schedule)
+
+    tail = tail_length(timing.length, sample_rate, timing.sample_rate)
+    return Stream((length + tail, listener.channels), blocks())
 
 
 def _continuous(degrees: np.ndarray) -> np.ndarray:
@@ -148,6 +195,6 @@ def _clock(steps: np.ndarray, times: ArrayLike | None, duration: float) -> np.nd
             f"The path's times run from {clock[0]:g} to {clock[-1]:g} s, but the sound from 0 to "
             f"{duration:.3g} s, so most of the path is not heard. Give seconds from its start.",
             KrrWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return clock

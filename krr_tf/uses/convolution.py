@@ -1,80 +1,93 @@
 """A dry signal as it is heard through fixed or changing room responses."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from fractions import Fraction
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.signal import fftconvolve, firwin, oaconvolve, upfirdn
+from scipy.signal import fftconvolve, firwin, upfirdn
 
-from krr_tf.errors import KrrError
+from krr_tf.uses.schedule import REACH, STILL, Schedule
 
 _ZERO_CROSSINGS = 48  # a side, of the resampling filter: flat to 0.94 of the lower Nyquist
 _KAISER_BETA = 9.0  # -90 dB
-_REACH = 3  # hops on either side of its own, over which a response counts
 
-ResponsesAt = Callable[[np.ndarray], Iterable[np.ndarray]]
+
+class Stream(NamedTuple):
+    """A sound whose blocks, with time first, are made as they are asked for."""
+
+    shape: tuple[int, ...]
+    blocks: Generator[np.ndarray, None, None]
+
+    def whole(self) -> np.ndarray:
+        result, start = np.empty(self.shape), 0
+        with closing(self.blocks):
+            for block in self.blocks:
+                result[start : start + len(block)] = block
+                start += len(block)
+        return result
 
 
 def render(
     dry: np.ndarray,
     dry_rate: float,
-    responses_at: ResponsesAt,
+    responses_at: Callable[[np.ndarray], Iterable[np.ndarray]],
     response_rate: float,
-    moving: bool,
-    hop_seconds: float = 0.02,
+    moving: Schedule | Literal[False],
 ) -> np.ndarray:
-    """`dry` [T] convolved with C room responses: [T', C] at `dry_rate`, with the whole tail.
+    """`convolved` for a short sound [T] in one piece, with the responses at any times [n]."""
+    schedule = moving or STILL
+    blocks = convolved([dry], dry_rate, responses_at(schedule.times), response_rate, schedule)
+    return np.concatenate(list(blocks))
 
-    `responses_at` maps times [n], in seconds from the first dry sample to the last, to the
-    responses [C, taps] of each, at `response_rate`. Unless `moving`, it is asked once, for time 0.
-    Otherwise it is asked every `hop_seconds`, and each sample passes through the responses of its
-    own time, as a windowed sinc interpolates them.
+
+def convolved(
+    dry: Iterable[np.ndarray],
+    dry_rate: float,
+    responses: Iterable[np.ndarray],
+    response_rate: float,
+    schedule: Schedule,
+) -> Generator[np.ndarray, None, None]:
+    """The blocks [n] of `dry` through C room responses: blocks [n', C], with the whole tail.
+
+    `responses` are those [C, taps] at the schedule's times, and at `response_rate`. Each sample
+    passes through the responses of its own time, as a windowed sinc interpolates them.
     """
-    dry = np.asarray(dry, float)
-    if dry.ndim != 1 or dry.size == 0:
-        raise KrrError(f"the dry signal must be one channel with samples, not of shape {dry.shape}")
-    if not np.isfinite(dry).all():
-        raise KrrError("the dry signal holds NaN or infinite samples")
-    if not (0 < dry_rate < np.inf and 0 < response_rate < np.inf):
-        raise KrrError(f"sample rates must be positive, not {dry_rate:g} and {response_rate:g} Hz")
-    if moving and not 0 < hop_seconds < np.inf:
-        raise KrrError(f"the hop must be a positive time, not {hop_seconds:g} s")
-
-    ratio = Fraction(dry_rate / response_rate).limit_denominator(10_000)
-    resample, lead = _resampler(ratio)
-    hop = max(1, round(hop_seconds * dry_rate)) if moving else len(dry)
-    middles = np.arange(0, len(dry) - 1 + hop, hop) if moving else np.zeros(1, int)
-    times = np.minimum(middles, len(dry) - 1) / dry_rate
-    convolve, reach = fftconvolve if moving else oaconvolve, _REACH * hop
-    kernel = _interpolator(hop) if moving else np.ones(2 * reach + 1)
-    # The first responses and the last also stand for those before and after them.
-    ends = np.zeros((_REACH * 2 + 1) * hop)
-    ends[: len(kernel)] = kernel
-    ends = np.cumsum(ends.reshape(-1, hop), 0).ravel()[: len(kernel)] if moving else kernel
-
-    wet, length = np.empty((0, 0)), 0
-    for middle, responses in zip(middles, responses_at(times), strict=True):
-        shares = kernel + (ends - kernel) * (middle == middles[-1])
-        shares += (ends - kernel)[::-1] * (middle == 0)
-        start, stop = max(0, middle - reach), min(len(dry), middle + reach + 1)
-        segment = dry[start:stop] * shares[start - middle + reach : stop - middle + reach]
-        filters = resample(responses)
-        if length == 0:
-            length = len(dry) - 1 + int(np.ceil(responses.shape[1] * float(ratio) - 1e-9))
-            wet = np.zeros((len(filters), len(dry) + filters.shape[1] - 1))
-        part = convolve(segment[None], filters, axes=1)
-        wet[:, start : start + part.shape[1]] += part
-    return np.ascontiguousarray(wet[:, lead : lead + length].T)
+    resample, lead = _resampler(_ratio(dry_rate, response_rate))
+    coming, held = iter(responses), dict[int, np.ndarray]()
+    begins, ends = schedule.edges[:-1] - REACH, schedule.edges[1:] - 1 + REACH
+    start, tail = 0, np.zeros((1, 0))
+    for block in dry:
+        # With the next block's first sample, which tells what responses that block needs too.
+        hops = schedule.hops_at(np.arange(start, start + len(block) + 1) / dry_rate)
+        wet = None
+        for index in range(np.searchsorted(ends, hops[0]), np.searchsorted(begins, hops[-1])):
+            if index not in held:
+                response = next(coming)
+                held[index], taps = resample(response), response.shape[1]
+            filters = held[index] if ends[index] >= hops[-1] else held.pop(index)
+            if wet is None:
+                wet = np.zeros((len(filters), len(block) + filters.shape[1] - 1))
+                wet[:, : tail.shape[1]] = tail
+            first, last = np.searchsorted(hops[:-1], [begins[index], ends[index]])
+            if first < last:
+                segment = block[first:last] * schedule.shares(index, hops[first:last])
+                part = fftconvolve(segment[None], filters, axes=1)
+                wet[:, first : first + part.shape[1]] += part
+        assert wet is not None
+        yield wet[:, max(lead - start, 0) : len(block)].T
+        start, tail = start + len(block), wet[:, len(block) :]
+    yield tail[:, max(lead - start, 0) : lead + tail_length(taps, dry_rate, response_rate)].T
 
 
-def _interpolator(hop: int) -> np.ndarray:
-    """The share [2 R hop + 1] of one response in the samples round it. Those of all sum to one.
+def tail_length(taps: int, dry_rate: float, response_rate: float) -> int:
+    """The samples by which responses of so many `taps` lengthen a sound."""
+    return int(np.ceil(taps * float(_ratio(dry_rate, response_rate)) - 1e-9)) - 1
 
-    It follows a change to -60 dB if there are six hops in its cycle.
-    """
-    steps = np.arange(-_REACH * hop, _REACH * hop) / hop
-    shares = (np.sinc(steps) * np.kaiser(len(steps) + 1, 6)[:-1]).reshape(-1, hop)
-    return np.append(shares / shares.sum(0), 0)
+
+def _ratio(dry_rate: float, response_rate: float) -> Fraction:
+    return Fraction(dry_rate / response_rate).limit_denominator(10_000)
 
 
 def _resampler(ratio: Fraction) -> tuple[Callable[[np.ndarray], np.ndarray], int]:

@@ -1,4 +1,5 @@
 import threading
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -38,6 +39,41 @@ def test_a_moving_receiver_starts_and_ends_like_fixed_ones_and_does_not_click(mo
     assert difference_db(first, last) > -10
     spectrum = np.abs(np.fft.rfft(moving[2000:14000] * np.blackman(12000)))
     assert spectrum[1200:].max() < 1e-4 * spectrum.max()  # above 800 Hz
+
+
+def test_a_walk_and_a_quick_turn_are_heard_as_predicted_for_each_sample(model):
+    dry, times, yaw = (
+        np.random.default_rng(0).normal(size=1200),
+        [0.1, 0.3, 0.4, 0.45],
+        [0, 0, 0, 60],
+    )
+    path = np.add(RECEIVER, np.outer([0, 1, 1, 1], [0.08, 0.03, 0]))
+    *place, turn = (np.interp(np.arange(1200) / 2000, times, x) for x in (*path.T, yaw))
+    options = {"binaural": True, "full_band": False}
+    each = krr_tf.predict(model, SOURCE, np.transpose(place), rir=True, yaw=turn, **options).rir[0]
+    truth = np.zeros((len(dry) + each.shape[2] - 1, 2))
+    for start, response in enumerate(each):
+        truth[start : start + each.shape[2]] += dry[start] * response.T
+    wet = krr_tf.auralize(model, dry, 2000, SOURCE, path, receiver_times=times, yaw=yaw, **options)
+    assert difference_db(wet, truth) < -55
+
+
+def test_little_memory_is_needed_beside_the_result(model):
+    dry = np.ones(4_000_000, np.float32)
+    krr_tf.auralize(model, dry[:9], 48000, SOURCE, RECEIVER, binaural=True)  # traces the graphs
+    tracemalloc.start()
+    try:
+        wet = krr_tf.auralize(model, dry, 48000, SOURCE, RECEIVER, binaural=True)
+        assert tracemalloc.get_traced_memory()[1] < 1.3 * wet.nbytes
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_result_that_cannot_fit_is_refused_ahead(model, monkeypatch):
+    monkeypatch.setattr("krr_tf.machine.available_bytes", lambda: 2**28)
+    monkeypatch.delattr("krr_tf.uses.auralization.convolved")
+    with pytest.raises(krr_tf.KrrError, match=r"16 channels needs about 0\.5 GiB.*krr-tf auralize"):
+        krr_tf.auralize(model, np.ones(4_000_000), 48000, SOURCE, RECEIVER, ambisonics=3)
 
 
 def test_the_responses_along_a_path_are_those_at_its_points(model):

@@ -3,12 +3,21 @@ import pytest
 
 import krr_tf
 from krr_tf import KrrError, KrrWarning
-from krr_tf.uses.mixing import one_channel
+from krr_tf.uses import mixing
 from tests.rooms import RECEIVER, SOURCE
 
 A, B, C = np.random.default_rng(0).normal(size=(3, 20000))
 SECOND_HALF = np.arange(20000) >= 10000
 HIGH = np.fft.irfft(np.fft.rfft(A) * (np.arange(10001) > 5000))
+
+
+@pytest.fixture(autouse=True)
+def several_blocks(monkeypatch):
+    monkeypatch.setattr(mixing, "BLOCK", 4096)
+
+
+def one_channel(dry):
+    return mixing.one_channel(mixing.in_blocks(dry)).whole()
 
 
 @pytest.mark.parametrize(

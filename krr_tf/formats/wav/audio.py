@@ -1,5 +1,7 @@
 """Sound files. Samples are never normalised, and are written as 32-bit floats."""
 
+import math
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,13 +10,15 @@ import soundfile
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_file
-from krr_tf.formats.files.guards import MAX_AT_ONCE, check_file, check_limit, reading
+from krr_tf.formats.files.guards import MAX_AT_ONCE, MAX_TOTAL, check_file, check_limit, reading
 from krr_tf.formats.wav.partial import refuse_joined, refuse_truncated, whole_mp3
 from krr_tf.formats.wav.streamed import UNKNOWN_FRAMES, blocks_of, open_sound
 
 MAX_CHANNELS = 1024  # of libsndfile
+BLOCK = 2**16  # frames of a long sound that are held at a time
 _RIFF_BYTES = 2**32 - 2**16  # what fits a 32-bit size, with room for the header
 _PCM_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+_PLAIN = {*_PCM_BITS, "FLOAT", "DOUBLE"}  # FLAC too; a lossy decoder may not resume exactly
 
 
 class AudioHeader(NamedTuple):
@@ -24,7 +28,7 @@ class AudioHeader(NamedTuple):
     full_scale: float | None  # the largest sample of integer PCM
 
 
-def audio_header(path: Path) -> AudioHeader:
+def audio_header(path: Path, limit: int = MAX_AT_ONCE) -> AudioHeader:
     """The header of a sound file that holds all that it promises."""
     check_file(path)
     with reading(path), open_sound(path) as sound:
@@ -34,7 +38,7 @@ def audio_header(path: Path) -> AudioHeader:
             frames = sum(map(len, blocks_of(path, sound)))
         if frames == 0:
             raise KrrError(f"{path} is empty: it has a header and no samples.")
-        check_limit(path, frames * sound.channels, MAX_AT_ONCE, "samples")
+        check_limit(path, frames * sound.channels, limit, "samples")
         if sound.format == "FLAC" and sound.seekable():
             # Only decoding its last frame shows whether a FLAC file is whole.
             sound.seek(frames - 1)
@@ -50,21 +54,45 @@ def read_samples(path: Path) -> np.ndarray:
     with reading(path), open_sound(path) as sound:
         if sound.format == "MP3":
             return whole_mp3(path)
-        if sound.format not in ("WAV", "WAVEX", "RF64"):  # whose sizes have been compared
-            refuse_joined(path)
+        _refuse_joined(path, sound)
         if sound.frames == UNKNOWN_FRAMES:
             return np.concatenate(list(blocks_of(path, sound)))
         return sound.read(sound.frames, dtype="float64", always_2d=True)
+
+
+def _refuse_joined(path: Path, sound: soundfile.SoundFile) -> None:
+    if sound.format not in ("WAV", "WAVEX", "RF64"):  # whose sizes have been compared
+        refuse_joined(path)
 
 
 def read_audio(path: Path | str) -> tuple[np.ndarray, int]:
     """Samples [T, C] as float64, and their rate in Hz."""
     path = Path(path)
     header = audio_header(path)
-    samples = read_samples(path)
+    return _finite(path, read_samples(path)), header.rate
+
+
+def read_blocks(path: Path) -> tuple[Callable[[], Iterator[np.ndarray]], AudioHeader]:
+    """What goes through the samples [n, C] of `read_audio` anew at each call, and the header."""
+    header = audio_header(path, MAX_TOTAL)
+    with reading(path), open_sound(path) as sound:
+        if sound.subtype not in _PLAIN:
+            whole = read_audio(path)[0]
+            return lambda: iter(np.split(whole, range(BLOCK, len(whole), BLOCK))), header
+        _refuse_joined(path, sound)
+
+    def blocks() -> Iterator[np.ndarray]:
+        with reading(path), open_sound(path) as sound:
+            while len(block := sound.read(BLOCK, dtype="float64", always_2d=True)):
+                yield _finite(path, block)
+
+    return blocks, header
+
+
+def _finite(path: Path, samples: np.ndarray) -> np.ndarray:
     if not np.isfinite(samples).all():
         raise KrrError(f"{path} holds samples that are NaN or infinite.")
-    return samples, header.rate
+    return samples
 
 
 def write_audio(
@@ -96,8 +124,23 @@ def check_wav(path: Path, channels: int, rate: float) -> None:
 
 
 def write_samples(path: Path, samples: np.ndarray, rate: float) -> None:
-    container = "WAV" if 4 * samples.size < _RIFF_BYTES else "RF64"
+    write_blocks(path, [samples], samples.shape, rate)
+
+
+def write_blocks(
+    path: Path, blocks: Iterable[np.ndarray], shape: tuple[int, ...], rate: float
+) -> float:
+    """Write a sound of `shape` [T] or [T, C] as its blocks come, and return its peak."""
+    container, peak = "WAV" if 4 * math.prod(shape) < _RIFF_BYTES else "RF64", 0.0
+    channels = math.prod(shape[1:])
     try:
-        soundfile.write(path, samples.astype(np.float32), round(rate), "FLOAT", format=container)
+        with soundfile.SoundFile(
+            path, "w", round(rate), channels, "FLOAT", format=container
+        ) as out:
+            for block in blocks:
+                samples = np.ascontiguousarray(block, np.float32)
+                out.write(samples)
+                peak = max(peak, samples.max(initial=0), -samples.min(initial=0))
     except soundfile.LibsndfileError as error:
         raise OSError(error.error_string.rstrip(".")) from error
+    return float(peak)
