@@ -27,15 +27,7 @@ def inspect(
     sweep: options.Sweep = None,
 ) -> None:
     """Describe a model or measurements. Measurements are checked for common mistakes."""
-    from krr_tf.model.folder import is_model_folder
-
-    if (fitted := is_model_folder(path)) and sweep:
-        raise krr_tf.KrrError(f"{path} is a fitted model, not recordings. Leave out --sweep.")
-    subject = (
-        krr_tf.load(path)
-        if fitted
-        else krr_tf.read_data(path, pressure_channel=pressure_channel, sweep=sweep)
-    )
+    subject = options.read_subject(path, pressure_channel, sweep)
     summary = krr_tf.summarize(subject, sound_speed=sound_speed, temperature=temperature)
     if json:
         print_json(summary)

@@ -11,7 +11,19 @@ from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.machine import environment
 from krr_tf.memory import exhaustion_explained
 
-from . import calibrate, demo, evaluate, fit, inspect, predict, report, reproduce, simulate, suggest
+from . import (
+    calibrate,
+    demo,
+    evaluate,
+    fit,
+    inspect,
+    predict,
+    report,
+    reproduce,
+    room,
+    simulate,
+    suggest,
+)
 
 app = typer.Typer(
     help="Predict a room's response between any source and any receiver from a few dozen of each. "
@@ -51,11 +63,13 @@ for command in (
     predict.predict,
     predict.auralize,
     predict.export,
+    room.parameters,
     suggest.suggest,
     reproduce.reproduce,
     report.report,
 ):
     app.command()(command)
+app.command("map")(room.plan)
 
 
 def run() -> None:

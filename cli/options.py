@@ -72,6 +72,28 @@ def vector(text: str, option: str) -> list[float]:
     return values
 
 
+def band(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = map(float, text.replace(",", ":").split(":"))
+    except ValueError:
+        raise KrrError(f"--band needs LOW:HIGH in Hz, not {text!r}.") from None
+    return low, high
+
+
+def read_subject(path: Path, pressure_channel: bool, sweep: Path | None) -> Any:
+    """The model or the measurements at `path`."""
+    import krr_tf
+    from krr_tf.model.folder import is_model_folder
+
+    if not is_model_folder(path):
+        return krr_tf.read_data(path, pressure_channel=pressure_channel, sweep=sweep)
+    if sweep:
+        raise KrrError(f"{path} is a fitted model, not recordings. Leave out --sweep.")
+    return krr_tf.load(path)
+
+
 def read_selected(
     path: Path,
     keep: tuple[str | None, ...],

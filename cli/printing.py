@@ -3,11 +3,14 @@
 import json
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     import numpy as np
+
+    from krr_tf import RoomParameters
 
 Column: TypeAlias = "Sequence[float] | np.ndarray"
 
@@ -56,11 +59,33 @@ def print_octaves(octaves: dict[str, Any]) -> None:
     from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
 
     title, rows = error_table(octaves, lambda value: _median([value], "-"))
-    print(f"\n{title}")
-    print(f"{'Octave':>6}", *(f"{name:>13}" for name in ERROR_NAMES.values()), sep="  ")
-    for centre, cells in rows.items():
-        print(f"{centre:>6g}", *(f"{cell:>13}" for cell in cells), sep="  ")
+    _print_by_octave(title, ERROR_NAMES.values(), {f"{x:g}": cells for x, cells in rows.items()})
     print(ERRORS_EXPLAINED)
+
+
+def _print_by_octave(title: str, names: Iterable[str], rows: Mapping[str, Sequence[str]]) -> None:
+    print()
+    print_wrapped(title)
+    for first, cells in {"Octave": names, **rows}.items():
+        print(f"{first:>6}", *(f"{cell:>13}" for cell in cells), sep="  ")
+
+
+def print_parameters(found: "RoomParameters") -> None:
+    from krr_tf.measurements.room_acoustics import QUANTITIES
+
+    def cell(name: str, *index: int) -> str:
+        digits = 1 if name.endswith("_db") else 2
+        numbers = [getattr(found, name)[index], *([found.std[name][index]] if found.std else [])]
+        return " +-".join(f"{x:.{digits}f}" for x in numbers if math.isfinite(x)) or "-"
+
+    names = {key: name for key, name in QUANTITIES.items() if key != "sti"}
+    for pair in product(range(len(found.sources)), range(len(found.receivers))):
+        octaves = enumerate(found.frequencies)
+        rows = {f"{centre:g}": [cell(x, *pair, b) for x in names] for b, centre in octaves}
+        title = "Source {} to receiver {}: STI {}".format(*pair, cell("sti", *pair))
+        _print_by_octave(title, names.values(), rows)
+    if found.std:
+        print("\n+- is one standard deviation of the error. 1.64 of them hold 90%.")
 
 
 def print_wrapped(text: str) -> None:
@@ -120,6 +145,11 @@ def print_model(summary: dict[str, Any]) -> None:
         f"direct path {settings['direct']}"
     )
     _print_layout(summary)
+    if summary["room_wide"]:
+        from krr_tf.measurements.room_acoustics import left_out_table
+
+        _print_by_octave(*left_out_table(summary["room_parameters"], "{:.1f}".format))
+        print("`parameters` and `map` give them anywhere. The rest is about the waveform.\n")
     if summary["room_axes"]:
         print("Room axes:", *map(_triple, summary["room_axes"]))
     elif summary["scattered_share"]:
@@ -205,5 +235,5 @@ def print_full_band(summary: dict[str, Any]) -> None:
     print_wrapped(
         f"Full band: the prediction up to {top:g} Hz, filled up where it is poor. Above, the "
         f"direct sound and {count} reflection{'s' * (count != 1)} are paths, and the rest is drawn "
-        "with the measured energy: it sounds right, but is not the true waveform."
+        "with the energy that the measurements imply there. It is not the true waveform."
     )

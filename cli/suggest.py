@@ -29,13 +29,7 @@ def suggest(
     from krr_tf.formats.files.atomic import check_file_output
     from krr_tf.formats.tables.positions import write_positions
 
-    edges = None
-    if band is not None:
-        try:
-            low, high = map(float, band.replace(",", ":").split(":"))
-        except ValueError:
-            raise krr_tf.KrrError(f"--band needs LOW:HIGH in Hz, not {band!r}.") from None
-        edges = low, high
+    edges = options.band(band)
     if out:
         protect_inputs(out, model)
         check_file_output(out, overwrite)

@@ -20,6 +20,8 @@ from .simulation.rooms import simulate as simulate
 from .uses.auralization import auralize as auralize
 from .uses.evaluation import Evaluation as Evaluation
 from .uses.evaluation import evaluate as evaluate
+from .uses.parameters import RoomParameters as RoomParameters
+from .uses.parameters import parameters as parameters
 from .uses.serving import export as export
 from .uses.suggestion import suggest as suggest
 

@@ -1,6 +1,6 @@
 """From measured responses to a `FullBand`."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -8,13 +8,13 @@ from scipy.fft import next_fast_len
 from krr_tf.acoustics.geometry import Grid, Pairs, directions_for, neighbour_gap
 from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.fullband.beams import EARLY, FEWEST_RECEIVERS, envelopes
-from krr_tf.fullband.cosines import band_edges, band_means, cosine_basis, to_cosines
+from krr_tf.fullband.cosines import band_edges, cosine_basis, to_cosines
 from krr_tf.fullband.direct import find_direct
+from krr_tf.fullband.levels import with_levels
 from krr_tf.fullband.pulses import remove_common, remove_direct
-from krr_tf.fullband.record import GUARD, Direct, FullBand, Reflections
+from krr_tf.fullband.record import GUARD, Direct, FullBand, Levels, Reflections
 from krr_tf.fullband.reflections import find_reflections
 from krr_tf.fullband.selection import select_sound
-from krr_tf.fullband.smoothing import smoothed
 from krr_tf.measurements.records import ImpulseResponses
 from krr_tf.precision import rounded
 
@@ -72,16 +72,9 @@ def analyse(
 
     basis, edges = cosine_basis(hop).astype(np.float32), band_edges(hop)
     rest = to_cosines(signals.reshape(len(signals), -1, hop), basis)
-    gaps = np.array([neighbour_gap(side) for side in pairs])
-    levels = np.square(rest, dtype=float) @ band_means(edges)
-    for own in zones:
-        levels[own] = smoothed(levels[own], pairs.take(own), gaps)
-    rest, onset = rounded(rest), max(x.onset for x in found)
-    if 1e-20 < levels.max() < 1e30:  # with 180 dB of range below it
-        levels = levels.astype(np.float32)
-    return FullBand(
-        pairs, swapped, heard, gaps, direct, reflections, lead, onset, start, rest, edges, levels
-    )
+    gaps, onset = np.array([neighbour_gap(side) for side in pairs]), max(x.onset for x in found)
+    parts = pairs, swapped, heard, gaps, direct, reflections, lead, onset, start, rounded(rest)
+    return with_levels(FullBand(*parts, edges, cast(Levels, None)), rate, speed)
 
 
 def _zones(receivers: np.ndarray) -> list[np.ndarray]:
@@ -108,14 +101,16 @@ def _remove_paths(
     `owners` [N] number the sources. The reflections may take this `share` of the most paths.
     """
     top, receivers = min(0.42 * rate, _TOP), np.unique(pairs.receivers, axis=0)
+    begun = signals[:, : int(np.quantile(np.abs(signals).argmax(1), 0.9) + 1.3 * EARLY * rate)]
+    sharp = sound = envelopes(begun, rate, highest := top)
+    shift, delay, in_phase = find_direct(sharp, pairs, owners, speed, sources_known)
+    # A wide array has too many beams there. But in a lower band the floor would blur the onsets.
     while len(directions_for(receivers, 1.5 * np.pi * top / speed, _DIRECTIONS)) == _DIRECTIONS:
         top *= 0.9
-    loudest = np.quantile(np.abs(signals).argmax(1), 0.9)
-    sound = envelopes(signals[:, : int(loudest + 1.3 * EARLY * rate)], rate, top)
-    shift, delay, in_phase = find_direct(sound, pairs, owners, speed, sources_known)
+    sound = sound if top == highest else envelopes(begun, rate, top)
     apparent = Pairs(pairs.sources + shift, pairs.receivers)
     distances = np.linalg.norm(apparent.receivers - apparent.sources, axis=1)
-    earliest = np.quantile(delay + distances / speed - sound.onsets(), 0.9)
+    earliest = np.quantile(delay + distances / speed - sharp.onsets(), 0.9)
     images = find_reflections(sound, apparent, owners, delay, speed, in_phase, share)
 
     short, long = (

@@ -28,6 +28,49 @@ class Reflections(NamedTuple):
     pulses: np.ndarray  # [P, W'], as at 1 m
 
 
+class Sample(NamedTuple):
+    """The pairs from which levels are regressed."""
+
+    pairs: Pairs
+    lengths: np.ndarray  # [2, 2], m, of each side: between neighbours, and over which much changes
+    log_distance: np.ndarray  # [2]: the mean and the deviation of the logarithm of their distances
+
+
+class Regression(NamedTuple):
+    """K levels at the N pairs of a `Sample`."""
+
+    shares: np.ndarray  # [P], of the variance, for each of `regression.parts`
+    mean: np.ndarray  # [K]
+    weights: np.ndarray  # [N, K]
+    scales: np.ndarray  # [K], the variance of each
+
+
+class Energies(NamedTuple):
+    """Natural logarithms of energy. `energies` says how they combine."""
+
+    profile: np.ndarray  # [J', B], the rest's mean power, by hops since the direct sound
+    bands: Regression  # [B]
+    cells: tuple[Regression, ...]  # [C O] together, by cell of time and then by octave
+    direct: Regression  # [2 O'], by half of the pulse and then by octave
+    lags: np.ndarray  # [N], samples by which each pulse is later than its delay says
+
+
+class Room(NamedTuple):
+    """One entry for each of `room_acoustics.QUANTITIES`."""
+
+    centres: np.ndarray  # [O], Hz
+    regressions: tuple[Regression, ...]  # [O] each, or [1]; NaN where most pairs do not show it
+    errors: tuple[
+        np.ndarray, ...
+    ]  # [2, O], mean absolute at left-out positions: ours, the nearest's
+
+
+class Levels(NamedTuple):
+    sample: Sample
+    energies: Energies
+    room: Room
+
+
 class FullBand(NamedTuple):
     """Calibrated responses at N pairs, as paths and a rest in J frames of H cosines."""
 
@@ -42,4 +85,4 @@ class FullBand(NamedTuple):
     start: int  # the sample at which the first frame begins
     rest: np.ndarray  # [N, J, H]
     edges: np.ndarray  # [B + 1], of bands of cosines
-    levels: np.ndarray  # [N, J, B], the mean square of the rest to expect round each pair
+    levels: Levels

@@ -11,7 +11,8 @@ from krr_tf.acoustics.subsets import spread
 from krr_tf.measurements.decay import decay_end, noise_floor, onset
 from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
 
-MOST_VALUES = 2**24  # samples that are kept: 32 MiB on disk
+WHOLE = 1000  # pairs, up to which all are kept
+MOST_VALUES = 2**24  # samples that are kept of more pairs: 32 MiB on disk
 _MOST_PAIRS = 2048
 _SURVEYED = 24  # pairs, from which the stretch is chosen
 _SMOOTHED = 5  # blocks, over which the decay is averaged
@@ -40,7 +41,8 @@ def select_sound(
     start = max(first - 2 * hop - int(across * data.sample_rate), -hop)
     stop = min(first + _NOISE_KEPT[1] * (end - first), length)
     size = (int(stop - start) // hop + 2) * hop
-    rows, columns = _chosen(located, alive, min(MOST_VALUES // size + 1, _MOST_PAIRS))
+    count = WHOLE if alive.sum() <= WHOLE else min(MOST_VALUES // size + 1, _MOST_PAIRS)
+    rows, columns = _chosen(located, alive, count)
     signals = _read(data, rows, columns, span.start + start, size)
     since = (start + np.arange(size) - first) / max(end - first, 1)
     signals *= np.interp(since, _NOISE_KEPT, [1, 0]).astype(np.float32) ** 2

@@ -1,9 +1,9 @@
 """Full-band responses at any pairs, as one graph of plain ops.
 
 Each is the prediction where that can be trusted, and elsewhere the paths plus what the nearest
-measurements say of the rest. What then falls short of the measured energy, in a band and a frame,
-is made up from one random field: every cosine of every frame is a plane wave of its own. All
-weights are continuous in the positions.
+measurements say of the rest. As far as that is uncertain, it is then given the regressed energy, in
+each band and cell of time. What is drawn for that is one random field: every cosine of every frame
+is a plane wave of its own. All weights are continuous in the positions.
 
 A listener hears each path from its direction, and each cosine of the rest from that of its wave.
 """
@@ -12,19 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import WHOLLY_NEW, Pairs
-from krr_tf.fullband.record import NEAREST, Direct, Reflections
+from krr_tf.acoustics.geometry import Pairs
+from krr_tf.fullband.energies import DIRECT, Cells, advanced, cells_of, rest_powers
+from krr_tf.fullband.record import NEAREST, Direct, Energies, Reflections, Sample
+from krr_tf.fullband.regression import parts, values_at
+from krr_tf.fullband.trust import Trust, errors_at, prediction_errors
 from krr_tf.runtime import Tensor, as_complex, tf
 from krr_tf.spatial.ears import Ears, path_responses
 from krr_tf.spatial.harmonics import harmonics
 from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of
 
 _NEIGHBOURS = 6  # measured pairs that say something of the rest
-_POOLED = 7  # frames, over which the energy is compared
-_BOOST = 3.0  # the most by which the power of what is known is raised, before any is drawn
-_SHARE = 0.6  # of the shortfall in dB that it is raised by; more would freeze the field
-_TRUSTED = (0.4, 0.7)  # relative errors: of a prediction that stands, and of one that is replaced
-_COMPLETE = (0.05, 0.2)  # likewise: of one that needs no filling up, and of one that needs all
+_BESIDE = 0.005  # m, within which a measurement takes the place of all that is predicted
+_TRUSTED = (0.6, 0.9)  # relative errors: of a prediction that stands, and of one that is replaced
+_COMPLETE = (0.1, 0.7)  # likewise: of one that needs no filling up, and of one that needs all
 
 
 class Sound(NamedTuple):
@@ -38,14 +39,17 @@ class Sound(NamedTuple):
     direct: Direct
     reflections: Reflections
     rest: Tensor  # [N, J, H]
-    levels: Tensor  # [N, J, B]
+    sample: Sample
+    energies: Energies
+    pulses: Tensor  # [N, 2, K], the direct ones `in_step`
+    octaves: tuple[Tensor, Tensor]  # the `octave_shares` of the bands, and of a pulse's bins
     basis: Tensor  # [2, H, H]
     means: Tensor  # [H, B]
     spreads: Tensor  # [B, H]
     wavenumbers: Tensor  # [H]
     waves: Tensor  # [7, J H]: wave vectors at the source and at the receiver, and phases
     window: Tensor  # [F], the gain of the fitted band at every bin of a response
-    errors: Tensor  # [2, F], relative, of the prediction where either side is new
+    trust: Trust
     bins: Tensor  # [H], the bin of each cosine
     start: Tensor  # [], samples
     length: Tensor  # [], samples, of a padded response
@@ -62,7 +66,7 @@ def synthesize(
 
     `predicted` [n, C, F] are their spectra from the first bin to the top of the fitted band.
     """
-    straight = _is_straight(sound.regions, given)[:, None]
+    straight = is_straight(sound.regions, given)[:, None]
     pairs = Pairs(tf.where(straight, *given), tf.where(straight, *given.swapped()))
     distances = [
         tf.norm(new[:, None] - known, axis=2) for new, known in zip(pairs, sound.pairs, strict=True)
@@ -71,9 +75,12 @@ def synthesize(
     a, b = (tf.nn.relu(x - sound.own[i]) / sound.gaps[i] for i, x in enumerate(distances))
     weights = 1 / ((a + 1e-6) * (b + 1e-6) * (1 + a**4) * (1 + b**4))
     weights /= tf.reduce_sum(weights, 1, keepdims=True)
-    both = _paths(sound, pairs, weights, straight, yaw)
+    squares, covariances = distances[0] ** 2 + distances[1] ** 2, parts(sound.sample, pairs)
+    apart = _ramp(tf.sqrt(tf.reduce_min(squares, 1, keepdims=True)), 0, _BESIDE)
+    pulses = _direct_pulses(sound, weights, covariances, apart)
+    both = _paths(sound, pairs, weights, pulses, straight, yaw)
     paths, decoded = _heard_paths(sound, listener, both)
-    known, unknown = _from_neighbours(sound, distances[0] ** 2 + distances[1] ** 2)
+    known, unknown = _from_neighbours(sound, squares)
 
     size, diffuse = tf.shape(paths)[2], None
     times = tf.cast(sound.start + tf.range(size), tf.float64) / sound.rate
@@ -88,13 +95,12 @@ def synthesize(
     else:
         known = _from_cosines(sound, known)
 
-    novelty = [tf.minimum(tf.reduce_min(x, 1, keepdims=True) / WHOLLY_NEW, 1) ** 2 for x in steps]
+    errors = prediction_errors(sound.trust, pairs, steps)
 
     def trust_at(bins: Tensor) -> tuple[Tensor, Tensor]:
         """The share [n, 1, K] of the prediction at these bins, and its relative error."""
-        errors = tf.gather(sound.errors, bins, axis=1)
-        errors = tf.maximum(novelty[0] * errors[0], novelty[1] * errors[1])[:, None]
-        return tf.gather(sound.window, bins) * (1 - _ramp(errors, *_TRUSTED)), errors
+        own = errors_at(sound.trust, errors, bins)[:, None]
+        return tf.gather(sound.window, bins) * (1 - _ramp(own, *_TRUSTED)) * apart[..., None], own
 
     # The prediction takes the place of what the paths and the neighbours would make of its band.
     guess, top = _cut(paths + known, -sound.start, sound.length), tf.shape(predicted)[2]
@@ -106,9 +112,20 @@ def synthesize(
     trust, errors = trust_at(sound.bins)
     leave = trust * _ramp(errors, *_COMPLETE) + (1 - trust) * tf.minimum(3 * unknown, 1)
     rest = _to_cosines(sound, _cut(joined, sound.start, size) - paths)
-    more, unit = _shortfall(sound, diffuse, pairs, weights, rest, leave[:, :, None])
+    hop = tf.cast(tf.size(sound.wavenumbers), tf.float64)
+    since = (times[:: tf.size(sound.wavenumbers)][1:] - both[0].times) * sound.rate / hop
+    cells = cells_of(sound.energies.profile, since, hop / sound.rate)
+    wanted = rest_powers(sound.energies, covariances, cells, sound.octaves[0])
+    more, unit = _shortfall(sound, diffuse, pairs, cells, wanted, rest, leave[:, :, None])
+    # Nothing is added during the direct sound, so the rest of its cell makes up for that.
+    heard = _ramp(since - DIRECT[1] * sound.rate / hop, -0.6, 0.6)[..., None]
+    due = cells.shares * tf.reduce_sum(wanted, 2, keepdims=True)
+    ratios = tf.math.divide_no_nan(*(tf.reduce_sum(due * x, 1) for x in (1, heard)))
+    gains = tf.linalg.matvec(cells.shares, tf.clip_by_value(ratios, 1, 4))
+    more *= tf.cast(tf.sqrt(gains), tf.float32)[:, None, :, None]
     more = tf.cast(_from_cosines(sound, more), tf.float64)
-    return joined + _cut(more * (unit * begun), -sound.start, sound.length)
+    after = _ramp(times - both[0].times, *DIRECT)[:, None]
+    return joined + _cut(more * (unit * after), -sound.start, sound.length)
 
 
 def _ramp(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -124,7 +141,7 @@ def _cut(signals: Tensor, start: Tensor, size: Tensor) -> Tensor:
     return tf.pad(part, [[0, 0], [0, 0], [before, size - before - tf.shape(part)[2]]])
 
 
-def _is_straight(regions: Tensor, pairs: Pairs) -> Tensor:
+def is_straight(regions: Tensor, pairs: Pairs) -> Tensor:
     """Whether [n] each pair lies nearer to the measured regions than its reciprocal does."""
 
     def outside(pairs: Pairs) -> Tensor:
@@ -163,8 +180,19 @@ class _Paths(NamedTuple):
     directions: Tensor  # [n, P, 3], from which they come, as the listener has turned
 
 
+def _direct_pulses(sound: Sound, weights: Tensor, covariances: Tensor, apart: Tensor) -> Tensor:
+    """[n, W]: the mean of those nearby, each moved into step, with the regressed energy."""
+    width, octaves, lags = tf.shape(sound.direct.pulses)[1], sound.octaves[1], sound.energies.lags
+    mean = tf.tensordot(as_complex(weights), sound.pulses, 1)
+    held = tf.math.log(tf.tensordot(tf.abs(mean) ** 2, octaves, 1) + 1e-300)
+    wanted = tf.reshape(values_at(sound.energies.direct, covariances), tf.shape(held))
+    gains = tf.einsum("nho,ko->nhk", tf.minimum(wanted - held, np.log(100)), octaves)
+    mean = tf.reduce_sum(mean * as_complex(tf.exp(apart[..., None] * gains / 2)), 1)
+    return tf.signal.irfft(mean * advanced(-tf.linalg.matvec(weights, lags), width), [width])
+
+
 def _paths(
-    sound: Sound, pairs: Pairs, weights: Tensor, straight: Tensor, yaw: Tensor
+    sound: Sound, pairs: Pairs, weights: Tensor, pulses: Tensor, straight: Tensor, yaw: Tensor
 ) -> tuple[_Paths, _Paths]:
     """The direct sound and the reflections. Unless `straight`, the listener is at the source."""
     direct, reflections = sound.direct, sound.reflections
@@ -181,18 +209,13 @@ def _paths(
         directions = tf.stack([cosine * x + sine * y, cosine * y - sine * x, z], 2)
         return _Paths(pulses, gains / lengths, lengths / sound.speed + delays, directions)
 
-    # Pulses that are a little out of step would cancel, so their mean gets its size back.
-    width = tf.shape(direct.pulses)[1:]
-    mean = tf.signal.rfft(weights @ direct.pulses, width)
-    sizes = weights @ tf.abs(tf.signal.rfft(direct.pulses, width))
-    mean *= as_complex(tf.minimum(tf.math.divide_no_nan(sizes, tf.abs(mean)), 2))
-    pulses, delays = tf.signal.irfft(mean, width)[:, None], weights @ direct.delay[:, None]
+    delays = weights @ direct.delay[:, None]
     presence = tf.pad(
         tf.math.l2_normalize(weights @ sound.owned, 1), [[0, 0], [1, 0]], constant_values=1
     )
     gains = tf.gather(presence, reflections.owners + 1, axis=1)
     return (
-        along(pulses, 1.0, delays, tf.eye(3, batch_shape=[1], dtype=tf.float64), 0.0),
+        along(pulses[:, None], 1.0, delays, tf.eye(3, batch_shape=[1], dtype=tf.float64), 0.0),
         along(reflections.pulses[None], gains, reflections.delays, *reflections[:2]),
     )
 
@@ -254,36 +277,46 @@ def _shortfall(
     sound: Sound,
     diffuse: Diffuse | None,
     pairs: Pairs,
-    weights: Tensor,
+    cells: Cells,
+    wanted: Tensor,
     rest: Tensor,
     leave: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """What gives the cosines `rest` [n, C, J, H] their energy, as far as there is `leave`.
+    """What gives the cosines `rest` [n, C, J, H] the powers `wanted` [n, J, B], with this `leave`.
 
+    Where a cell holds the share h of its energy, (1 - h)^2 is drawn, and then all is scaled.
+    Scaling errs less than drawing, but by itself it would freeze the field.
     Single precision is ample for that. It is in a unit [n, 1, 1] that keeps it within range.
     """
-    wanted, energy = tf.tensordot(weights, sound.levels, 1)[:, None], tf.square(rest)
-    if diffuse is None:
-        energy = _times(energy, sound.means)
-    else:
-        means = tf.math.divide_no_nan(sound.means, diffuse.powers[:, None])
-        energy = tf.einsum("dc,ncjb->ndjb", tf.constant(diffuse.pooling), _times(energy, means))
-
-    def pooled(x: Tensor) -> Tensor:
-        x = tf.pad(x, [[0, 0], [0, 0], [_POOLED // 2] * 2, [0, 0]])
-        return tf.add_n([x[:, :, i : i + tf.shape(rest)[2]] for i in range(_POOLED)])
-
-    held = tf.math.divide_no_nan(pooled(energy), pooled(wanted)) + 1e-30
-    boost = tf.minimum(tf.minimum(tf.exp(-_SHARE * tf.math.log(held)), 1 / held), _BOOST)
-    drawn = tf.nn.relu(1 - boost * held) * wanted
+    largest = tf.reduce_max(wanted, [1, 2]) + tf.reduce_max(rest**2, [1, 2, 3])
+    unit = tf.sqrt(largest)[:, None, None, None] + 1e-150
     places = [x - sound.regions[i, :3] for i, x in enumerate(pairs)]
     turns = tf.concat([*places, tf.ones_like(places[0][:, :1])], 1) / (2 * np.pi) @ sound.waves
-    unit = tf.sqrt(tf.reduce_max(wanted + energy, [1, 2, 3], True)) + 1e-150
-    turns, leave, raised, drawn, rest = (
+    means = sound.means
+    if diffuse:
+        means = tf.math.divide_no_nan(means, diffuse.powers[:, None])
+    turns, leave, wanted, rest, shares = (
         tf.cast(x, tf.float32)
-        for x in (turns - tf.floor(turns), leave, tf.sqrt(boost) - 1, drawn / unit**2, rest / unit)
+        for x in (
+            turns - tf.floor(turns),
+            leave,
+            wanted[:, None] / unit**2,
+            rest / unit,
+            cells.shares,
+        )
     )
+
+    def held(cosines: Tensor) -> Tensor:
+        """[n, C, J, B], of the wanted energy."""
+        energy = _times(cosines**2, means)
+        if diffuse:
+            energy = tf.einsum("dc,ncjb->ndjb", diffuse.pooling.astype(np.float32), energy)
+        heard, due = (tf.einsum("njk,ncjb->nckb", shares, x) + 1e-30 for x in (energy, wanted))
+        return tf.einsum("njk,nckb->ncjb", shares, tf.minimum(heard / due, 1e6))
+
     noise = tf.reshape(tf.cos(2 * np.pi * turns), [-1, 1, tf.shape(rest)[2], tf.shape(rest)[3]])
     noise = noise if diffuse is None else noise * tf.cast(diffuse.gains, tf.float32)
-    more = leave * _times(raised, sound.spreads) * rest
-    return more + tf.sqrt(leave * _times(2 * drawn, sound.spreads)) * noise, unit[..., 0]
+    drawn = _times(2 * tf.nn.relu(1 - held(rest)) ** 2 * wanted, sound.spreads)
+    filled = rest + leave * tf.sqrt(drawn) * noise
+    gains = _times(-tf.math.log(tf.maximum(held(filled), 0.25)) / 2, sound.spreads)
+    return filled * tf.exp(leave * gains) - rest, unit[..., 0]

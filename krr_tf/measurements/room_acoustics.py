@@ -14,7 +14,17 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import butter, sosfilt, sosfreqz
 
 from krr_tf.measurements.decay import decay_end, sounding, start_samples
+from krr_tf.measurements.speech import sti_of, transfer_index
 
+QUANTITIES = {
+    "level_db": "Level (dB)",
+    "c50_db": "C50 (dB)",
+    "c80_db": "C80 (dB)",
+    "drr_db": "DRR (dB)",
+    "edt_s": "EDT (s)",
+    "t20_s": "T20 (s)",
+    "sti": "STI",
+}
 ERROR_NAMES = {
     "nmse_db": "NMSE (dB)",
     "level_db": "Level (dB)",
@@ -25,9 +35,10 @@ ERROR_NAMES = {
 }
 ERRORS_EXPLAINED = "All but NMSE are mean absolute errors. DRR is the direct-to-reverberant ratio."
 _CENTRES = 125.0 * 2 ** np.arange(8)  # Hz
-_DIRECT, _EARLY = 0.0025, 0.05  # s after the onset
+_DIRECT, _EARLY, _MUSIC = 0.0025, 0.05, 0.08  # s after the onset
 _SMOOTHING = 0.02  # s, of the decay in which the noise is looked for
 _ENOUGH = 32  # responses, whose mean decay is smooth
+_AT_ONCE = 2**20  # samples
 _HEADROOM = 10.0  # dB from the end of a slope to the noise: ISO's 35 dB for a T20
 
 
@@ -35,10 +46,12 @@ class Parameters(NamedTuple):
     """Each [O, n]. NaN where a response is too short, or too noisy, to show it."""
 
     level: np.ndarray  # dB
+    c50: np.ndarray  # dB
+    c80: np.ndarray  # dB
+    drr: np.ndarray  # dB, direct to reverberant
     edt: np.ndarray  # s
     t20: np.ndarray  # s
-    c50: np.ndarray  # dB
-    drr: np.ndarray  # dB, direct to reverberant
+    transfer: np.ndarray  # the modulation transfer index
 
 
 def octaves_of(sample_rate: float) -> np.ndarray:
@@ -100,23 +113,45 @@ def parameters_of(
     """
     starts = start_samples(responses, sample_rate) if starts is None else starts
     first = max(starts.min() - int(_DIRECT * sample_rate), 0)
-    since = (np.arange(first, min(ends.max(), responses.shape[1])) - starts[:, None]) / sample_rate
-    whole = responses[:, first : ends.max()] * (since >= -_DIRECT)  # a pulse rings ahead of itself
+    stop = min(ends.max(initial=first), responses.shape[1])
+    since = (np.arange(first, stop) - starts[:, None]) / sample_rate
+    whole = responses[:, first:stop] * (since >= -_DIRECT)  # a pulse rings ahead of itself
     rows = []
     for centre, end in zip(centres, ends - first, strict=True):
         sound, times, ringing = whole[:, :end], since[:, :end], _ringing(centre, sample_rate)
         band = in_octave(np.pad(sound, [(0, 0), (0, ringing)]), centre, sample_rate)
         energy, ratios = np.einsum("nt,nt->n", band, band), []
         # Parts are cut before they are filtered, or the filter's ringing would pass for the room's.
-        for time in (_EARLY, _DIRECT):
+        for time in (_EARLY, _MUSIC, _DIRECT):
             within = times[:, : np.count_nonzero(times[starts.argmax()] < time)] < time
             part = np.pad(sound[:, : within.shape[1]] * within, [(0, 0), (0, ringing)])
             before, size = in_octave(part, centre, sample_rate), part.shape[1]
             after = np.sum((band[:, :size] - before) ** 2, 1) + np.sum(band[:, size:] ** 2, 1)
             ratios.append(_decibels(np.sum(before**2, 1), after))
         slopes = _decay_times(band[:, :-ringing], times, sample_rate)
-        rows.append((_decibels(energy, 1), *slopes, *ratios))
-    return Parameters(*np.reshape(rows, (len(ends), 5, len(responses))).swapaxes(0, 1))
+        rows.append((_decibels(energy, 1), *ratios, *slopes, transfer_index(band, sample_rate)))
+    shape = len(ends), len(Parameters._fields), len(responses)
+    return Parameters(*np.reshape(rows, shape).swapaxes(0, 1))
+
+
+def measured_parameters(
+    responses: np.ndarray, sample_rate: float, ends: np.ndarray
+) -> dict[str, np.ndarray]:
+    """`QUANTITIES` of `responses` [n, T], up to their `ends_of`: each [n, O], but the STI [n]."""
+    centres = octaves_of(sample_rate)
+    pieces = np.array_split(responses, min(responses.size // _AT_ONCE + 1, len(responses)))
+    found = [parameters_of(x.astype(float), sample_rate, centres, ends) for x in pieces]
+    *values, transfer = np.concatenate(found, 2).mT
+    return dict(zip(QUANTITIES, [*values, sti_of(transfer)], strict=True))
+
+
+def within_sweep(
+    name: str, values: np.ndarray, centres: np.ndarray, band: tuple[float, float] | None
+) -> np.ndarray:
+    """A quantity's `values`, with NaN for what rests on an octave outside the swept `band`."""
+    low, high = band or (0, np.inf)
+    played = (low <= centres) & (centres <= high)
+    return np.where(played[centres <= 8000].all() if name == "sti" else played, values, np.nan)
 
 
 def _ringing(centre: float, sample_rate: float) -> int:
@@ -169,3 +204,24 @@ def error_table(
         centre: [" / ".join(number(x[key][row]) for x in sides) for key in ERROR_NAMES]
         for row, centre in enumerate(octaves["frequencies"])
     }
+
+
+def left_out_table(
+    errors: dict[str, Any], number: Callable[[float], str]
+) -> tuple[str, list[str], dict[str, list[str]]]:
+    """A sentence, the headings and the rows for the `room_parameters` of a summary."""
+    sides = errors["model"], errors["nearest"]
+    names = {x: y.replace("(s)", "(%)") for x, y in QUANTITIES.items() if x != "sti"}
+    text = "Room parameters at left-out positions: the mean error of the model / of the nearest "
+    text += "measurement."
+    if sides[0]["sti"] is not None:
+        text += " For the STI it is {:.3f} / {:.3f}.".format(*(x["sti"] for x in sides))
+    keys = [name.replace("_s", "_percent") for name in names]
+    rows = {
+        f"{centre:g}": [
+            " / ".join("-" if x[key][row] is None else number(x[key][row]) for x in sides)
+            for key in keys
+        ]
+        for row, centre in enumerate(errors["frequencies"])
+    }
+    return text, list(names.values()), rows

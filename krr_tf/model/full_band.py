@@ -7,12 +7,17 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.geometry import radius
 from krr_tf.errors import KrrError
 from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cosine_frequencies
+from krr_tf.fullband.energies import direct_window, in_step, octave_shares
+from krr_tf.fullband.record import FullBand
 from krr_tf.fullband.synthesis import Sound
+from krr_tf.fullband.trust import Trust, array_of
 from krr_tf.kernels.belonging import OWN
 from krr_tf.model.fields import passband_of, timing_of
 from krr_tf.model.record import Model, Place
 from krr_tf.runtime import tf
 from krr_tf.solvers.systems import TINY
+
+_KNOTS = 16  # frequencies, at which the arrays' reach is found
 
 
 def sound_of(model: Model, seed: int) -> Sound:
@@ -31,33 +36,38 @@ def sound_of(model: Model, seed: int) -> Sound:
     ways = rng.normal(size=(2, 3, frames, hop))
     ways *= k / np.linalg.norm(ways, axis=1, keepdims=True)
     gains, first, period, *_ = passband_of(model)
-    window, errors = np.zeros(period // 2 + 1), np.ones((2, period // 2 + 1))
-    bins = slice(first, first + len(gains))
-    window[bins], errors[:, bins] = gains, _errors(model).repeat(model.padding, 1)[:, : len(gains)]
+    window = np.pad(gains, (first, period // 2 + 1 - first - len(gains)))
     own = np.zeros((2, len(stored.rest)))
     if model.own_loudspeakers and len(model.sources) > 1:
         own[0] = OWN * KDTree(model.located.sources).query(stored.pairs[stored.swapped], 2)[0][:, 1]
+    early = direct_window(stored.direct.pulses.shape[1], stored.lead, timing.sample_rate)
     # A silent path, so that the graph never meets an empty list.
     reflections = (
         np.concatenate([x, np.zeros((1, *x.shape[1:]), x.dtype)]) for x in stored.reflections
     )
     return Sound(
         pairs=stored.pairs,
-        regions=np.array([[*side.mean(0), radius(side)] for side in stored.pairs]),
+        regions=regions_of(stored),
         gaps=stored.gaps,
         own=own[::-1] if stored.swapped else own,
         owned=(stored.owners[:, None] == np.arange(stored.owners.max() + 1)).astype(float),
         direct=stored.direct,
         reflections=type(stored.reflections)(*reflections),
         rest=tf.constant(stored.rest),
-        levels=tf.constant(stored.levels.astype(float)),
+        sample=stored.levels.sample,
+        energies=stored.levels.energies,
+        pulses=in_step(stored.direct.pulses, stored.levels.energies.lags, early),
+        octaves=(
+            octave_shares(stored.edges[1:] + stored.edges[:-1] - 1.0),
+            octave_shares(np.arange(stored.direct.pulses.shape[1] // 2 + 1)),
+        ),
         basis=cosine_basis(hop),
         means=band_means(stored.edges),
         spreads=between_bands(stored.edges),
         wavenumbers=k,
         waves=np.r_[ways.reshape(6, -1), 2 * np.pi * rng.random((1, frames * hop))],
         window=window,
-        errors=errors[::-1] if stored.swapped else errors,
+        trust=_trust(model, int(first), len(window), stored.swapped),
         bins=(hertz * period / timing.sample_rate).astype(int),
         start=np.int32(stored.start),
         length=period,
@@ -66,6 +76,23 @@ def sound_of(model: Model, seed: int) -> Sound:
         rate=float(timing.sample_rate),
         speed=float(model.sound_speed),
     )
+
+
+def regions_of(stored: FullBand) -> np.ndarray:
+    return np.array([[*side.mean(0), radius(side)] for side in stored.pairs])
+
+
+def _trust(model: Model, first: int, bins: int, swapped: bool) -> Trust:
+    """For a response with so many `bins`, of which the model's begin at the `first`."""
+    count = len(model.solutions)
+    nodes = np.unique(np.geomspace(min(2, count), count, _KNOTS).round().astype(int) - 1)
+    wavenumbers = 2 * np.pi * model.frequencies[model.centres[nodes]] / model.sound_speed
+    regs = np.clip([model.solutions[x].reg for x in nodes], 1e-5, 0.1)
+    indices = (np.arange(bins) - first) / model.padding
+    errors = (np.interp(indices, range(len(x)), x, 1, 1) for x in _errors(model))
+    sources, receivers = map(array_of, model.located, [wavenumbers] * 2, [regs] * 2, errors)
+    places = np.interp(indices, model.centres[nodes], range(len(nodes)))
+    return Trust(wavenumbers, places, (receivers, sources) if swapped else (sources, receivers))
 
 
 def _errors(model: Model) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.fullband.levels import with_levels
 from krr_tf.kernels.catalog import specular_of
 from krr_tf.measurements.calibration.record import uncalibrated
 from krr_tf.model.record import Figures, Powers, Solution
@@ -35,6 +36,10 @@ def migrated(records: dict[str, type], name: str, fields: Fields) -> Any:
         fields["means"] = None  # until its model gives them
     if name == "Model" and "axes_shown" in fields:
         fields = _model(fields)
+    if name == "Model" and (stored := fields.get("full_band")) and hasattr(stored.levels, "shape"):
+        # Before format 6 they were smoothed powers, and what they came from is still there.
+        rate = fields["timing"].sample_rate
+        fields["full_band"] = with_levels(stored, rate, float(fields["sound_speed"]))
     return records[name](**fields)
 
 

@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from krr_tf.acoustics.geometry import Grid, along, distance_outside, radius
+from krr_tf.acoustics.geometry import Grid, along, distance_outside, neighbour_gap, radius
 from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.record import Model, Place
@@ -15,7 +15,7 @@ from krr_tf.model.usable import has_fixed_sources, usable_at
 from krr_tf.training.walls import TAPE
 
 
-def warn_outside(model: Model, grid: Grid, paths: bool = False) -> None:
+def warn_outside(model: Model, grid: Grid, paths: bool = False, waves: bool = True) -> None:
     """Warn, on behalf of a public function, of positions that lie far from the model's data."""
     if (box := model.walls) is not None and (cause := beyond_walls(box, grid)):
         raise KrrError(f"The model knows the room's walls, and {cause}")
@@ -25,6 +25,8 @@ def warn_outside(model: Model, grid: Grid, paths: bool = False) -> None:
     near = model.sound_speed / max(model.frequencies[-1], 1e-9) / 4
 
     def doubts(positions: Grid) -> str:
+        if not waves:
+            return _outside(model, positions, None) or ""
         found = _outside(model, positions, near), _unmeasured(model, positions.sources, near, limit)
         return " ".join(filter(None, found))
 
@@ -47,12 +49,16 @@ def beyond_walls(box: np.ndarray, grid: Grid) -> str | None:
     return None
 
 
-def _outside(model: Model, grid: Grid, near: float) -> str | None:
+def _outside(model: Model, grid: Grid, near: float | None) -> str | None:
+    """By more than `near` metres, or if there is none, than the gap between neighbours."""
     found = []
     for name, known, new in zip(Grid._fields, model.grid, grid, strict=True):
         zones = [known[own] for own in members(zones_of(known))]
         distances = np.array([distance_outside(zone, new) for zone in zones])
-        margins = [[np.clip(near, 0.02, 0.02 + 0.5 * radius(zone))] for zone in zones]
+        margins = [
+            [neighbour_gap(known) if near is None else np.clip(near, 0.02, 0.02 + radius(zone) / 2)]
+            for zone in zones
+        ]
         if far := np.sum((distances > margins).all(0)):
             found.append(f"{far} of the {len(new)} {name}, by up to {distances.min(0).max():.2f} m")
     if not found:

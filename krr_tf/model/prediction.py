@@ -208,13 +208,16 @@ def predict(
 
 
 def checked_grid(
-    model: Model, sources: ArrayLike, receivers: ArrayLike, paths: bool = False
+    model: Model, sources: ArrayLike, receivers: ArrayLike, paths: bool = False, waves: bool = True
 ) -> Grid:
-    """Positions at which `model` can be evaluated, with a warning for those far from its data."""
+    """Positions at which `model` can be evaluated, with a warning for those far from its data.
+
+    Unless `waves` are wanted, only levels are, which reach much farther.
+    """
     grid = Grid(_positions(sources, "sources"), _positions(receivers, "receivers"))
     if model.settings.direct != "none":
         refuse_coincident(*grid, "The positions to predict")
-    warn_outside(model, grid, paths)
+    warn_outside(model, grid, paths, waves)
     return grid
 
 

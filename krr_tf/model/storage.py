@@ -20,7 +20,16 @@ from krr_tf import __version__
 from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.atomic import atomic_file, refuse_existing
-from krr_tf.fullband.record import Direct, FullBand, Reflections
+from krr_tf.fullband.record import (
+    Direct,
+    Energies,
+    FullBand,
+    Levels,
+    Reflections,
+    Regression,
+    Room,
+    Sample,
+)
 from krr_tf.kernels.catalog import RECORDS
 from krr_tf.measurements.calibration.record import Calibration, Errors, Flaws
 from krr_tf.model.folder import ARRAYS, MANIFEST, UNFINISHED, locked, refuse_foreign
@@ -44,7 +53,7 @@ from krr_tf.settings import Settings
 FORMAT_VERSION = 6
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)
 _RECORDS += (Calibration, Flaws, Errors, Grid, Early, Figures, FullBand, Direct, Reflections, Pairs)
-_RECORDS += (Powers, Validation)
+_RECORDS += (Powers, Validation, Levels, Sample, Energies, Room, Regression)
 
 
 def save(model: Model, path: str | PathLike[str], *, overwrite: bool = False) -> None:

@@ -7,14 +7,15 @@ import numpy as np
 from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.acoustics.geometry import radius
 from krr_tf.acoustics.groups import regions_of
-from krr_tf.fullband.record import FullBand
+from krr_tf.fullband.record import FullBand, Room
 from krr_tf.measurements.calibration.findings import describe_calibration
 from krr_tf.measurements.calibration.search import examine
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.records import Data, ImpulseResponses
+from krr_tf.measurements.room_acoustics import QUANTITIES
 from krr_tf.measurements.spectra import band_edge
 from krr_tf.model.record import Model, Place
-from krr_tf.model.usable import has_fixed_sources, usable_at, usable_range
+from krr_tf.model.usable import has_fixed_sources, is_room_wide, usable_at, usable_range
 
 UNKNOWN = "too few positions can be left out, or they cannot tell the field from noise"
 
@@ -111,6 +112,8 @@ def _of_model(model: Model) -> dict[str, Any]:
         "fixed_sources": has_fixed_sources(model),
         **_figures(model),
         "zones": _zones(model, model.figures.zones_db),
+        "room_wide": is_room_wide(model),
+        "room_parameters": model.full_band and _room(model.full_band.levels.room),
         "noise_db": model.between_nodes(noise).tolist(),
         "scattered_share": [bands[number]["scattered_share"] for number in numbers]
         if specular
@@ -183,6 +186,15 @@ def _full_band(stored: FullBand, sample_rate: float) -> dict[str, Any]:
         "reflections": round(np.sum(owners < 0) + np.sum(owners >= 0) / (stored.owners.max() + 1)),
         "until_s": (stored.start + frames * hop) / sample_rate,
     }
+
+
+def _room(room: Room) -> dict[str, Any]:
+    """Errors at left-out positions, laid out as `Evaluation.octaves`."""
+    sides: list[dict[str, Any]] = [{}, {}]
+    for name, errors in zip(QUANTITIES, room.errors, strict=True):
+        for side, own in zip(sides, map(_listed, errors), strict=True):
+            side[name.replace("_s", "_percent")] = own[0] if name == "sti" else own
+    return {"frequencies": room.centres.tolist(), "model": sides[0], "nearest": sides[1]}
 
 
 def _frames(model: Model, duration: float) -> dict[str, Any]:

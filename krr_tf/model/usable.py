@@ -59,6 +59,13 @@ def keeps_loudspeakers(model: Model) -> bool:
     return not are_dense(model.sources) and _usable_share(model, Place.SOURCE) < 0.5
 
 
+def is_room_wide(model: Model) -> bool:
+    """Whether its responses reach far above the bass, and its positions resolve only that."""
+    if model.full_band is None or model.full_band.levels.room.centres.max(initial=0) < 1000:
+        return False
+    return max(map(len, model.grid)) > 3 and not any(map(are_dense, model.grid))
+
+
 def _usable_share(model: Model, place: Place) -> float:
     """Of the fitted band."""
     widths = np.gradient(model.frequencies) if len(model.frequencies) > 1 else np.ones(1)

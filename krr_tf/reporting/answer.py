@@ -36,7 +36,7 @@ def answer(model: Model, accuracy: Accuracy) -> Html:
         tag(
             "p",
             "Errors are normalised mean squared errors (NMSE). Usable means an NMSE below "
-            f"{decibels(USABLE_DB, 0)}, as a median over a third of an octave. The expected "
+            f"{decibels(USABLE_DB, 0)}, over most of a third of an octave. The expected "
             "error is against the true field, and is estimated from the training data alone. The "
             "left-out error is at measured positions that the others predict, so it includes their "
             "noise, and is across a gap twice as wide.",

@@ -20,6 +20,7 @@ from krr_tf.reporting.accuracy import assess
 from krr_tf.reporting.answer import answer
 from krr_tf.reporting.listening import compared, listening
 from krr_tf.reporting.markup import join, tag
+from krr_tf.reporting.room import room
 from krr_tf.uses.evaluation import place_of
 from krr_tf.uses.lead_in import on_model_time
 
@@ -76,10 +77,14 @@ def _page(model: Model, test: Data | None) -> str:
     if model.bins:
         parts["listen"] = "Listen", listening(model, heard.result(), accuracy.octaves)
     parts["settings"] = "Settings", tables.settings(summary, test)
-    sections = (tag("section", tag("h2", h), *body, id=name) for name, (h, body) in parts.items())
+    bodies = (tag("section", tag("h2", h), *body, id=name) for name, (h, body) in parts.items())
+    sections = [answer(model, accuracy), *bodies]
+    if summary["room_wide"]:  # for which the waveform is the lesser part
+        first = tag("h2", "Room parameters"), *room(model, summary), tag("h2", "The waveform")
+        sections.insert(0, tag("section", *first))
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     return Template(template).substitute(
         title=join([f"{model.origin}, {model.settings.kernel} kernel"]),
         links=join(tag("a", name.capitalize(), href=f"#{name}") for name in parts),
-        sections=join([answer(model, accuracy), *sections]),
+        sections=join(sections),
     )

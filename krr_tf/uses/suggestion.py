@@ -5,17 +5,19 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from krr_tf import memory
-from krr_tf.acoustics.geometry import Grid, Layout, span
+from krr_tf.acoustics.geometry import Grid, Layout, all_pairs, span
 from krr_tf.acoustics.groups import sample_zones
 from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.errors import KrrError
+from krr_tf.fullband.regression import covariance_left
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import kernel_rows
 from krr_tf.model.deviation import stationary_posterior
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.fields import kernels_at
 from krr_tf.model.record import Model, Place
-from krr_tf.model.usable import has_fixed_sources
+from krr_tf.model.room import levels_of
+from krr_tf.model.usable import has_fixed_sources, is_room_wide
 from krr_tf.posterior.node import explained_covariance
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_choice
@@ -37,7 +39,8 @@ def suggest(
 
     Each is taken to be measured against the whole of the other array. They are chosen one at a
     time, from random candidates within the zones of the measured positions, to lower most the
-    expected NMSE in dB between the regions, averaged over `band`, in Hz.
+    expected NMSE in dB between the regions, averaged over `band`, in Hz. For a room-wide set and no
+    `band`, they lower most the uncertainty of the room parameters.
 
     Where to put two more microphones:
 
@@ -74,6 +77,8 @@ def suggest(
     fixed = role == "receivers" and (not model.sources_known or has_fixed_sources(model))
     if fixed:
         targets = targets._replace(sources=other[spread(other, _TARGETS[0])])
+    if band is None and is_room_wide(model):
+        return _for_parameters(model, other, candidates.receivers, targets.receivers, role, count)
     pairs = len(candidates.sources) * _CANDIDATES + len(targets.sources) * len(targets.receivers)
     memory.require(16 * (len(nodes) + 4) * pairs**2, "Suggesting positions", "Free some memory.")
     with on_device(device):
@@ -91,6 +96,20 @@ def suggest(
     floors /= np.where(scales > 0, scales, np.inf)  # with no field at all, geometry alone decides
     sizes = _CANDIDATES, len(candidates.sources), int(count)
     return candidates.receivers[choose_greedily(covariances, noises, *sizes, floors)]
+
+
+def _for_parameters(
+    model: Model, other: np.ndarray, new: np.ndarray, wanted: np.ndarray, role: str, count: int
+) -> np.ndarray:
+    """Those of the positions `new` that say most about the `wanted`, with a few of the `other`."""
+    (sample, _, room), partners = levels_of(model), other[spread(other, _TARGETS[0])]
+    assert model.full_band
+    pairs = all_pairs(Grid(np.r_[new, wanted], partners))  # as if the new ones were sources
+    pairs = pairs if (role == "sources") != model.full_band.swapped else pairs.swapped()
+    shown = [x for x in room.regressions if np.isfinite(x.mean).any()]
+    covariances, noises = covariance_left(sample, shown, pairs), [x.shares[-1] for x in shown]
+    floors = np.multiply(noises, len(wanted) * len(partners))
+    return new[choose_greedily(covariances, noises, len(new), len(partners), int(count), floors)]
 
 
 def _covariance(

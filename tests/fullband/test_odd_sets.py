@@ -50,9 +50,9 @@ def test_the_data_is_given_back_and_a_new_response_is_about_as_loud(name):
     model = krr_tf.fit(data, kernel="uniform", max_frequency=600, bands=1, **options)
     source = SOURCE if data.sources_known else model.sources[0]
     rir = krr_tf.predict(model, source, RECEIVER, rir=True, full_band=True).rir[:]
-    assert abs(10 * np.log10(np.mean(rir**2) / np.nanmean(data.rir[:] ** 2))) < 8
+    louder = 10 * np.log10(np.mean(rir**2) / np.nanmean(data.rir[:] ** 2))
     error = krr_tf.evaluate(model, data).pooled_nmse_db
     if name == "only noise":  # there is no sound to give back, and none is promised
-        assert error < 0.1 and krr_tf.summarize(model)["usable_range"] is None
+        assert louder < 8 and error < 0.1 and krr_tf.summarize(model)["usable_range"] is None
     else:
-        assert error < -15
+        assert abs(louder) < 8 and error < -15

@@ -5,8 +5,10 @@ from krr_tf import ImpulseResponses
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.fullband.analysis import analyse
 from krr_tf.fullband.cosines import band_edges, between_bands, cosine_basis, to_cosines
+from krr_tf.fullband.energies import cells_of, octave_shares, rest_powers
 from krr_tf.fullband.pulses import aligned, subtract
 from krr_tf.fullband.reflections import mirror
+from krr_tf.fullband.regression import parts
 from krr_tf.runtime import tf
 from tests.rooms import difference_db
 
@@ -66,5 +68,8 @@ def test_each_zone_has_its_own_reflections_and_energy():
         np.linalg.norm(walls.turns[strongest] @ source[0] + walls.shifts[strongest] - image) < 0.1
     )
     assert np.abs(walls.pulses[strongest]).max() == pytest.approx(0.8, rel=0.2)
-    late = found.levels[:, 8:].mean((1, 2))
+    (sample, energies, _), since = found.levels, np.full((24, 1), 10.0)
+    cells = cells_of(energies.profile, since, np.float64(0.006))
+    octaves = octave_shares(found.edges[1:] + found.edges[:-1] - 1.0)
+    late = np.mean(rest_powers(energies, parts(sample, sample.pairs), cells, octaves), (1, 2))
     assert late[~own].mean() / late[own].mean() == pytest.approx(100, rel=0.25)

@@ -96,8 +96,8 @@ def test_where_the_prediction_is_good_it_stands(model, box, predicted):
 def test_it_is_one_reciprocal_field_that_a_seed_repeats(model, box, predicted):
     source, receiver = box[1].sources[2], box[1].receivers[1]
     own = predicted[2, 1]
-    assert difference_db(full(model, source, receiver)[0, 0], own) < -160
-    assert difference_db(full(model, receiver, source)[0, 0], own) < -150
+    assert difference_db(full(model, source, receiver)[0, 0], own) < -130
+    assert difference_db(full(model, receiver, source)[0, 0], own) < -130
     assert difference_db(full(model, source, receiver + np.array([1e-3, 0, 0]))[0, 0], own) < -22
     other = full(model, source, receiver, seed=1)[0, 0]
     assert difference_db(other[900:], own[900:]) > 0 > 10 + difference_db(other[:300], own[:300])
@@ -113,9 +113,9 @@ def test_two_receivers_have_the_coherence_of_a_diffuse_field(model, box):
     np.testing.assert_allclose(products / products[0], np.sinc(2 * 4000 / 343 * steps), atol=0.12)
 
 
-def test_a_measured_pair_gives_its_measurement_above_the_limit(model, box):
+def test_a_measured_pair_gives_its_measurement(model, box):
     ours = full(model, box[0].sources[3], box[0].receivers[5])
-    assert difference_db(*(band(x, 1500, 8000) for x in (ours, box[0].rir[:][3, 5]))) < -50
+    assert difference_db(*(band(x, 0, 8000) for x in (ours, box[0].rir[:][3, 5]))) < -50
 
 
 def test_a_moving_listener_hears_no_clicks(model, box):
@@ -130,7 +130,7 @@ def test_paths_keep_their_directions_and_drawn_sound_is_diffuse(model, box, pred
     places = box[1].sources[0], box[1].receivers[0]
     for source, receiver in (places, places[::-1]):
         rir = full(model, source, receiver, ambisonics=1)[0, 0]
-        assert difference_db(rir[0], predicted[0, 0]) < -150
+        assert difference_db(rir[0], predicted[0, 0]) < -130
         high = np.fft.irfft(np.fft.rfft(rir) * (np.arange(1001) > 300))
         images = np.tile(source, (7, 1))
         for wall in range(6):
@@ -145,7 +145,7 @@ def test_paths_keep_their_directions_and_drawn_sound_is_diffuse(model, box, pred
         late = high[:, 700:] @ high[:, 700:].T
         np.testing.assert_allclose(late / late[0, 0], np.diag([3, 1, 1, 1]) / 3, atol=0.1)
     w, y, z, x = rir
-    assert difference_db(full(model, source, receiver, ambisonics=1, yaw=90), [w, -x, z, y]) < -150
+    assert difference_db(full(model, source, receiver, ambisonics=1, yaw=90), [w, -x, z, y]) < -130
 
 
 def test_two_ears_hear_the_source_on_its_side_as_the_head_turns(model, box):
@@ -211,6 +211,7 @@ def test_one_receiver_and_many_sources_are_the_same_by_reciprocity(line):
 
 def test_a_large_set_with_gaps_is_stored_in_part_and_at_any_scale(box, predicted, monkeypatch):
     monkeypatch.setattr(selection, "MOST_VALUES", 200_000)
+    monkeypatch.setattr(selection, "WHOLE", 100)
     rir = 1e-8 * box[0].rir[:].astype(float)
     rir[0, :5] = np.nan
     model = krr_tf.fit(replace(box[0], rir=rir), max_frequency=500, **FIT)

@@ -21,6 +21,15 @@ def named(folder):
     return f"{folder.parent.name}-{folder.name}"
 
 
+def assert_same_sound(now, then, folder):
+    """Earlier formats get their energies anew, and with them other drawn sound."""
+    if folder.parent.name == f"format-{FORMAT_VERSION}":
+        assert difference_db(now, then) < -80
+    else:
+        assert difference_db(now, then) < -8
+        np.testing.assert_allclose(np.std(now, -1), np.std(then, -1), rtol=0.12)
+
+
 def test_every_format_and_every_kernel_has_a_fixture():
     manifests = [json.loads((folder / "manifest.json").read_text()) for folder in MODELS]
     assert {x["format_version"] for x in manifests} == set(range(1, FORMAT_VERSION + 1))
@@ -50,7 +59,7 @@ def test_a_stored_model_predicts_and_says_what_it_did(folder):
         result = krr_tf.predict(
             model, expected.sources, expected.receivers, rir=True, full_band=True
         )
-        assert difference_db(result.rir[:], krr_tf.read_data(responses).rir[:]) < -100
+        assert_same_sound(result.rir[:], krr_tf.read_data(responses).rir[:], folder)
 
     stored, summary = json.loads((folder / "manifest.json").read_text()), krr_tf.summarize(model)
     assert stored.pop("settings").items() <= summary["settings"].items()
@@ -70,7 +79,7 @@ def test_a_stored_model_has_the_directions_that_it_had(name, listener):
     with np.load(FIXTURES / "format-5" / f"swept-{name}.npz") as stored:
         places, options = (stored["sources"], stored["receivers"]), {"yaw": stored["yaw"]}
         result = krr_tf.predict(model, *places, rir=True, full_band=True, **listener, **options)
-        assert difference_db(result.rir, stored["rir"]) < -80
+        assert_same_sound(result.rir, stored["rir"], FIXTURES / "format-5" / "swept")
 
 
 @pytest.mark.parametrize("folder", EVALUATED, ids=named)
