@@ -19,7 +19,7 @@ def room_of(sample: Sample, gram: np.ndarray, responses: np.ndarray, rate: float
     measured = measured_parameters(responses, rate, ends_of(responses, rate, centres))
     # Whole receivers are left out, or else sources. Each gets the nearest pair that remains.
     places = (np.unique(x, axis=0, return_inverse=True)[1].ravel() for x in sample.pairs.swapped())
-    labels = next((x for x in places if x.any()), np.zeros(1, int))
+    labels = next((x for x in places if x.any()), np.zeros(len(responses), int))
     distances = cdist(*[np.hstack(sample.pairs)] * 2)
     nearest = np.where(labels[:, None] == labels, np.inf, distances).argmin(1)
     for name in QUANTITIES:
