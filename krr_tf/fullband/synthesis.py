@@ -118,13 +118,13 @@ def synthesize(
     wanted = rest_powers(sound.energies, covariances, cells, sound.octaves[0])
     more, unit = _shortfall(sound, diffuse, pairs, cells, wanted, rest, leave[:, :, None])
     # Nothing is added during the direct sound, so the rest of its cell makes up for that.
-    heard = _ramp(since - DIRECT[1] * sound.rate / hop, -0.6, 0.6)[..., None]
+    heard = _ramp(since - (DIRECT[0] + rise / 2) * sound.rate / hop, -0.6, 0.6)[..., None]
     due = cells.shares * tf.reduce_sum(wanted, 2, keepdims=True)
     ratios = tf.math.divide_no_nan(*(tf.reduce_sum(due * x, 1) for x in (1, heard)))
     gains = tf.linalg.matvec(cells.shares, tf.clip_by_value(ratios, 1, 4))
     more *= tf.cast(tf.sqrt(gains), tf.float32)[:, None, :, None]
     more = tf.cast(_from_cosines(sound, more), tf.float64)
-    after = _ramp(times - both[0].times, *DIRECT)[:, None]
+    after = _ramp(times - both[0].times, DIRECT[0], DIRECT[0] + rise)[:, None]
     return joined + _cut(more * (unit * after), -sound.start, sound.length)
 
 
