@@ -15,7 +15,7 @@ from krr_tf.runtime import Tensor, graph, tf
 
 MOST_PAIRS = 1000  # in a sample
 _LEARNED = 128  # pairs, from which the variances are learned
-# Each moves the variances towards the optimum. With any from 5 to 50, errors differ by about 1%.
+# Each moves the variances towards the optimum. From 5 to 50, the errors in a hall differ by 3%.
 _UPDATES = 15
 _PRIOR = 0.5  # values' worth of trust that all parts are alike, which keeps each above zero
 _MEAN = 100.0  # the prior variance of the mean, which is as good as unknown
