@@ -55,6 +55,12 @@ def octave_shares(middles: np.ndarray) -> np.ndarray:
     return (1 - np.abs(np.minimum(octaves, numbers[-1])[:, None] - numbers)).clip(0)
 
 
+def octaves_in(stored: FullBand) -> tuple[np.ndarray, np.ndarray]:
+    """The `octave_shares` of the rest's bands, and of a direct pulse's bins."""
+    bins = np.arange(stored.direct.pulses.shape[1] // 2 + 1)
+    return octave_shares(stored.edges[1:] + stored.edges[:-1] - 1.0), octave_shares(bins)
+
+
 def direct_window(width: int, lead: int, rate: float) -> np.ndarray:
     """[W], on the first half of a direct pulse, which counts as direct sound.
 
@@ -103,7 +109,7 @@ def energies_of(
     usual, shares = map(np.asarray, cells_of(profile, since, np.float64(hop / rate)))
 
     bands = _log_ratio(powers.sum(1), usual.sum(1))
-    octaves = octave_shares(stored.edges[1:] + stored.edges[:-1] - 1.0)
+    octaves, pulse_octaves = octaves_in(stored)
     heard, implied = (
         shares.mT @ (x * widths @ octaves) for x in (powers, usual * np.exp(bands)[:, None])
     )
@@ -111,15 +117,12 @@ def energies_of(
 
     pulses, width = stored.direct.pulses, stored.direct.pulses.shape[1]
     lags = _lags(rfft(pulses), width)
-    early, octaves = (
-        direct_window(width, stored.lead, rate),
-        octave_shares(np.arange(width // 2 + 1)),
-    )
+    early = direct_window(width, stored.lead, rate)
     beside = aligned(signals, begins, width) * lengths[:, None]
     own, left = (np.asarray(in_step(x, lags[chosen], early)) for x in (pulses[chosen], beside))
     # Nothing is drawn during the first half. In the second, the pulse fades out and the rest is
     # the same sound, with which a drawn one would not add up so.
-    whole, alone, drawn = (np.abs(x) ** 2 @ octaves for x in (own + left, own, left))
+    whole, alone, drawn = (np.abs(x) ** 2 @ pulse_octaves for x in (own + left, own, left))
     direct = np.hstack([whole[:, 0], np.maximum(whole - drawn, alone)[:, 1]])
     return Energies(
         profile=profile,

@@ -13,7 +13,8 @@ from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import WHOLLY_NEW, Pairs
 from krr_tf.acoustics.groups import sample_zones
 from krr_tf.acoustics.subsets import spread
-from krr_tf.kernels.base import squared_distances
+from krr_tf.kernels.base import lags
+from krr_tf.kernels.uniform import isotropic_correlation
 from krr_tf.runtime import Tensor, tf
 
 _MOST_POSITIONS, _PROBES = 128, 64
@@ -50,8 +51,8 @@ def prediction_errors(trust: Trust, pairs: Pairs, steps: list[Tensor]) -> list[t
     """For `errors_at`. `steps` [n, N] are the distances to measured ones, in gaps, on each side."""
     found = []
     for side, positions, gaps in zip(trust.sides, pairs, steps, strict=True):
-        x = trust.wavenumbers[:, None, None] * tf.sqrt(squared_distances(positions, side.positions))
-        rows = tf.sin(x + 1e-9) / (x + 1e-9)
+        phases = lags(trust.wavenumbers[:, None, None, None], positions, side.positions)
+        rows = isotropic_correlation(phases)
         variance = tf.transpose(1 - tf.reduce_sum(rows @ side.inverses * rows, 2))
         novelty = tf.minimum(tf.reduce_min(gaps, 1, keepdims=True) / WHOLLY_NEW, 1) ** 2
         found.append((variance, tf.maximum(_odds(variance) / _odds(side.usual), 1), novelty))

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.geometry import radius
 from krr_tf.errors import KrrError
 from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cosine_frequencies
-from krr_tf.fullband.energies import direct_window, in_step, octave_shares
+from krr_tf.fullband.energies import direct_window, in_step, octaves_in
 from krr_tf.fullband.record import FullBand
 from krr_tf.fullband.synthesis import Sound
 from krr_tf.fullband.trust import Trust, array_of
@@ -57,10 +57,7 @@ def sound_of(model: Model, seed: int) -> Sound:
         sample=stored.levels.sample,
         energies=stored.levels.energies,
         pulses=in_step(stored.direct.pulses, stored.levels.energies.lags, early),
-        octaves=(
-            octave_shares(stored.edges[1:] + stored.edges[:-1] - 1.0),
-            octave_shares(np.arange(stored.direct.pulses.shape[1] // 2 + 1)),
-        ),
+        octaves=octaves_in(stored),
         basis=cosine_basis(hop),
         means=band_means(stored.edges),
         spreads=between_bands(stored.edges),

@@ -25,7 +25,7 @@ from krr_tf.runtime import on_device
 from krr_tf.settings import check_choice
 
 _POINTS = 10_000
-_MIDDLE = (500.0, 1000.0)  # Hz: the octaves whose mean ISO 3382-1 gives as one number
+MIDDLE = (500.0, 1000.0)  # Hz: the octaves whose mean ISO 3382-1 gives as one number
 
 
 class RoomMap(NamedTuple):
@@ -86,7 +86,7 @@ def room_map(
 ) -> RoomMap:
     check_choice("quantity", quantity, tuple(QUANTITIES))
     centres, known = levels_of(model).room.centres, model.located.receivers
-    low, high = band or np.minimum(_MIDDLE, centres.max(initial=0))
+    low, high = band or np.minimum(MIDDLE, centres.max(initial=0))
     if not (chosen := (low <= centres) & (centres <= high)).any():
         listed = ", ".join(f"{x:g}" for x in centres)
         raise KrrError(f"No octave is centred from {low:g} to {high:g} Hz. There are {listed} Hz.")
