@@ -10,7 +10,7 @@ from krr_tf.fitting.early import example_count
 from krr_tf.fitting.problem import MOST_PAIRS
 from krr_tf.fitting.request import Request
 from krr_tf.fitting.spacing import WIDEST
-from krr_tf.fullband.selection import MOST_VALUES, WHOLE
+from krr_tf.fullband.selection import KEPT, MOST_VALUES
 from krr_tf.measurements.frames import PADDED, ROUNDING
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
@@ -57,7 +57,7 @@ def require_memory(
     worker = _PROCESS + _GRAPHS + task
     if isinstance(request.data, ImpulseResponses):  # the full band, while it is analysed
         samples = size.pairs * request.data.rir.shape[2]
-        task += 16.0 * max(2 * min(samples, MOST_VALUES), samples * (size.pairs <= WHOLE))
+        task += 16.0 * max(2 * min(samples, MOST_VALUES), samples * min(KEPT[0] / size.pairs, 1))
     work = 0 if scheduler else workers * worker if workers else task
     memory.require(
         _GRAPHS + model_bytes(size) + work,

@@ -2,7 +2,7 @@
 
 The rest's power in a frame and a band is the mean profile of all pairs, by the time since the
 direct sound, times a factor for the band and one for the cell of time and octave. The logarithms of
-those factors, and of the direct sound's energy in each octave, are regressed over both positions.
+those factors, and of the direct sound's energy in each band, are regressed over both positions.
 """
 
 from typing import NamedTuple
@@ -56,9 +56,14 @@ def octave_shares(middles: np.ndarray) -> np.ndarray:
 
 
 def octaves_in(stored: FullBand) -> tuple[np.ndarray, np.ndarray]:
-    """The `octave_shares` of the rest's bands, and of a direct pulse's bins."""
-    bins = np.arange(stored.direct.pulses.shape[1] // 2 + 1)
-    return octave_shares(stored.edges[1:] + stored.edges[:-1] - 1.0), octave_shares(bins)
+    """The `octave_shares` of the rest's bands, and the like of a direct pulse's bins.
+
+    Those are in halves of an octave, which show the notch that a floor cuts into the direct sound.
+    """
+    last = stored.direct.pulses.shape[1] // 2
+    knots = np.unique(np.round(last * 0.5 ** np.arange(0, np.log2(last) + 0.5, 0.5)))
+    halves = np.transpose([np.interp(range(last + 1), knots, x) for x in np.eye(len(knots))])
+    return octave_shares(stored.edges[1:] + stored.edges[:-1] - 1.0), halves
 
 
 def direct_window(width: int, lead: int, rate: float) -> np.ndarray:

@@ -51,7 +51,7 @@ class Energies(NamedTuple):
     profile: np.ndarray  # [J', B], the rest's mean power, by hops since the direct sound
     bands: Regression  # [B]
     cells: tuple[Regression, ...]  # [C O] together, by cell of time and then by octave
-    direct: Regression  # [2 O'], by half of the pulse and then by octave
+    direct: Regression  # [2 O'], by half of the pulse and then by half of an octave
     lags: np.ndarray  # [N], samples by which each pulse is later than its delay says
 
 

@@ -11,9 +11,8 @@ from krr_tf.acoustics.subsets import spread
 from krr_tf.measurements.decay import decay_end, noise_floor, onset
 from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
 
-WHOLE = 1000  # pairs, up to which all are kept
-MOST_VALUES = 2**24  # samples that are kept of more pairs: 32 MiB on disk
-_MOST_PAIRS = 2048
+KEPT = 1000, 2048  # pairs: however long they are, and at most
+MOST_VALUES = 2**24  # samples, between those: 32 MiB on disk
 _SURVEYED = 24  # pairs, from which the stretch is chosen
 _SMOOTHED = 5  # blocks, over which the decay is averaged
 _NOISE_KEPT = (2.0, 3.0)  # times as long as the sound takes to sink into it: a fade
@@ -41,8 +40,7 @@ def select_sound(
     start = max(first - 2 * hop - int(across * data.sample_rate), -hop)
     stop = min(first + _NOISE_KEPT[1] * (end - first), length)
     size = (int(stop - start) // hop + 2) * hop
-    count = WHOLE if alive.sum() <= WHOLE else min(MOST_VALUES // size + 1, _MOST_PAIRS)
-    rows, columns = _chosen(located, alive, count)
+    rows, columns = _chosen(located, alive, int(np.clip(MOST_VALUES // size + 1, *KEPT)))
     signals = _read(data, rows, columns, span.start + start, size)
     since = (start + np.arange(size) - first) / max(end - first, 1)
     signals *= np.interp(since, _NOISE_KEPT, [1, 0]).astype(np.float32) ** 2
@@ -50,10 +48,10 @@ def select_sound(
 
 
 def _chosen(grid: Grid, alive: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most `count` of the `alive` [L, M] pairs. A few dozen loudspeakers are all kept."""
+    """At most `count` of the `alive` [L, M] pairs. Up to 125 loudspeakers are all kept."""
     live = [np.flatnonzero(alive.any(axis)) for axis in (1, 0)]
     if alive.sum() > count and alive.sum() > len(live[0]) * len(live[1]) / 4:
-        sources = min(len(live[0]), max(count // len(live[1]), min(count // 8, 48), 1))
+        sources = min(len(live[0]), max(count // len(live[1]), count // 8, 1))
         sizes = sources, count // sources
         live = [x[spread(side[x], n)] for x, side, n in zip(live, grid, sizes, strict=True)]
     rows, columns = (x[i] for x, i in zip(live, np.nonzero(alive[np.ix_(*live)]), strict=True))

@@ -25,6 +25,7 @@ from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of
 _NEIGHBOURS = 6  # measured pairs that say something of the rest
 _BESIDE = 0.005  # m, within which a measurement takes the place of all that is predicted
 _TRUSTED = (0.6, 0.9)  # relative errors: of a prediction that stands, and of one that is replaced
+_LASTING = 0.3  # of a prediction's error: the share that is taken not to decay
 _COMPLETE = (0.1, 0.7)  # likewise: of one that needs no filling up, and of one that needs all
 
 
@@ -79,7 +80,10 @@ def synthesize(
     apart = _ramp(tf.sqrt(tf.reduce_min(squares, 1, keepdims=True)), 0, _BESIDE)
     pulses = _direct_pulses(sound, weights, covariances, apart)
     both = _paths(sound, pairs, weights, pulses, straight, yaw)
-    paths, decoded = _heard_paths(sound, listener, both)
+    direct, reflected = (_placed(sound, x, listener.order, listener.ears) for x in both)
+    paths = decoded = direct + reflected
+    if listener.ears:  # the second half is as their Ambisonics would be heard
+        paths, decoded, reflected = paths[:, :2], paths[:, 2:], reflected[:, 2:]
     known, unknown = _from_neighbours(sound, squares)
 
     size, diffuse = tf.shape(paths)[2], None
@@ -106,8 +110,12 @@ def synthesize(
     guess, top = _cut(paths + known, -sound.start, sound.length), tf.shape(predicted)[2]
     replaced = guess if decoded is paths else _cut(decoded + known, -sound.start, sound.length)
     change = predicted - tf.signal.rfft(replaced, [sound.length])[..., :top]
-    trust = as_complex(trust_at(tf.range(top))[0])
-    joined = guess + tf.signal.irfft(trust * change, [sound.length])
+    trust, lacking = trust_at(tf.range(top))
+    # A poor one lacks the same share of each reflection as of all sound.
+    lacking = tf.nn.relu(lacking - _COMPLETE[0]) / (1 - _COMPLETE[0])
+    reflected = tf.signal.rfft(_cut(reflected, -sound.start, sound.length), [sound.length])
+    change += as_complex(lacking) * reflected[..., :top]
+    joined = guess + tf.signal.irfft(as_complex(trust) * change, [sound.length])
 
     trust, errors = trust_at(sound.bins)
     leave = trust * _ramp(errors, *_COMPLETE) + (1 - trust) * tf.minimum(3 * unknown, 1)
@@ -116,7 +124,11 @@ def synthesize(
     since = (times[:: tf.size(sound.wavenumbers)][1:] - both[0].times) * sound.rate / hop
     cells = cells_of(sound.energies.profile, since, hop / sound.rate)
     wanted = rest_powers(sound.energies, covariances, cells, sound.octaves[0])
-    more, unit = _shortfall(sound, diffuse, pairs, cells, wanted, rest, leave[:, :, None])
+    # A part of a prediction's error does not decay with the sound, and so outlasts it.
+    usual = tf.reduce_mean(wanted, 1, keepdims=True) @ sound.spreads
+    late = (_LASTING * errors * usual)[:, :, None] / (wanted[:, None] @ sound.spreads + 1e-300)
+    leave = tf.maximum(leave[:, :, None], trust[:, :, None] * tf.minimum(late, 1))
+    more, unit = _shortfall(sound, diffuse, pairs, cells, wanted, rest, leave)
     # Nothing is added during the direct sound, so the rest of its cell makes up for that.
     heard = _ramp(since - (DIRECT[0] + rise / 2) * sound.rate / hop, -0.6, 0.6)[..., None]
     due = cells.shares * tf.reduce_sum(wanted, 2, keepdims=True)
@@ -184,9 +196,12 @@ def _direct_pulses(sound: Sound, weights: Tensor, covariances: Tensor, apart: Te
     """[n, W]: the mean of those nearby, each moved into step, with the regressed energy."""
     width, octaves, lags = tf.shape(sound.direct.pulses)[1], sound.octaves[1], sound.energies.lags
     mean = tf.tensordot(as_complex(weights), sound.pulses, 1)
-    held = tf.math.log(tf.tensordot(tf.abs(mean) ** 2, octaves, 1) + 1e-300)
-    wanted = tf.reshape(values_at(sound.energies.direct, covariances), tf.shape(held))
-    gains = tf.einsum("nho,ko->nhk", tf.minimum(wanted - held, np.log(100)), octaves)
+    wanted = values_at(sound.energies.direct, covariances)
+    wanted = tf.reshape(wanted, [-1, 2, tf.shape(octaves)[1]])
+    gains = tf.zeros_like(mean, tf.float64)
+    for _ in range(4):  # the bands overlap, and the floor may cut a notch into one of them
+        held = tf.math.log(tf.tensordot(tf.abs(mean) ** 2 * tf.exp(gains), octaves, 1) + 1e-300)
+        gains = tf.minimum(gains + tf.einsum("nho,ko->nhk", wanted - held, octaves), np.log(100))
     mean = tf.reduce_sum(mean * as_complex(tf.exp(apart[..., None] * gains / 2)), 1)
     return tf.signal.irfft(mean * advanced(-tf.linalg.matvec(weights, lags), width), [width])
 
@@ -218,12 +233,6 @@ def _paths(
         along(pulses[:, None], 1.0, delays, tf.eye(3, batch_shape=[1], dtype=tf.float64), 0.0),
         along(reflections.pulses[None], gains, reflections.delays, *reflections[:2]),
     )
-
-
-def _heard_paths(sound: Sound, listener: Listener, both: tuple[_Paths, ...]) -> tuple[Tensor, ...]:
-    """Their sum [n, C, (J + 1) H] from the first frame on, and as its Ambisonics would be heard."""
-    total = tf.add_n([_placed(sound, paths, listener.order, listener.ears) for paths in both])
-    return tuple(tf.split(total, 2, 1)) if listener.ears else (total, total)
 
 
 def _placed(sound: Sound, paths: _Paths, order: int, ears: Ears | None) -> Tensor:

@@ -211,7 +211,7 @@ def test_one_receiver_and_many_sources_are_the_same_by_reciprocity(line):
 
 def test_a_large_set_with_gaps_is_stored_in_part_and_at_any_scale(box, predicted, monkeypatch):
     monkeypatch.setattr(selection, "MOST_VALUES", 200_000)
-    monkeypatch.setattr(selection, "WHOLE", 100)
+    monkeypatch.setattr(selection, "KEPT", (100, 2048))
     rir = 1e-8 * box[0].rir[:].astype(float)
     rir[0, :5] = np.nan
     model = krr_tf.fit(replace(box[0], rir=rir), max_frequency=500, **FIT)

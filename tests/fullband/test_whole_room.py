@@ -8,6 +8,7 @@ from scipy.signal import butter, sosfilt
 
 import krr_tf
 from benchmarks.halls import draw_hall, two_zones
+from benchmarks.reference import classroom_split
 from benchmarks.whole_room import errors
 from krr_tf.fullband import selection
 from tests.rooms import difference_db
@@ -41,7 +42,21 @@ def test_a_walk_between_two_zones_has_no_hole():
         krr_tf.parameters(x).level_db for x in (full(model, *model.grid[:1], test.receivers), test)
     )
     assert np.abs(ours - true).mean(0)[:, 2:].max() < 3
-    assert np.abs((ours - true).mean(0))[:, 1:].max() < 2
+    assert np.abs((ours - true).mean(0))[:, 1:].max() < 1.5
+
+
+def test_the_notch_that_the_floor_cuts_into_the_direct_sound_is_kept():
+    train, test = draw_hall(8, 0)  # the floor follows by 1.5 to 2.5 ms, and cancels at 250 Hz
+    heard = full(krr_tf.fit(train, kernel="uniform"), test.sources, test.receivers)
+    ours, true = (krr_tf.parameters(x).drr_db[0, :, 1] for x in (heard, test))
+    assert np.abs(ours - true).mean() < 2 and abs(np.mean(ours - true)) < 1.6
+
+
+def test_a_good_prediction_of_the_classroom_decays_like_the_measurement(shared):
+    train, test = classroom_split()
+    table = krr_tf.evaluate(krr_tf.fit(train), test).octaves
+    ours, nearest = (np.array(table[x]["t20_percent"][1:4]) for x in ("model", "nearest"))
+    assert (ours < nearest).all()
 
 
 def test_every_fixed_loudspeaker_keeps_its_own_sound(monkeypatch):
