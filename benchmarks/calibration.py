@@ -20,7 +20,7 @@ from benchmarks.reference import (
 )
 from benchmarks.responses import clean_study, study_db
 from benchmarks.rooms import random_room
-from krr_tf.measurements.calibration.record import changes_anything
+from krr_tf.calibration.record import changes_anything
 from krr_tf.measurements.records import Data
 
 CLASSROOM_BANDS = [(125, 250), (250, 500), (500, 1000), (1000, 2000)]

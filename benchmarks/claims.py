@@ -12,7 +12,7 @@ import numpy as np
 import krr_tf
 from benchmarks.command import run_parts
 from krr_tf.fitting.request import request_of
-from krr_tf.fitting.run import Options, run_fit
+from krr_tf.fitting.run import run_fit
 from krr_tf.kernels import catalog
 from krr_tf.kernels.directed import initial_directed
 from krr_tf.settings import settle
@@ -20,8 +20,7 @@ from krr_tf.settings import settle
 
 def show(label: str, room: tuple[Any, Any], kernel: str, thorough: bool = True) -> None:
     settings = settle(kernel, direct="free-field")._replace(thorough=thorough)
-    options = Options(None, False, False, "auto")
-    model = run_fit(request_of(room[0]), settings, False, options, lambda *_: None)
+    model = run_fit(request_of(room[0]), settings)
     losses = 10 / np.log(10) * model.bands[0].losses
     print(
         f"{label}, {kernel}: NMSE {krr_tf.evaluate(model, room[1]).mean_nmse_db:.2f} dB, "

@@ -4,12 +4,29 @@ It is the baseline for the speed of the product's step, and an independent check
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from krr_tf.acoustics.free_field import direct_path, wavenumber_of
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.kernels.catalog import initial_kernel
 from krr_tf.kernels.sums import Sum
+from krr_tf.measurements.records import TransferFunctions
 from krr_tf.runtime import Tensor, as_complex, tf
+from krr_tf.training import gradient
+from krr_tf.training.objectives import Examples, Objective
+
+
+def adaptive_step(train: TransferFunctions) -> tuple[Callable[[], float], Callable[[], Any]]:
+    """At the first frequency: the product's step, which gives its loss, and the literal one."""
+    grid, k = Grid(train.sources, train.receivers), wavenumber_of(train.frequencies[0], 343)
+    y = train.atf[:1] - direct_path(k, *grid)
+    kernel = initial_kernel(["directed", "residual"], grid, k, np.random.default_rng(0))
+    examples = Examples(grid, np.ones(y.shape, bool), np.array([k]), y, 0 * y, np.zeros(1))
+    method = gradient.Method(Objective("loo"), learn_reg=False)
+    state, literal = gradient.start(kernel, 1e-3, method), literal_step(kernel, k, grid, y, 1e-3)
+    return lambda: gradient.step(state, examples, method)[0], literal
 
 
 def literal_step(

@@ -11,33 +11,50 @@ from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.catalog import specular_kernel
 from krr_tf.kernels.reciprocity import gram_operator, tabulated
 from krr_tf.kernels.uniform import Uniform
+from krr_tf.runtime import graph
 from krr_tf.simulation.layouts import uniform_positions
-from krr_tf.solvers import iterative, lapack, modes
-from krr_tf.solvers.choice import solver_for
+from krr_tf.solvers import choice, systems
+from krr_tf.solvers.components import Truncated, components_of, matrix_on
+from krr_tf.solvers.iterative import iterative
 from krr_tf.solvers.skeleton import skeleton
-from krr_tf.solvers.systems import Factorisation
 
-K, REG, FRAMES = 12.0, 1e-3, 16  # about 650 Hz, at 30 dB SNR
-
-
-def chosen(kernel: Kernel, grid: Grid, measured: np.ndarray, dense: bool = False) -> Factorisation:
-    operator_on = partial(gram_operator, kernel, K)
-    return solver_for(operator_on, K, grid, measured, lapack, dense).factorise(REG)
+K, REG, FRAMES = np.array([12.0]), np.array([1e-3]), 16  # about 650 Hz, at 30 dB SNR
+solve = graph(systems.solve)
 
 
-def iterated(kernel: Kernel, grid: Grid, measured: np.ndarray) -> Factorisation:
-    sides = tuple(skeleton(side, K) for side in grid)
-    operator = gram_operator(kernel, K, grid.take(*(side.indices for side in sides)))
-    return iterative.factorise(modes.modes_of(operator, sides), REG, measured)
+def on_skeletons(kernel: Kernel, grid: Grid) -> tuple:
+    sides = tuple(skeleton(side, K[0]) for side in grid)
+    return gram_operator(kernel, K, grid.take(*(side.indices for side in sides))), sides
 
 
-def seconds(factorise: Callable[[], Factorisation], values: np.ndarray) -> tuple[str, float]:
+def chosen(
+    kernel: Kernel, grid: Grid, measured: np.ndarray, dense: bool = False
+) -> choice.Factorised:
+    operator, sides = (
+        (gram_operator(kernel, K, grid), None) if dense else on_skeletons(kernel, grid)
+    )
+    gram = choice.gram_of(operator, sides, measured[None], [REG], False)
+    return choice.factorised(gram, np.zeros(1, int), REG, measured[None], False)
+
+
+def iterated(kernel: Kernel, grid: Grid, measured: np.ndarray) -> choice.Factorised:
+    """With a preconditioner that is exact on the components whose power is above lambda."""
+    operator, sides = on_skeletons(kernel, grid)
+    components = components_of(operator, tuple(side[1:] for side in sides))
+    some = np.nonzero(choice.power_of(components)[0] > REG)
+    whole = Truncated(operator, components, some, matrix_on(operator, components.maps, some, False))
+    return choice.Factorised(
+        "iterative", iterative(whole, np.arange(len(some[0])), REG, measured), None
+    )
+
+
+def seconds(factorise: Callable[[], choice.Factorised], values: np.ndarray) -> tuple[str, float]:
     """The quicker of two runs, so that tracing does not count."""
     times = []
     for _ in range(2):
         start = time.perf_counter()
-        method, solve = factorise()
-        solve(values).weights()
+        method, system, _ = factorise()
+        solve(system, values)
         times.append(time.perf_counter() - start)
     return method, min(times)
 
@@ -54,11 +71,9 @@ def solvers() -> None:
     ]:
         balls = (0.2 * uniform_positions("ball", count, rng) for count in shape)
         grid = Grid(*map(np.add, balls, ([1, 1, 0], [-1, 0, 0])))
-        kernel = tabulated(specular_kernel(grid, K) if name == "specular" else Uniform())
-        measured, values = (
-            rng.random(shape) >= missing,
-            rng.normal(size=(FRAMES, *shape, 2)) @ [1, 1j],
-        )
+        kernel = tabulated(specular_kernel(grid, K[0]) if name == "specular" else Uniform()).kernel
+        measured = rng.random(shape) >= missing
+        values = rng.normal(size=(1, FRAMES, *shape, 2)) @ [1, 1j] * measured
         (method, ours), (rival, theirs) = (
             seconds(partial(x, kernel, grid, measured), values) for x in (chosen, other)
         )

@@ -22,12 +22,12 @@ from scipy.linalg import blas, lapack
 import krr_tf
 from benchmarks import release, spatial, streaming
 from benchmarks.command import run_parts
-from benchmarks.host import outside_graphs
+from benchmarks.host import gpu, outside_graphs
 from benchmarks.layouts import BASS_WALLS
 from benchmarks.reference import office_data, room_data
 from benchmarks.responses import paper_responses
 from benchmarks.solvers import solvers
-from krr_tf.acoustics.free_field import direct_path, wavenumber_of
+from krr_tf.acoustics.free_field import wavenumber_of
 from krr_tf.measurements.records import Data, TransferFunctions
 
 ORDER = 20  # of the images, where only the time matters
@@ -51,22 +51,10 @@ def paper_room() -> tuple[TransferFunctions, TransferFunctions]:
 
 
 def step() -> None:
-    from benchmarks.literal import literal_step
-    from krr_tf.acoustics.geometry import Grid
-    from krr_tf.kernels.catalog import initial_kernel
-    from krr_tf.solvers import lapack as backend
-    from krr_tf.training import gradient
-    from krr_tf.training.objectives import Examples, Objective
+    from benchmarks.literal import adaptive_step
 
     train, _ = krr_tf.simulate([1150.0], max_order=ORDER)
-    grid, k = Grid(train.sources, train.receivers), wavenumber_of(1150, 343)
-    y = train.atf - direct_path(k, *grid)
-    kernel = initial_kernel(["directed", "residual"], grid, k, np.random.default_rng(0))
-    examples = Examples(
-        grid, np.ones(y.shape, bool), np.array([k]), y, np.zeros_like(y), np.zeros(1)
-    )
-    method = gradient.Method(Objective("loo", backend), learn_reg=False)
-    state = gradient.start(kernel, 1e-3, method)
+    (quick, literal), y = adaptive_step(train), train.atf
     x = np.random.default_rng(0).normal(size=(y.size, 2 * y.size)).view(complex)
     matrix, work = blas.zherk(1.0, x), np.empty(x.shape, complex, order="F")
 
@@ -75,15 +63,9 @@ def step() -> None:
         factor = lapack.zpotrf(work, overwrite_a=True, clean=False)[0]
         blas.zherk(1.0, lapack.zpotri(factor, overwrite_c=True)[0])
 
-    ours, least, copy = median_times(
-        lambda: gradient.step(state, examples, method),
-        floor,
-        lambda: np.copyto(work, matrix),
-        repeats=15,
-    )
+    ours, least, copy = median_times(quick, floor, lambda: np.copyto(work, matrix), repeats=15)
     least -= copy
-    literal = literal_step(kernel, k, grid, y, 1e-3)
-    losses = np.exp(gradient.step(state, examples, method)[0]), float(literal()[0])
+    losses = np.exp(quick()), float(literal()[0])
     slow = timed(literal)[0]
     print(f"A leave-one-out step of adaptive, N = {y.size}: {ours:.3f} s")
     print(f"  {ours / least:.2f} x zpotrf + zpotri + zherk ({least:.3f} s); target at most 1.6")
@@ -270,4 +252,4 @@ if __name__ == "__main__":
     responses = release.the_office, release.the_zones, release.the_study, release.mesh_sized
     responses += release.many_zones, release.many_pairs, release.longer, moving, spatial.times
     responses += walls, outside_graphs, streaming.long_sounds, streaming.quick_turn
-    run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers)
+    run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers, gpu)

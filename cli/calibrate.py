@@ -30,9 +30,9 @@ def calibrate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write measurements without their rig's flaws. `fit` takes them out by itself."""
+    from krr_tf.calibration.calibrated import calibrated
+    from krr_tf.calibration.findings import describe_calibration
     from krr_tf.formats.writing import check_output
-    from krr_tf.measurements.calibration.calibrated import calibrated
-    from krr_tf.measurements.calibration.findings import describe_calibration
 
     raw = options.read_selected(
         data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel, sweep

@@ -8,8 +8,8 @@ import typer
 
 import krr_tf
 from krr_tf.errors import KrrError, KrrWarning
-from krr_tf.machine import environment
-from krr_tf.memory import exhaustion_explained
+from krr_tf.system.machine import environment
+from krr_tf.system.memory import exhaustion_explained
 
 from . import (
     calibrate,

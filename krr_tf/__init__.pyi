@@ -1,10 +1,10 @@
+from .calibration.calibrated import calibrate as calibrate
 from .errors import KrrError as KrrError
 from .errors import KrrWarning as KrrWarning
 from .fitting.run import fit as fit
 from .formats.reading import read_data as read_data
 from .formats.tables.positions import read_positions as read_positions
 from .formats.writing import write_data as write_data
-from .measurements.calibration.calibrated import calibrate as calibrate
 from .measurements.records import ImpulseResponses as ImpulseResponses
 from .measurements.records import TransferFunctions as TransferFunctions
 from .measurements.records import select as select

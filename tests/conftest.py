@@ -12,6 +12,17 @@ def shared():
     return folder
 
 
+@pytest.fixture(params=["cpu", "gpu"])
+def device(request, monkeypatch):
+    """Where there is no GPU, its graphs run on the CPU."""
+    from krr_tf.runtime import on_device, tf
+
+    if not tf.config.get_visible_devices("GPU"):
+        monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: [kind])
+    with on_device(request.param):
+        yield request.param
+
+
 @pytest.fixture(scope="session")
 def responses_model():
     import krr_tf

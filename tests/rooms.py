@@ -10,12 +10,11 @@ from krr_tf import ImpulseResponses, TransferFunctions
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.kernels.base import Rule, rules
 from krr_tf.kernels.catalog import initial_kernel, inner, with_inner
-from krr_tf.kernels.reciprocity import operator
+from krr_tf.kernels.reciprocity import between, field, tabulated, waves_of
 from krr_tf.kernels.specular import Specular
 from krr_tf.posterior.direct import direct_terms
 from krr_tf.runtime import graph, tf
-from krr_tf.solvers import lapack
-from krr_tf.solvers.operators import factors
+from krr_tf.solvers.operators import matrix
 
 SIZE, SOURCE, RECEIVER = np.array([4.0, 3.3, 2.6]), [2.9, 2.2, 1.6], [1.1, 1.2, 0.9]
 SOUND_SPEED = 343.0
@@ -103,16 +102,24 @@ def difference_db(values, reference):
     return 10 * np.log10(error + 1e-40)
 
 
-@graph
-def gram_factors(kernel, wavenumber, left, right):
-    return factors(operator(kernel, wavenumber, left, right))
+def ready(case, grid, wavenumber):
+    return tabulated(random_kernel(case, grid, wavenumber)).kernel
 
 
 def gram_of(kernel, wavenumber, grid):
-    """The whole matrix, from the lower triangle that LAPACK's solvers are given."""
-    lower = lapack.lower_gram(gram_factors(kernel, wavenumber, grid, grid))
-    return lower + np.tril(lower, -1).conj().T
+    return matrix(between(kernel, np.array([wavenumber]), grid, None))[0].numpy()
+
+
+@graph
+def _field(kernel, wavenumbers, left, right, weights):
+    return field(kernel, wavenumbers, left, waves_of(kernel, wavenumbers, right), weights)
+
+
+def field_of(kernel, wavenumber, left, right, weights):
+    """[T, L, M] on `left`, of `weights` [T, L', M'] on `right`."""
+    return _field(kernel, np.array([wavenumber]), left, right, weights[None].astype(complex))[0]
 
 
 def direct_field(wavenumber, offsets, gain, quadrupole):
-    return direct_terms(wavenumber, offsets) @ np.r_[gain, quadrupole.ravel()]
+    terms = direct_terms(np.array([wavenumber]), offsets.reshape(1, 1, -1, 3))
+    return terms.reshape(*offsets.shape[:-1], 10) @ np.r_[gain, quadrupole.ravel()]

@@ -1,6 +1,5 @@
 """The limits of a mock cgroup, and what is said when memory runs out."""
 
-import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,10 +9,11 @@ from krr_tf_cli import main
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import krr_tf
-from krr_tf import KrrError, machine, memory
-from krr_tf.fitting import budget, stages, workers
-from krr_tf.model import fields
+from krr_tf import KrrError
+from krr_tf.fitting import budget, solving, stages
+from krr_tf.model import runs
 from krr_tf.runtime import graph, tf
+from krr_tf.system import machine, memory
 from tests.rooms import box_data
 
 GIB = 2**30
@@ -23,10 +23,9 @@ V2 = "0::/job/step\n"
 
 @pytest.fixture
 def cgroup(tmp_path, monkeypatch):
-    """Lays out cgroup files on a host with 64 cores and 100 GiB free."""
+    """Lays out cgroup files on a host with 100 GiB free."""
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path / "cgroup")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=100 * GIB))
 
     def lay_out(membership, files):
@@ -72,27 +71,6 @@ def test_free_memory_is_what_the_tightest_group_has_left(cgroup, membership, fil
     assert machine.available_bytes() == gib * GIB
 
 
-def quota(folder, microseconds):
-    return {f"{folder}/cpu.cfs_quota_us": microseconds, f"{folder}/cpu.cfs_period_us": 100_000}
-
-
-@pytest.mark.parametrize(
-    ("membership", "files", "count"),
-    [
-        (V2, {"job/step/cpu.max": "250000 100000"}, 3),
-        (V2, {"job/step/cpu.max": "max 100000", "job/cpu.max": "100000 50000"}, 2),
-        (V2, {"job/step/cpu.max": "9900000 100000"}, 64),
-        ("0::/\n", {"cpu.max": "10000 100000"}, 1),
-        (V1, quota("cpu,cpuacct/job/step", -1) | quota("cpu,cpuacct/job", 400_000), 4),
-        (V1, quota("cpu,cpuacct", 200_000), 2),
-        (V1, quota("cpu,cpuacct/job/step", -1) | quota("cpu,cpuacct/other", 100_000), 64),
-    ],
-)
-def test_the_cores_are_those_of_the_tightest_quota(cgroup, membership, files, count):
-    cgroup(membership, files)
-    assert machine.cores() == count
-
-
 def test_a_fit_is_refused_for_what_others_hold_and_for_its_workers(cgroup):
     cgroup(V2, v2("job/", 64 * GIB, 64 * GIB - 2**27))
     with pytest.raises(KrrError, match=r"0\.1 GiB is free"):
@@ -106,7 +84,8 @@ def test_a_fit_is_refused_for_what_others_hold_and_for_its_workers(cgroup):
 def test_no_more_solves_run_at_once_than_cores_and_memory_allow(
     cgroup, monkeypatch, cores, gib, pools
 ):
-    cgroup(V2, v2("job/", int(gib * GIB), 0) | {"job/cpu.max": f"{cores}00000 100000"})
+    cgroup(V2, v2("job/", int(gib * GIB), 0))
+    monkeypatch.setattr(machine, "cores", lambda: cores)
     monkeypatch.setattr(budget, "task_bytes", lambda *_: GIB)
     started = []
 
@@ -116,20 +95,22 @@ def test_no_more_solves_run_at_once_than_cores_and_memory_allow(
 
     monkeypatch.setattr(stages, "run_in_threads", run)
     with pytest.raises(KeyboardInterrupt):
-        krr_tf.fit(box_data(np.linspace(300, 400, 64), 4, 4), kernel="uniform", bands=1)
+        krr_tf.fit(box_data(np.linspace(300, 400, 64), 4, 4), kernel="uniform", bands=16)
     assert started == pools
 
 
-def test_blas_keeps_to_the_quota_for_the_length_of_a_fit(cgroup):
+def test_blas_keeps_to_the_cores_for_the_length_of_a_fit(monkeypatch):
     def threads():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
-    cgroup(V2, {"job/cpu.max": "100000 100000"})
+    seen = set()
+    monkeypatch.setattr(machine, "cores", lambda: 1)
     with threadpool_limits(2, "blas"):
-        before = threads()
-        with workers.open_runner(None, None, 0):
-            assert threads() <= {1}
-        assert threads() == before
+        before, options = threads(), {"kernel": "uniform", "calibrate": "off"}
+        krr_tf.fit(box_data(), progress=lambda *_: seen.update(threads()), **options)
+        assert seen <= {1} and threads() == before
+    with threadpool_limits(1, "blas"), machine.blas_threads(2):
+        assert threads() <= {1}
 
 
 def test_a_graph_that_runs_out_of_memory_is_a_message():
@@ -166,8 +147,8 @@ GPU_FULL = [  # as TensorFlow words them
 def test_a_full_gpu_is_a_message(fail, monkeypatch, capsys):
     data = box_data([400.0], 4, 4)
     model = krr_tf.fit(data, kernel="uniform")
-    monkeypatch.setattr(stages, "solve_node", fail)
-    monkeypatch.setattr(fields, "node_spectra", fail)
+    monkeypatch.setattr(solving, "solve", fail)
+    monkeypatch.setattr(runs, "subband_spectra", fail)
     for call in (
         lambda: krr_tf.fit(data, kernel="uniform"),
         lambda: krr_tf.predict(model, data.sources, data.receivers),

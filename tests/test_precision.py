@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from krr_tf.precision import as_halves, from_halves, rounded
+from krr_tf.system.precision import as_halves, from_halves, rounded
 
 
 @pytest.mark.parametrize("scale", [1e-34, 1.0, 1e37])

@@ -62,10 +62,10 @@ def shape_of(layout: Layout) -> tuple[int, int]:
 
 
 def offsets_of(layout: Layout) -> np.ndarray:
-    """From each source to its receivers: [L, M, 3], or [N, 1, 3]."""
+    """From each source to its receivers: [..., L, M, 3], or [..., N, 1, 3]."""
     if isinstance(layout, Grid):
-        return layout.receivers - layout.sources[:, None]
-    return (layout.receivers - layout.sources)[:, None]
+        return layout.receivers[..., None, :, :] - layout.sources[..., None, :]
+    return (layout.receivers - layout.sources)[..., None, :]
 
 
 def tiles(grid: Grid, side: int) -> Iterator[tuple[slice, slice]]:

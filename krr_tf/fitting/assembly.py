@@ -7,20 +7,20 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import evenly
+from krr_tf.calibration.record import Calibration
 from krr_tf.fitting.problem import Problem
 from krr_tf.fullband.analysis import analyse
 from krr_tf.fullband.record import FullBand
-from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.ends import between_zeros
-from krr_tf.measurements.frames import Node
+from krr_tf.measurements.frames import Subband
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
 from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Band, Early, Figures, Kept, Model, Solution, bins_at
 from krr_tf.model.usable import keeps_loudspeakers
-from krr_tf.precision import rounded
 from krr_tf.settings import Settings
+from krr_tf.system.precision import rounded
 
 _KEPT_VALUES = 2**23  # of the measurements, stored with a model: 32 MiB
 
@@ -32,7 +32,7 @@ class Learned(NamedTuple):
     axes: np.ndarray | None
     bands: tuple[Band, ...]
     early: Early | None
-    nodes: list[Node]
+    subbands: list[Subband]
     solutions: tuple[Solution, ...]
 
 
@@ -60,7 +60,7 @@ def assemble(
         notes=tuple(notes),
         warnings=tuple(doubts),
         calibration=learned.calibration,
-        centres=np.array([node.centre for node in learned.nodes]) // problem.padding,
+        centres=np.array([subband.centre for subband in learned.subbands]) // problem.padding,
         early=learned.early,
         pairs=problem.site.pairs,
         located=problem.site.grid,
@@ -85,8 +85,8 @@ def full_band_of(
 
 
 def stalled_warnings(problem: Problem, learned: Learned) -> list[str]:
-    pairs = zip(learned.nodes, learned.solutions, strict=True)
-    if not (stalled := [node.centre for node, solution in pairs if not solution.converged]):
+    pairs = zip(learned.subbands, learned.solutions, strict=True)
+    if not (stalled := [subband.centre for subband, solution in pairs if not solution.converged]):
         return []
     return [
         "The iterative solve did not converge at "

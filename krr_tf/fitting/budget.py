@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf import machine, memory
 from krr_tf.acoustics.geometry import Grid, radius, span
 from krr_tf.fitting.early import example_count
+from krr_tf.fitting.examples import Plan
 from krr_tf.fitting.problem import MOST_PAIRS
 from krr_tf.fitting.request import Request
 from krr_tf.fitting.spacing import WIDEST
@@ -15,9 +15,11 @@ from krr_tf.measurements.frames import PADDED, ROUNDING
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
 from krr_tf.settings import Settings
-from krr_tf.solvers.dense import DENSE_PAIRS
+from krr_tf.solvers.dense import DENSE_PAIRS, fits_densely
+from krr_tf.system import machine, memory
 
-_OVERLAP = 2 + 2 * ROUNDING  # steps between nodes, that one node spans
+_OVERLAP = 2 + 2 * ROUNDING  # steps between subbands, that one subband spans
+_MOST_THREADS = 8  # beyond this they wait for the interpreter
 _PROCESS = 0.85 * 2**30  # a worker's Python, TensorFlow, Keras and Dask, before any work
 _GRAPHS = 0.2 * 2**30  # what tracing, the search for the axes and the pictures add to a process
 
@@ -26,7 +28,7 @@ class Size(NamedTuple):
     grid: Grid
     wavenumbers: np.ndarray  # [F]
     pairs: int  # that are solved: fewer than the grid's if they are listed
-    frames: int  # the most of one node
+    frames: int  # the most of one subband
 
 
 def size_of(request: Request, framed: bool) -> Size:
@@ -68,9 +70,14 @@ def require_memory(
     return worker
 
 
-def solves_that_fit(size: Size, parts: list[str]) -> int:
-    """How many nodes can be solved at once in the memory that is free now; at least one."""
-    return max(1, int((machine.available_bytes() - model_bytes(size)) // task_bytes(size, parts)))
+def threads_for(size: Size, settings: Settings, plan: Plan) -> int:
+    """Small tasks are quicker with a core each than with all cores in turn, while memory lasts."""
+    if any(plan.learned) and not fits_densely(*map(len, size.grid)):
+        return 1
+    # A descent takes most of the time, and has one task for each band.
+    most = _MOST_THREADS if settings.kernel in ("specular", "uniform") else len(plan.bands)
+    room = (machine.available_bytes() - model_bytes(size)) // task_bytes(size, settings.parts)
+    return int(np.clip(room, 1, min(machine.cores(), most, _MOST_THREADS)))
 
 
 def model_bytes(size: Size) -> float:
@@ -81,7 +88,7 @@ def model_bytes(size: Size) -> float:
 
 
 def task_bytes(size: Size, parts: list[str]) -> float:
-    """The work of learning one kernel, or of solving the highest node."""
+    """The work of learning one kernel, or of solving the highest subband."""
     grid, wavenumbers, pairs, frames = size
     s, r = (_rank(side, wavenumbers).max() for side in grid)
     dense = 50 * min(pairs, 6000) ** 2  # a matrix, its copies and its Kronecker factors

@@ -15,14 +15,13 @@ import distributed
 import krr_tf
 from krr_tf.errors import KrrError
 from krr_tf.fitting.local_cluster import local_cluster
-from krr_tf.fitting.tasks import Listener, Runner, Send, Task
-from krr_tf.memory import exhaustion_explained
+from krr_tf.fitting.workers import Executor, Listener, Send, Task
 
 _PAUSE = 0.8  # the share of its memory limit at which Dask stops a worker's work
 
 
 @contextmanager
-def open_cluster(workers: int, scheduler: str | None, worker_bytes: float) -> Iterator[Runner]:
+def open_cluster(workers: int, scheduler: str | None, worker_bytes: float) -> Iterator[Executor]:
     """Run tasks through `scheduler`, or without one on so many `workers` on this machine."""
     with ExitStack() as stack:
         address, check = (
@@ -101,7 +100,6 @@ def _on_worker(topic: str, key: int, task: Callable[[Send], Any]) -> Any:
     """A user's mistake comes back as a value, so that the worker logs no traceback."""
     worker = distributed.get_worker()
     try:
-        with exhaustion_explained():
-            return task(lambda news: worker.log_event(topic, pickle.dumps((key, news))))
+        return task(lambda news: worker.log_event(topic, pickle.dumps((key, news))))
     except KrrError as error:
         return error

@@ -14,10 +14,10 @@ from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.catalog import resolved_up_to
 from krr_tf.kernels.grouped import falls_apart, grouped_kernel
 from krr_tf.measurements.ends import Exposure, exposure_of
-from krr_tf.measurements.frames import ROUNDING, Node, from_frames, nodes_at, to_frames
+from krr_tf.measurements.frames import ROUNDING, Subband, from_frames, subbands_at, to_frames
 from krr_tf.measurements.noise import frame_levels
+from krr_tf.runtime import TINY
 from krr_tf.settings import Settings
-from krr_tf.solvers.systems import TINY
 from krr_tf.training.objectives import Examples
 
 _SEPARATE = 48  # up to this many frequencies, each has its own kernel
@@ -32,23 +32,23 @@ Selection = tuple[Any, ...]  # an index of the values [L, M] on a layout
 
 class Plan(NamedTuple):
     bands: list[np.ndarray]  # the indices of those asked for that share each kernel
-    nodes: list[Node]  # one or more in each band
+    subbands: list[Subband]  # one or more in each band
     grouped: Kernel | None  # the kernel of separate cells, if the fit may use it
     learned: list[bool]  # for each band, whether the kernel that was asked for is learned
 
-    def band_of(self, node: Node) -> int:
-        return int(np.searchsorted([band[-1] for band in self.bands], node.centre))
+    def band_of(self, subband: Subband) -> int:
+        return int(np.searchsorted([band[-1] for band in self.bands], subband.centre))
 
 
 def plan_of(problem: Problem, settings: Settings) -> Plan:
-    """Unless the responses are padded, every frequency is a node."""
+    """Unless the responses are padded, every frequency is a subband."""
     bands = _bands(problem, settings)
     grouped = _grouped(problem) if settings.kernel == "specular" else None
     learned = [True] * len(bands)
     if grouped is not None and settings.steps is None and settings.objective == "likelihood":
         tops = [problem.frequencies[band[-1]] for band in bands]
         learned = _mirrors_help(problem.site, grouped, tops)
-    return Plan(bands, _nodes(problem, bands), grouped, learned)
+    return Plan(bands, _subbands(problem, bands), grouped, learned)
 
 
 def _grouped(problem: Problem) -> Kernel | None:
@@ -91,13 +91,13 @@ def _bands(problem: Problem, settings: Settings) -> list[np.ndarray]:
     return np.array_split(indices, min(count or len(indices), len(indices)))
 
 
-def _nodes(problem: Problem, bands: list[np.ndarray]) -> list[Node]:
+def _subbands(problem: Problem, bands: list[np.ndarray]) -> list[Subband]:
     site, step = problem.site, problem.padding
     if step == 1:
-        return nodes_at(np.arange(len(problem.frequencies)))
+        return subbands_at(np.arange(len(problem.frequencies)))
     widths = np.concatenate([np.full(len(band), len(band)) for band in bands])
     centres = choose_centres(problem.frequencies[::step], site.grid, site.sound_speed, widths)
-    return nodes_at(step * centres, rounded=True)
+    return subbands_at(step * centres, rounded=True)
 
 
 def band_frequencies(problem: Problem, settings: Settings, band: np.ndarray) -> np.ndarray:
@@ -157,10 +157,10 @@ def examples_at(problem: Problem, settings: Settings, plan: Plan, indices: np.nd
     wavenumbers = 2 * np.pi * frequencies / problem.site.sound_speed
     found = []
     for index, hertz, k in zip(indices, frequencies, wavenumbers, strict=True):
-        node = _centred_on(int(index), plan.nodes, len(problem.frequencies))
-        bins = reverberant(problem, settings.direct, node.bins)[:, *chosen]
-        exposure = exposure_of(problem.site.ends, node, hertz)
-        found.append(_sound_at_centre(node, bins, layout, k, exposure))
+        subband = _centred_on(int(index), plan.subbands, len(problem.frequencies))
+        bins = reverberant(problem, subband.bins)[:, *chosen]
+        exposure = exposure_of(problem.site.ends, subband, hertz)
+        found.append(_sound_at_centre(subband, bins, layout, k, exposure))
     measured, values, noise = map(np.array, zip(*found, strict=True))
     directs = np.zeros_like(values)
     if settings.direct == "fitted":
@@ -171,22 +171,22 @@ def examples_at(problem: Problem, settings: Settings, plan: Plan, indices: np.nd
     return Examples(layout, *(x[usable] for x in (measured, wavenumbers, values, directs, noise)))
 
 
-def _centred_on(index: int, nodes: list[Node], count: int) -> Node:
-    """A node as wide as the nearest of `nodes`, within `count` frequencies."""
-    near = min(nodes, key=lambda node: abs(node.centre - index))
+def _centred_on(index: int, subbands: list[Subband], count: int) -> Subband:
+    """A subband as wide as the nearest of `subbands`, within `count` frequencies."""
+    near = min(subbands, key=lambda subband: abs(subband.centre - index))
     reach = min(near.frames // 2, index, count - 1 - index)
     step = max(int((reach + 1) / (1 + ROUNDING)), 1)
-    return nodes_at(index + step * np.arange(-2, 3), rounded=True)[2]
+    return subbands_at(index + step * np.arange(-2, 3), rounded=True)[2]
 
 
 def _sound_at_centre(
-    node: Node, bins: np.ndarray, layout: Layout, wavenumber: float, exposure: Exposure | None
+    subband: Subband, bins: np.ndarray, layout: Layout, wavenumber: float, exposure: Exposure | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The measured pairs, the central bin less the frames of noise, and the noise as a lambda."""
     measured = ~np.isnan(bins).any(0)
-    frames = to_frames(node, np.where(measured, bins, 0))
+    frames = to_frames(subband, np.where(measured, bins, 0))
     levels = frame_levels(frames, measured, layout, wavenumber, exposure)
     kept = np.flatnonzero(levels.sound)
-    values = from_frames(node, frames[kept], kept)[node.centre - node.start]
+    values = from_frames(subband, frames[kept], kept)[subband.centre - subband.start]
     # A kernel's power is 1/2.
     return measured, values, 0.5 * levels.white.sum() / (levels.sound.sum() + TINY)

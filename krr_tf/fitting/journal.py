@@ -37,19 +37,20 @@ class Journal:
     model: Model | None = None  # if the run had already finished
     logs: Logs = field(default_factory=Logs)
 
-    def get(self, kind: str, index: int) -> Any:
-        if self.folder is None or not (path := _part(self.folder, kind, index)).exists():
+    def get(self, kind: str | None, index: int) -> Any:
+        if (
+            self.folder is None
+            or kind is None
+            or not (path := _part(self.folder, kind, index)).exists()
+        ):
             return None
         try:
             return read_record(path, (Room,))
         except KrrError:  # damaged since it was written: it is simply made again
             return None
 
-    def get_all(self, kind: str, count: int) -> dict[int, Any]:
-        return {i: record for i in range(count) if (record := self.get(kind, i)) is not None}
-
-    def put(self, kind: str, index: int, record: Any) -> None:
-        if self.folder is not None:
+    def put(self, kind: str | None, index: int, record: Any) -> None:
+        if self.folder is not None and kind is not None:
             write_record(_part(self.folder, kind, index), record)
 
     def finish(self, model: Model) -> None:

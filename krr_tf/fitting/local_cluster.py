@@ -15,8 +15,8 @@ from pathlib import Path
 
 import distributed
 
-from krr_tf import machine
 from krr_tf.errors import KrrError
+from krr_tf.system import machine
 
 _THREADS = ("TF_NUM_INTRAOP_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _WORKER = (

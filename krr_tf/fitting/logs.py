@@ -51,19 +51,6 @@ class Logs:
                 group = "1_training" if tag == "lambda" else "2_kernel"
                 write(f"{group}/{tag}", value, step.number)
 
-    def write_weights(self, frequencies: np.ndarray, band: Band) -> None:
-        """A picture of each part of a band's weight."""
-        if self._folder is None:
-            return
-        from krr_tf.plots.weights import weight_panels
-
-        run, kept = band_name(frequencies), int(np.argmin([*band.losses, np.inf]))
-        title = " to ".join(f"{f:g}" for f in np.unique(frequencies[[0, -1]])) + " Hz"
-        pictures = list(_pictures(weight_panels(band.kernel, title)))
-        with self._writing(self._folder, run):
-            for number, picture in enumerate(pictures, 1):
-                tf.summary.image(f"3_directional_weights/part_{number}", picture, kept)
-
     def write_early(self, early: Early | None, hop: float) -> None:
         """A picture of each early frame's weight, with its number as the step."""
         if self._folder is None or early is None:
@@ -77,7 +64,17 @@ class Logs:
                 tf.summary.image("3_directional_weights/early", picture, number)
         self.end(EARLY)
 
-    def end(self, run: str) -> None:
+    def end(self, run: str, learned: Any = None) -> None:
+        """With a picture of each part of the weight, if it has `learned` a band's kernel."""
+        if self._folder is not None and isinstance(learned, Band) and len(learned.losses):
+            from krr_tf.plots.weights import weight_panels
+
+            title = " to ".join(f"{float(x):g}" for x in run.removesuffix("Hz").split("-")) + " Hz"
+            pictures = list(_pictures(weight_panels(learned.kernel, title)))
+            with self._writing(self._folder, run):
+                for number, picture in enumerate(pictures, 1):
+                    tag = f"3_directional_weights/part_{number}"
+                    tf.summary.image(tag, picture, int(learned.losses.argmin()))
         if run in self._writers:
             with suppress(tf.errors.OpError):  # all was flushed, or its failure was raised
                 self._writers.pop(run).close()

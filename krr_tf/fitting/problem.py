@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 from krr_tf.acoustics.free_field import monopole, refuse_coincident, wavenumber_of
 from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, offsets_of, shape_of
 from krr_tf.acoustics.groups import regions_of
+from krr_tf.calibration.record import Calibration
 from krr_tf.errors import KrrError
 from krr_tf.fitting.spacing import widest_step
-from krr_tf.measurements.calibration.record import Calibration
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.ends import Ends, ends_of
@@ -34,6 +34,7 @@ class Site(NamedTuple):
     latency: float  # s
     limit: float  # Hz, that the denser array can resolve
     pairs: PairIndices | None  # those that were measured, if they are too few to make a grid
+    direct: str  # as in `Settings`
     zones: tuple[np.ndarray, ...] = ()  # the indices of the receivers in each
     ends: Ends | None = None  # of responses that are long enough for several frames
 
@@ -116,6 +117,7 @@ def open_problem(
         latency,
         limit,
         pairs,
+        direct,
         tuple(regions_of(given.receivers)),
         ends,
     )
@@ -173,10 +175,10 @@ def direct_path_on(layout: Layout, wavenumber: float) -> np.ndarray:
     return monopole(wavenumber, offsets_of(layout))
 
 
-def reverberant(problem: Problem, mode: str, bins: slice) -> np.ndarray:
+def reverberant(problem: Problem, bins: slice) -> np.ndarray:
     """The values [n, ...] at a run of frequencies, less the direct path if its gain is known."""
     site, values = problem.site, problem.values(bins)
-    if mode == "free-field":
+    if site.direct == "free-field":
         for plane, frequency in zip(values, problem.frequencies[bins], strict=True):
             path = direct_path_on(site.layout, wavenumber_of(frequency, site.sound_speed))
             plane -= np.exp(-2j * np.pi * frequency * site.latency) * path

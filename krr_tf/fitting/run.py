@@ -2,19 +2,21 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krr_tf.errors import KrrWarning
+from krr_tf.calibration.correction import corrected
+from krr_tf.calibration.record import changes_anything, uncalibrated
+from krr_tf.calibration.search import find_flaws, revised
+from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.fitting import stages
 from krr_tf.fitting.assembly import Learned, assemble, full_band_of, stalled_warnings
-from krr_tf.fitting.budget import require_memory, size_of
+from krr_tf.fitting.budget import require_memory, size_of, threads_for
 from krr_tf.fitting.examples import plan_of
 from krr_tf.fitting.journal import check_folder, open_journal
 from krr_tf.fitting.problem import (
@@ -25,27 +27,17 @@ from krr_tf.fitting.problem import (
 from krr_tf.fitting.request import Request, check_machines, request_of
 from krr_tf.fitting.stages import Progress
 from krr_tf.fitting.walls import check_walls, walls_hint, walls_warnings
-from krr_tf.fitting.workers import open_runner
-from krr_tf.measurements.calibration.correction import corrected
-from krr_tf.measurements.calibration.record import changes_anything, uncalibrated
-from krr_tf.measurements.calibration.search import revised
+from krr_tf.fitting.workers import Executor
+from krr_tf.kernels.catalog import specular_of
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.tones import without_tones
 from krr_tf.model.record import Model
-from krr_tf.runtime import on_device, side_by_side
+from krr_tf.runtime import import_tensorflow, on_device, side_by_side
 from krr_tf.settings import Settings, box_of, settle
+from krr_tf.system import machine
 
-
-class Options(NamedTuple):
-    """Where a fit is stored, and where it runs."""
-
-    folder: Path | None
-    resume: bool
-    overwrite: bool
-    device: str
-    workers: int | None = None
-    scheduler: str | None = None
+import_tensorflow()  # now, since that holds back what any thread prints
 
 
 def fit(
@@ -103,16 +95,25 @@ def fit(
     request = request_of(
         data, frequencies, max_frequency, sound_speed, temperature, latency, duration
     )
-    options = Options(folder, resume, overwrite, device, workers, scheduler)
-    return run_fit(request, settings, framed, options, progress or (lambda *_: None))
+    machines = device, workers, scheduler
+    return run_fit(request, settings, framed, folder, resume, overwrite, *machines, progress)
 
 
 def run_fit(
-    request: Request, settings: Settings, framed: bool, options: Options, tell: Progress
+    request: Request,
+    settings: Settings,
+    framed: bool = False,
+    folder: Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    device: str = "auto",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
 ) -> Model:
     """`fit`, once its options have been checked."""
-    folder, resume, overwrite, device, workers, scheduler = options
-    worker_bytes = require_memory(request, size_of(request, framed), settings, workers, scheduler)
+    size, tell = size_of(request, framed), progress or (lambda *_: None)
+    worker_bytes = require_memory(request, size, settings, workers, scheduler)
     data, speed = request.data, request.sound_speed
     with ExitStack() as stack, ExitStack() as spectra, on_device("cpu" if scheduler else device):
         # Read and check.
@@ -140,7 +141,10 @@ def run_fit(
 
         # Calibrate.
         if settings.calibrate == "auto":
-            calibration = stages.find_calibration(data, diagnosis, speed, journal, tell)
+            if (calibration := journal.get("calibration", 0)) is None:
+                tell("Calibrating", 0, 1)
+                journal.put("calibration", 0, calibration := find_flaws(data, diagnosis, speed))
+                tell("Calibrating", 1, 1)
             diagnosis = revised(diagnosis, data, calibration, speed)
             if changes_anything(calibration):
                 data = corrected(data, calibration)
@@ -149,17 +153,19 @@ def run_fit(
         plan = plan_of(problem, settings)
 
         # Learn, keep what the judge finds better, and solve.
-        with open_runner(workers, scheduler, worker_bytes) as run:
-            job = stages.Job(problem, settings, plan, device, journal, run, tell)
+        threads = threads_for(size, settings, plan)
+        stack.enter_context(machine.blas_threads(machine.cores() // threads))
+        with _cluster(workers, scheduler, worker_bytes) as cluster, side_by_side(1) as each:
+            whole = partial(full_band_of, request.data, data, problem, calibration)
+            analysed = each(whole, [diagnosis.measured])  # the rest of the audio band, meanwhile
+            job = stages.Job(problem, settings, plan, device, journal, cluster, threads, tell)
             room = stages.find_room(job)
-            bands = stages.try_walls(job, stages.find_bands(job, room))
-            with side_by_side(1) as each:  # the rest of the audio band, meanwhile
-                whole = partial(full_band_of, request.data, data, problem, calibration)
-                analysed = each(whole, [diagnosis.measured])
-                early, notes = stages.find_tables(job, bands)
-                (full_band,) = analysed
-            solutions = stages.solve(job, bands, early)
-        learned = Learned(calibration, stages.axes_of(room), bands, early, plan.nodes, solutions)
+            bands = stages.find_bands(job, room)
+            early, notes = stages.find_patterns(job, bands)
+            solutions, (full_band,) = stages.solve(job, bands, early), analysed
+        specular = specular_of(room.kernel) if room and room.axes_shown else None
+        axes = None if specular is None else specular.axes
+        learned = Learned(calibration, axes, bands, early, plan.subbands, solutions)
         notes = [*data.notes, *diagnosis.notes, *request.notes, *notes]
         notes += walls_hint(problem, settings)
         doubts += _warned([*walls_warnings(settings, bands), *stalled_warnings(problem, learned)])
@@ -171,6 +177,20 @@ def run_fit(
             model = model._replace(lost_to_tones=np.interp(model.frequencies, *tones.residue))
         journal.finish(model)
     return model
+
+
+def _cluster(
+    workers: int | None, scheduler: str | None, worker_bytes: float
+) -> AbstractContextManager[Executor | None]:
+    if workers is None and scheduler is None:
+        return nullcontext()
+    try:
+        from krr_tf.fitting.cluster import open_cluster
+    except ImportError:
+        raise KrrError(
+            "--workers and --scheduler need Dask: install krr-tf with its `cluster` extra."
+        ) from None
+    return open_cluster(workers or 1, scheduler, worker_bytes)
 
 
 def _warned(doubts: Sequence[str]) -> list[str]:

@@ -1,89 +1,90 @@
-"""Solve one node: every frame that holds sound, on every measured pair."""
+"""Solve a batch of subbands: every frame that holds sound, on every measured pair."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from krr_tf.fitting.estimator import (
-    Bins,
-    Estimator,
-    estimator_of,
-    frame_posterior,
-    frame_variances,
-    frames_of,
-    sound_values,
-)
+from krr_tf.fitting.estimator import Bins, Estimator, Frames, Solved, frames_of, solved
 from krr_tf.fitting.problem import Site
-from krr_tf.measurements.frames import Node, from_frames
+from krr_tf.measurements.frames import Subband, from_frames
 from krr_tf.model.nearness import exponent
 from krr_tf.model.record import Powers, Solution
-from krr_tf.posterior.node import estimate, variance_in_regions
 from krr_tf.posterior.probes import Probes
-from krr_tf.runtime import on_device
-from krr_tf.solvers.systems import TINY
+from krr_tf.runtime import TINY
 
 
-def solve_node(
-    estimator: Estimator, band: int, bins: Bins, power: float, probes: Probes | None
-) -> Solution:
-    """`power` is the mean square of the measurements. With `probes`, the variance is found too."""
-    solution = _solved(estimator, band, bins, power, probes)
+def solve(
+    estimator: Estimator,
+    band: int,
+    bins: Sequence[Bins],
+    totals: Sequence[float | None],
+    probes: Probes | None,
+) -> tuple[Solution, ...]:
+    """`totals` are the mean squares of measurements that held more than `bins` do.
+
+    With `probes`, the variance is found too.
+    """
+    subbands = [frames_of(estimator.site, x) for x in bins]
+
+    def solutions(own: Estimator) -> list[tuple[Solution, float]]:
+        each = zip(subbands, solved(own, subbands, probes=probes), totals, strict=True)
+        return [(_solution(own, band, *x), x[1].power) for x in each]
+
+    found = solutions(estimator)
     if (stand_in := estimator.band.stand_in) is None:
-        return solution
-    direct = "fitted" if estimator.fits_direct else "none"
-    plain = estimator_of(estimator.site, direct, stand_in, estimator.device)
-    claimed = _solved(plain, band, bins, power, probes)
-    powers = claimed.powers._replace(signal=claimed.powers.signal * plain.power / estimator.power)
-    return solution._replace(powers=powers, variance=claimed.variance)
+        return tuple(solution for solution, _ in found)
+    return tuple(
+        own._replace(
+            powers=claimed.powers._replace(signal=claimed.powers.signal * plain / power),
+            variance=claimed.variance,
+        )
+        for (own, power), (claimed, plain) in zip(
+            found, solutions(Estimator(estimator.site, stand_in)), strict=True
+        )
+    )
 
 
-def _solved(
-    estimator: Estimator, band: int, bins: Bins, power: float, probes: Probes | None
+def _solution(
+    estimator: Estimator, band: int, frames: Frames, found: Solved, total: float | None
 ) -> Solution:
-    site, frames = estimator.site, frames_of(estimator.site, bins)
-    with on_device(estimator.device):
-        kept, posterior = frame_posterior(estimator, frames)
-        values = sound_values(frames, kept)
-        found = estimate(posterior, values)
-        signal, white, rough = frame_variances(estimator, frames, kept, posterior, found)
-        variance = None
-        if probes is not None:
-            missed, passed = variance_in_regions(posterior, probes)
-            variance = np.stack([signal @ missed.clip(0), white @ passed])
-
-    levels, framed = frames.levels, site.ends is not None
-    # All that is not sound: the steady noise of every frame, or the residual of a single one.
-    background = max(mean_power(bins.node, bins.values) - levels.sound.sum(), 0)
-    spectra = from_frames(bins.node, found.reverberant, kept)
-    by_bin = np.sum(np.abs(spectra) ** 2, (1, 2)) / bins.node.shares**2
-    mean = bins.node.window**2 @ by_bin
-    scale = signal @ posterior.powers / estimator.power
+    (site, learned, _), (subband, _, _, measured, levels) = estimator, frames
+    kept, values, posterior, power, signal, white, misfit = found
+    assert posterior.estimate
+    direct, weights, reverberant, converged = posterior.estimate
+    spectra, framed = from_frames(subband, reverberant, kept), site.ends is not None
+    by_bin = np.sum(np.abs(spectra) ** 2, (1, 2)) / subband.shares**2
+    mean, scale = subband.window**2 @ by_bin, signal @ posterior.powers / power
+    total = float(levels.total.sum()) if total is None else total
     powers = Powers(
-        total=power,
-        background=float(background if framed else white.sum()),
+        total=total,
+        # All that is not sound: the steady noise of every frame, or the residual of a single one.
+        background=float(
+            max(levels.total.sum() - levels.sound.sum(), 0) if framed else white.sum()
+        ),
         signal=float(scale),
         white=float(white.sum()),
         noise=float(levels.noise.sum()) if framed else np.nan,
-        rough=float(rough.sum()),
+        rough=float(misfit.sum()),
         profile=by_bin / mean if mean else np.ones(len(by_bin)),
-        nearness=tuple(
-            exponent(site.layout, frames.measured, x) for x in (found.reverberant, values)
-        ),
-        zones=_zone_levels(site, values, frames.measured),
+        nearness=tuple(exponent(site.layout, measured, x) for x in (reverberant, values)),
+        zones=_zone_levels(site, values, measured),
     )
-    support = posterior.support()
-    if site.pairs is not None:
-        support = site.pairs[0][support[0]], site.pairs[1][support[1]]
+    sources, receivers = posterior.support
+    missed, passed = posterior.variance or (None, None)
     return Solution(
         band=band,
         frames=kept,
-        direct=found.direct,
-        weights=_stored(found.weights(), power) if site.ends else found.weights(),
-        support=support,
-        missing=np.flatnonzero(~frames.measured),
-        solver=found.method,
-        converged=found.converged and (variance is None or bool(np.isfinite(variance).all())),
-        reg=estimator.band.reg + (powers.noise / scale if framed and scale else 0),
+        direct=direct,
+        weights=_stored(weights, total) if framed else weights,
+        support=(site.pairs[0][sources], site.pairs[1][receivers])
+        if site.pairs
+        else (sources, receivers),
+        missing=np.flatnonzero(~measured),
+        solver=posterior.method,
+        converged=bool(converged.all()),
+        reg=learned.reg + (powers.noise / scale if framed and scale else 0),
         powers=powers,
-        variance=variance,
+        variance=None if missed is None else np.stack([signal @ missed.clip(0), white @ passed]),
     )
 
 
@@ -106,6 +107,6 @@ def _zone_levels(site: Site, values: np.ndarray, measured: np.ndarray) -> tuple[
     return tuple(float(powers @ x / max(x.sum(), 1) / powers.mean()) for x in inside)
 
 
-def mean_power(node: Node, values: np.ndarray) -> float:
-    """Of a node's bins `values` [n, L, M], which is the summed power of its frames."""
-    return float(node.window**2 @ np.nanmean(np.abs(values) ** 2, (1, 2)))
+def mean_power(subband: Subband, values: np.ndarray) -> float:
+    """Of a subband's bins `values` [n, L, M], which is the summed power of its frames."""
+    return float(subband.window**2 @ np.nanmean(np.abs(values) ** 2, (1, 2)))

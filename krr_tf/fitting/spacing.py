@@ -1,4 +1,4 @@
-"""How far apart the nodes may be, and so how short the frames, for given arrays."""
+"""How far apart the subbands may be, and so how short the frames, for given arrays."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,20 +12,20 @@ WIDEST = 62.5  # Hz
 _RELATIVE = 1 / 12  # of the frequency: low ones are predicted best, and so need the most care
 _NARROWEST = 1 / 4  # of the widest
 _EVEN = 2 / 3  # of the highest frequency: above it all frames are alike, for the early weights
-_ADDED = 0.04  # of the error of the estimate, that interpolating it between nodes may add
-_TOP_NODES = 36  # steps, at least, would fit below the highest frequency
+_ADDED = 0.04  # of the error of the estimate, that interpolating it between subbands may add
+_TOP_SUBBANDS = 36  # steps, at least, would fit below the highest frequency
 _REG = 1e-4
 
 
 def widest_step(frequencies: np.ndarray) -> float:
-    """In hertz, between the nodes of a fit of these `frequencies`."""
-    return float(min(WIDEST, frequencies[-1] / _TOP_NODES))
+    """In hertz, between the subbands of a fit of these `frequencies`."""
+    return float(min(WIDEST, frequencies[-1] / _TOP_SUBBANDS))
 
 
 def choose_centres(
     frequencies: np.ndarray, grid: Grid, sound_speed: float, widths: np.ndarray
 ) -> np.ndarray:
-    """Nodes among the evenly spaced `frequencies` [F]. `widths` [F] bounds each step, in bins."""
+    """Among the evenly spaced `frequencies` [F]. `widths` [F] bounds each step, in bins."""
     sides = [side for side in map(largest_zone, grid) if len(span(side))]
     widest = widest_step(frequencies)
     tried = np.linspace(0, frequencies[-1], min(int(2 * frequencies[-1] / widest), 240) + 1)[1:]
@@ -57,7 +57,7 @@ def _estimator(
 def _added_error(
     positions: np.ndarray, frequencies: np.ndarray, steps: np.ndarray, sound_speed: float
 ) -> np.ndarray:
-    """[F], halfway between nodes `steps` apart, over the error of an estimate on this array.
+    """[F], halfway between subbands `steps` apart, over the error of an estimate on this array.
 
     It grows as the fourth power of the step, and is largest where an array is nearly blind to a
     wave, as a sphere is when a wavelength is its diameter.

@@ -12,7 +12,7 @@ from krr_tf.fitting.estimator import Bins
 from krr_tf.fitting.examples import Plan, Selection, patch_of
 from krr_tf.fitting.judge import Trial
 from krr_tf.fitting.problem import Problem, Site, reverberant
-from krr_tf.measurements.frames import Node
+from krr_tf.measurements.frames import Subband
 from krr_tf.solvers.dense import fits_densely
 
 _VALUES = 2400  # in a band's trials together, which give a mean square to 2%
@@ -26,16 +26,16 @@ class Trials(NamedTuple):
     unseen: tuple[Trial, ...] | None  # beside it, if it did
 
 
-def band_trials(problem: Problem, plan: Plan, direct: str, band: int, seen: np.ndarray) -> Trials:
+def band_trials(problem: Problem, plan: Plan, band: int, seen: np.ndarray) -> Trials:
     """For a band whose kernel was learned at the frequencies numbered `seen`."""
     site, chosen = judged_part(problem.site, problem.frequencies[plan.bands[band][-1]])
-    everywhere, own = intervals(problem, plan), [plan.band_of(x) == band for x in plan.nodes]
+    everywhere, own = intervals(problem, plan), [plan.band_of(x) == band for x in plan.subbands]
     within = [bins for bins, inside in zip(everywhere, own, strict=True) if inside]
     size = np.prod(shape_of(site.layout)) * np.mean([len(x) for x in within])
     count = int(np.clip(np.ceil(_VALUES / size), 1, _MOST))
 
     def trials(some: list[np.ndarray]) -> tuple[Trial, ...]:
-        return tuple(trial_at(problem, plan, direct, bins, chosen) for bins in some)
+        return tuple(trial_at(problem, plan, bins, chosen) for bins in some)
 
     def spread(some: list[np.ndarray]) -> list[np.ndarray]:
         return [some[i] for i in evenly(np.arange(len(some)), count)]
@@ -49,27 +49,27 @@ def band_trials(problem: Problem, plan: Plan, direct: str, band: int, seen: np.n
 
 
 def intervals(problem: Problem, plan: Plan) -> list[np.ndarray]:
-    """For each node, the indices of those asked for, from its own frequency to before the next."""
-    centres = [*(node.centre for node in plan.nodes), len(problem.frequencies)]
+    """For each subband, the indices of those asked for, from its centre to before the next."""
+    centres = [*(subband.centre for subband in plan.subbands), len(problem.frequencies)]
     return [np.arange(*ends, problem.padding) for ends in pairwise(centres)]
 
 
-def trial_at(
-    problem: Problem, plan: Plan, direct: str, bins: np.ndarray, chosen: Selection = ()
-) -> Trial:
+def trial_at(problem: Problem, plan: Plan, bins: np.ndarray, chosen: Selection = ()) -> Trial:
     """At the frequencies numbered `bins`, which lie in one interval, on the pairs `chosen`.
 
-    The nodes beyond its own two have under 1% of it, and are left out.
+    The subbands beyond its own two have under 1% of it, and are left out.
     """
-    centres = [node.centre for node in plan.nodes]
-    nodes = plan.nodes[bisect_right(centres, bins[0]) - 1 : bisect_left(centres, bins[-1]) + 1]
-    parts = tuple(bins_of(problem, direct, x, chosen) for x in nodes)
+    centres = [subband.centre for subband in plan.subbands]
+    subbands = plan.subbands[
+        bisect_right(centres, bins[0]) - 1 : bisect_left(centres, bins[-1]) + 1
+    ]
+    parts = tuple(bins_of(problem, x, chosen) for x in subbands)
     return Trial(float(problem.frequencies[bins].mean()), bins, parts)
 
 
-def bins_of(problem: Problem, direct: str, node: Node, chosen: Selection = ()) -> Bins:
-    values = reverberant(problem, direct, node.bins)[:, *chosen]
-    return Bins(node, float(problem.frequencies[node.centre]), values)
+def bins_of(problem: Problem, subband: Subband, chosen: Selection = ()) -> Bins:
+    values = reverberant(problem, subband.bins)[:, *chosen]
+    return Bins(subband, float(problem.frequencies[subband.centre]), values)
 
 
 def judged_part(site: Site, top: float) -> tuple[Site, Selection]:

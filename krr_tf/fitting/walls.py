@@ -16,9 +16,7 @@ from krr_tf.measurements.records import Data
 from krr_tf.measurements.significance import improves
 from krr_tf.model.outside import beyond_walls
 from krr_tf.model.record import Band
-from krr_tf.runtime import choose_device, on_device
 from krr_tf.settings import PAPER_REG, Settings
-from krr_tf.solvers.dense import backend_for
 from krr_tf.training.objectives import Examples
 from krr_tf.training.walls import learn_walls
 
@@ -64,7 +62,7 @@ def modal_frequencies(problem: Problem, settings: Settings) -> np.ndarray:
 
 
 def with_walls(
-    modal: Examples, bands: Sequence[tuple[Band, Trials, Examples]], settings: Settings, device: str
+    modal: Examples, bands: Sequence[tuple[Band, Trials, Examples]], settings: Settings
 ) -> tuple[Band, ...]:
     """The `bands`, each with the walls if they beat its kernel. They are refined on `modal`.
 
@@ -72,20 +70,18 @@ def with_walls(
     over all the bands that can try them.
     """
     kernel = Walls(np.array(settings.walls).reshape(3, 2), np.array(_FIRST_REFLECTION))
-    backend, reg = backend_for(choose_device(device)), settings.reg or PAPER_REG
+    reg, free = settings.reg or PAPER_REG, settings.reg is None
     result, scores = [], [np.zeros((2, 0))]
-    with on_device(device):
-        if _resolved(kernel, modal):
-            kernel = learn_walls(kernel, reg, modal, backend, (settings.reg is None, True))[0]
-        for band, trials, examples in bands:
-            if _resolved(kernel, examples):
-                own = learn_walls(kernel, reg, examples, backend, (settings.reg is None, False))
-                rival = band._replace(kernel=own[0], reg=own[1], directivity=0.0, stand_in=None)
-                rivals = [band, with_variances(rival, examples, settings, device)]
-                best, both = best_of(trials, settings, device, rivals)
-                band = best if isinstance(best.kernel, Walls) else band
-                scores.append(np.array(both))
-            result.append(band)
+    if _resolved(kernel, modal):
+        kernel = learn_walls(kernel, reg, modal, (free, True))[0]
+    for band, trials, examples in bands:
+        if _resolved(kernel, examples):
+            own = learn_walls(kernel, reg, examples, (free, False))
+            rival = band._replace(kernel=own[0], reg=own[1], directivity=0.0, stand_in=None)
+            best, both = best_of(trials, [band, with_variances(rival, examples, settings, free)])
+            band = best if isinstance(best.kernel, Walls) else band
+            scores.append(np.array(both))
+        result.append(band)
     return tuple(result if improves(*np.hstack(scores)) else (band for band, *_ in bands))
 
 

@@ -1,22 +1,17 @@
-"""Where tasks run: in this process, or on Dask workers."""
+"""Where tasks run: on threads of this process. `cluster` runs them on Dask's workers."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any
 
-from krr_tf import machine
-from krr_tf.blas import blas_threads
-from krr_tf.errors import KrrError
-from krr_tf.fitting.tasks import Listener, Runner, Task
-
-
-def run_here(tasks: Iterable[Task], listen: Listener) -> Iterator[tuple[int, Any]]:
-    return ((key, task(partial(listen, key))) for key, task in tasks)
+Send = Callable[[Any], None]  # takes a running task's news back to the fit
+Task = tuple[int, Callable[[Send], Any]]  # a task carries all its inputs, so no disk is shared
+Listener = Callable[[int, Any], None]  # hears a task's key and its news, ahead of its result
+Executor = Callable[[Iterable[Task], Listener], Iterator[tuple[int, Any]]]  # yields as they finish
 
 
 def run_in_threads(
@@ -31,7 +26,10 @@ def run_in_threads(
             raise CancelledError
         inbox.put((key, news))
 
-    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+    if threads == 1:  # in this one, which Ctrl-C reaches
+        yield from ((key, task(partial(listen, key))) for key, task in tasks)
+        return
+    with ThreadPoolExecutor(threads) as pool:
         try:
             while True:
                 for key, task in islice(waiting, threads + 1 - running):
@@ -48,22 +46,3 @@ def run_in_threads(
         finally:
             stopped.set()
             pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def open_runner(
-    workers: int | None, scheduler: str | None, worker_bytes: float
-) -> Iterator[Runner]:
-    """A function that runs tasks and yields their results as they come, in any order."""
-    if workers is None and scheduler is None:
-        with blas_threads(machine.cores()):  # BLAS sees the cores, but no quota
-            yield run_here
-        return
-    try:
-        from krr_tf.fitting.cluster import open_cluster
-    except ImportError:
-        raise KrrError(
-            "--workers and --scheduler need Dask: install krr-tf with its `cluster` extra."
-        ) from None
-    with open_cluster(workers or 1, scheduler, worker_bytes) as run:
-        yield run

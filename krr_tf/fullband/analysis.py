@@ -16,7 +16,7 @@ from krr_tf.fullband.record import GUARD, Direct, FullBand, Levels, Reflections
 from krr_tf.fullband.reflections import find_reflections
 from krr_tf.fullband.selection import select_sound
 from krr_tf.measurements.records import ImpulseResponses
-from krr_tf.precision import rounded
+from krr_tf.system.precision import rounded
 
 _HOP = (0.004, 0.016)  # s: six periods of the fitted band's top, in whole milliseconds
 _BEFORE, _REFLECTED, _DIRECT = 0.0006, 0.0014, 0.004  # s of a pulse, before and after its arrival

@@ -17,7 +17,7 @@ from krr_tf.fullband.energies import DIRECT, Cells, advanced, cells_of, rest_pow
 from krr_tf.fullband.record import NEAREST, Direct, Energies, Reflections, Sample
 from krr_tf.fullband.regression import parts, values_at
 from krr_tf.fullband.trust import Trust, errors_at, prediction_errors
-from krr_tf.runtime import Tensor, as_complex, tf
+from krr_tf.runtime import Tensor, as_complex, phasor, tf
 from krr_tf.spatial.ears import Ears, path_responses
 from krr_tf.spatial.harmonics import harmonics
 from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of
@@ -244,8 +244,8 @@ def _placed(sound: Sound, paths: _Paths, order: int, ears: Ears | None) -> Tenso
         width, first = 2 * tf.shape(ears.responses)[2] - 2, first - ears.lead
         pulses = tf.pad(pulses, [[0, 0], [0, 0], [ears.lead, 0]])
     phase = -2 * np.pi * (begins - tf.floor(begins)) / tf.cast(width, tf.float64)
-    step = tf.tile(tf.complex(tf.cos(phase), tf.sin(phase))[..., None], [1, 1, width // 2 + 1])
-    spectra = tf.signal.rfft(pulses, [width]) * tf.math.cumprod(step, 2, exclusive=True)
+    bins = tf.cast(tf.range(width // 2 + 1), tf.float64)
+    spectra = tf.signal.rfft(pulses, [width]) * phasor(phase[..., None] * bins)
     spectra = (spectra * as_complex(paths.gains[..., None]))[:, :, None]
     if ears:
         responses = path_responses(ears, tf.reshape(paths.directions, [-1, 3]))

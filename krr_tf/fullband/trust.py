@@ -51,7 +51,7 @@ def prediction_errors(trust: Trust, pairs: Pairs, steps: list[Tensor]) -> list[t
     """For `errors_at`. `steps` [n, N] are the distances to measured ones, in gaps, on each side."""
     found = []
     for side, positions, gaps in zip(trust.sides, pairs, steps, strict=True):
-        phases = lags(trust.wavenumbers[:, None, None, None], positions, side.positions)
+        phases = lags(trust.wavenumbers, positions, side.positions)
         rows = isotropic_correlation(phases)
         variance = tf.transpose(1 - tf.reduce_sum(rows @ side.inverses * rows, 2))
         novelty = tf.minimum(tf.reduce_min(gaps, 1, keepdims=True) / WHOLLY_NEW, 1) ** 2

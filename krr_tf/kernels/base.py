@@ -4,7 +4,8 @@ A kernel is a directional weight w(arrival, departure) in the paper's plane-wave
 
     k0(r|s, r'|s') = integral of w(u, v) exp(ik u.(r - r')) exp(ik v.(s - s')) du dv.
 
-`reciprocity` joins k0 with its swapped twin.
+`reciprocity` joins k0 with its swapped twin. All is for a batch of B wavenumbers, and positions are
+[1 or B, P, 3].
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from functools import singledispatch
 from typing import Any
 
 from krr_tf.acoustics.geometry import Grid, Layout
-from krr_tf.runtime import Tensor, tf
+from krr_tf.runtime import Tensor, phasor, tf
 from krr_tf.solvers.operators import Block, Kronecker
 
 Kernel = Any  # a record that is registered with the functions below
@@ -30,8 +31,14 @@ class Rule(Enum):
 
 
 @singledispatch
-def blocks(kernel: Kernel, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    """k0 between two grids, for a kernel that `tabulate` returned."""
+def waves(kernel: Kernel, wavenumbers: Tensor, grid: Grid) -> Any:
+    """What `blocks` needs of one grid alone. For the measured positions it is found only once."""
+    return grid
+
+
+@singledispatch
+def blocks(kernel: Kernel, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
+    """k0 between the `waves` of two grids, for a kernel that `tabulate` returned."""
     raise NotImplementedError(type(kernel))
 
 
@@ -60,20 +67,14 @@ def describe(kernel: Kernel) -> dict[str, Any]:
 
 
 @singledispatch
-def moved(kernel: Kernel, origin: Tensor) -> Kernel:
-    """The same kernel for positions that are taken from `origin` [3]."""
-    return kernel
-
-
-@singledispatch
 def stationary(kernel: Kernel) -> Kernel:
     """A kernel with the same mean power that is alike everywhere."""
     return kernel
 
 
 @singledispatch
-def reflected(kernel: Kernel, wavenumber: Tensor, layout: Layout) -> Tensor | None:
-    """The reflections [L, M] or [N, 1] that it adds to a direct path of unit gain, if any."""
+def reflected(kernel: Kernel, wavenumbers: Tensor, layout: Layout) -> Tensor | None:
+    """The reflections [B, L, M] or [B, N, 1] that it adds to a direct path of unit gain, if any."""
     return None
 
 
@@ -86,14 +87,21 @@ def squared_distances(left: Tensor, right: Tensor) -> Tensor:
     return tf.reduce_sum(tf.math.squared_difference(tf.expand_dims(left, -2), right), -1)
 
 
-def lags(wavenumber: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """k (x - x') [P, P', 3] for positions [P, 3] and [P', 3]."""
-    return wavenumber * (tf.expand_dims(left, 1) - right)
+def lags(wavenumbers: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """k (x - x') [B, P, P', 3] for positions [..., P, 3] and [..., P', 3]."""
+    steps = tf.expand_dims(left, -2) - tf.expand_dims(right, -3)
+    return tf.reshape(wavenumbers, [-1, 1, 1, 1]) * steps
+
+
+def plane_waves(wavenumbers: Tensor, positions: Tensor, directions: Tensor) -> Tensor:
+    """exp(ik u.x) [B, P, Q] along `directions` [Q, 3]."""
+    along = tf.matmul(positions, directions, transpose_b=True)
+    return phasor(tf.reshape(wavenumbers, [-1, 1, 1]) * along)
 
 
 def separable(
-    correlation: Callable[[Tensor], Tensor], wavenumber: Tensor, left: Grid, right: Grid
+    correlation: Callable[[Tensor], Tensor], wavenumbers: Tensor, left: Grid, right: Grid
 ) -> tuple[Block, ...]:
-    """The block of a weight phi(u) phi(v), given phi's `correlation` [P, P'] of `lags`."""
-    sides = (correlation(lags(wavenumber, *pair)) for pair in zip(left, right, strict=True))
+    """The block of a weight phi(u) phi(v), given phi's `correlation` of `lags`."""
+    sides = (correlation(lags(wavenumbers, *pair)) for pair in zip(left, right, strict=True))
     return (Kronecker(*sides),)

@@ -10,7 +10,7 @@ OWN = 1 / 4  # of the way to the nearest other loudspeaker
 
 
 def belonging(positions: Tensor, known: Tensor) -> Tensor:
-    """[P, P']: how much each of `positions` [P, 3] is the loudspeaker at each of `known` [P', 3].
+    """[..., P']: how much each of `positions` [..., 3] is the loudspeaker at `known` [P', 3].
 
     Wholly within `OWN`, and not at all from halfway on. So no position is more than one of them,
     and nothing jumps.

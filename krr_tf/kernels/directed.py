@@ -61,14 +61,14 @@ def _lobes(directions: Tensor, beta: Tensor) -> Any:
 
 
 @blocks.register
-def _(kernel: Lobes, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+def _(kernel: Lobes, wavenumbers: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
     def correlation(phase_lag: Tensor) -> Tensor:
         rows = tf.reshape(phase_lag, [-1, 3])
         parts = lobe_correlation(rows, kernel.directions, kernel.beta)
         mixed = tf.complex(*(tf.linalg.matvec(part, kernel.peaks) for part in parts))
-        return tf.reshape(mixed, tf.shape(phase_lag)[:2])
+        return tf.reshape(mixed, tf.shape(phase_lag)[:-1])
 
-    return separable(correlation, wavenumber, left, right)
+    return separable(correlation, wavenumbers, left, right)
 
 
 @rules.register

@@ -1,21 +1,21 @@
-"""The weights of early frames, whose sound is a few paths.
+"""The weights of early frames, whose sound is a few reflections.
 
-Each is a table of powers, one for every frame, that is added to the stationary kernel there. The
-frames' weights lie side by side, so these kernels act on one grid of weights for each frame.
+Each is a *pattern* of power over waves, which is added to the stationary kernel in its frame.
+As a kernel, E patterns are a batch of E, or of any size if there is one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.kernels.base import blocks, lags, squared_distances
+from krr_tf.kernels.base import blocks, lags, plane_waves, squared_distances, waves
 from krr_tf.kernels.grouped import Grouped, clusters, together
 from krr_tf.kernels.reciprocity import OneWay
 from krr_tf.kernels.uniform import isotropic_correlation
-from krr_tf.runtime import Tensor, as_complex, tf
+from krr_tf.runtime import Tensor, as_complex, merged, phasor, tf
 from krr_tf.solvers.operators import Block, TravellingWaves
 
 _NEAREST = 0.05  # m: closer to a point than this, its wave stops growing
@@ -43,47 +43,40 @@ class Arrivals(NamedTuple):
     cells: Grouped | None = None
 
 
-def tables_of(kernel: OneWay) -> tuple[OneWay, ...]:
-    """Each frame's own kernel, from the one that holds them side by side."""
-    table = kernel.kernel
-    return tuple(kernel._replace(kernel=table._replace(powers=x)) for x in table.powers)
+def with_powers(patterns: OneWay, powers: Tensor) -> OneWay:
+    return patterns._replace(kernel=patterns.kernel._replace(powers=powers))
 
 
-def faded_share(table: OneWay, wavenumber: float, sources: np.ndarray) -> np.ndarray:
-    """The share [L] of an early frame's power at these `sources` of which `table` knows nothing."""
-    if not isinstance(table.kernel, Arrivals):
-        return np.zeros(len(sources))
-    own = diffuse_correlation(wavenumber, cdist(sources, table.kernel.sources))
-    return (1 - np.sum(own**2, 1)).clip(0)
+def faded_share(patterns: OneWay, wavenumbers: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """The share [B, L] of an early frame's power at `sources` that its pattern does not know."""
+    if not isinstance(patterns.kernel, Arrivals):
+        return np.zeros((len(wavenumbers), len(sources)))
+    own = diffuse_correlation(wavenumbers, cdist(sources, patterns.kernel.sources))
+    return (1 - np.sum(own**2, 2)).clip(0)
 
 
-def _plane_waves(wavenumber: Tensor, positions: Tensor, directions: Tensor) -> Tensor:
-    phase = tf.matmul(wavenumber * positions, directions, transpose_b=True)
-    return tf.complex(tf.cos(phase), tf.sin(phase))
+@waves.register
+def _(kernel: Paths, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+    ways = kernel.departures, kernel.arrivals
+    return tuple(plane_waves(wavenumbers, *x) for x in zip(grid, ways, strict=True))
+
+
+@waves.register
+def _(kernel: Arrivals, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+    own = isotropic_correlation(lags(wavenumbers, grid.sources, kernel.sources))
+    distance = tf.sqrt(tf.maximum(squared_distances(grid.receivers, kernel.points), _NEAREST**2))
+    radiated = phasor(-tf.reshape(wavenumbers, [-1, 1, 1]) * distance) * as_complex(1 / distance)
+    both = tf.concat([plane_waves(wavenumbers, grid.receivers, kernel.arrivals), radiated], 2)
+    if kernel.cells is None:
+        return as_complex(own), both
+    sources, zones, _ = kernel.cells
+    own *= together(
+        sources, wavenumbers, *(clusters(sources, x) for x in (grid[0], kernel.sources))
+    )
+    inside = tf.one_hot(clusters(zones, grid.receivers), tf.shape(zones.steps)[0], dtype=own.dtype)
+    return as_complex(own), merged(as_complex(inside)[..., None] * both[:, :, None], 2)
 
 
 @blocks.register
-def _(kernel: Paths | Arrivals, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    def waves(grid: Grid) -> tuple[Tensor, Tensor]:
-        arriving = _plane_waves(wavenumber, grid.receivers, kernel.arrivals)
-        if isinstance(kernel, Paths):
-            return _plane_waves(wavenumber, grid.sources, kernel.departures), arriving
-        own = isotropic_correlation(lags(wavenumber, grid.sources, kernel.sources))
-        distance = tf.sqrt(
-            tf.maximum(squared_distances(grid.receivers, kernel.points), _NEAREST**2)
-        )
-        phase = wavenumber * distance
-        radiated = tf.complex(tf.cos(phase) / distance, -tf.sin(phase) / distance)
-        both = tf.concat([arriving, radiated], 1)
-        if kernel.cells is None:
-            return as_complex(own), both
-        own *= together(kernel.cells.sources, wavenumber, grid.sources, kernel.sources)
-        zones, count = kernel.cells.receivers, tf.shape(both)[0]
-        inside = tf.one_hot(
-            clusters(zones, grid.receivers), tf.shape(zones.steps)[0], dtype=own.dtype
-        )
-        return as_complex(own), tf.reshape(
-            as_complex(inside)[..., None] * both[:, None], [count, -1]
-        )
-
-    return (TravellingWaves(kernel.powers, *waves(left), *waves(right)),)
+def _(kernel: Paths | Arrivals, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
+    return (TravellingWaves(kernel.powers, *left, *right),)

@@ -9,7 +9,7 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
 from krr_tf.acoustics.groups import LINK, Groups, labels_at, members
-from krr_tf.kernels.base import Kernel, blocks, densities, lags, squared_distances
+from krr_tf.kernels.base import Kernel, blocks, densities, lags, squared_distances, waves
 from krr_tf.kernels.belonging import belonging
 from krr_tf.kernels.reciprocity import Anchored
 from krr_tf.kernels.uniform import Uniform, isotropic_correlation
@@ -59,26 +59,39 @@ def falls_apart(kernel: Kernel, wavenumber: float) -> bool:
 
 
 def clusters(groups: Groups, positions: Tensor) -> Tensor:
-    """`groups.labels` [n] of the measured position that is nearest to each of these."""
-    return tf.gather(groups.labels, tf.argmin(squared_distances(positions, groups.positions), 1))
+    """`groups.labels` [...] of the measured position that is nearest to each of these."""
+    return tf.gather(groups.labels, tf.argmin(squared_distances(positions, groups.positions), -1))
 
 
-def together(groups: Groups, wavenumber: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """[P, P']: 1 where two of these positions belong to one group, or else 0."""
-    rows = tf.gather(groups.steps, clusters(groups, left))
-    steps = tf.gather(rows, clusters(groups, right), axis=1)
-    return tf.cast(wavenumber * steps <= LINK, tf.float64)
+def together(groups: Groups, wavenumbers: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """[B, P, P']: 1 where two of these `clusters` [..., P] and [..., P'] are in one group, or 0."""
+    places = tf.expand_dims(left, -1) * tf.shape(groups.steps, left.dtype)[0]
+    steps = tf.gather(tf.reshape(groups.steps, [-1]), places + tf.expand_dims(right, -2))
+    return tf.cast(tf.reshape(wavenumbers, [-1, 1, 1]) * steps <= LINK, tf.float64)
+
+
+class _Placed(NamedTuple):
+    grid: Grid
+    clusters: tuple[Tensor, ...]  # of each side
+    loudspeakers: Tensor  # the `belonging` of the sources
+
+
+@waves.register
+def _(kernel: Grouped, wavenumbers: Tensor, grid: Grid) -> _Placed:
+    own = belonging(grid.sources, kernel.sources.positions)
+    return _Placed(grid, tuple(map(clusters, kernel[:2], grid)), own)
 
 
 @blocks.register
-def _(kernel: Grouped, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+def _(kernel: Grouped, wavenumbers: Tensor, left: _Placed, right: _Placed) -> tuple[Block, ...]:
+    steps = [lags(wavenumbers, *sides) for sides in zip(left.grid, right.grid, strict=True)]
     sources, receivers = (
-        together(groups, wavenumber, *sides) * isotropic_correlation(lags(wavenumber, *sides))
-        for groups, *sides in zip(kernel[:2], left, right, strict=True)
+        together(groups, wavenumbers, *sides) * isotropic_correlation(step)
+        for groups, step, *sides in zip(kernel[:2], steps, left[1], right[1], strict=True)
     )
-    a, b = (belonging(x.sources, kernel.sources.positions) for x in (left, right))
-    same = squared_distances(left.sources, right.sources) < (SAME_POSITION / 2) ** 2
-    same = tf.maximum(tf.matmul(a, b, transpose_b=True), tf.cast(same, tf.float64))
+    apart = tf.reduce_sum((left.grid.sources[:, :, None] - right.grid.sources[:, None]) ** 2, 3)
+    same = tf.matmul(left.loudspeakers, right.loudspeakers, transpose_b=True)
+    same = tf.maximum(same, tf.cast(apart < (SAME_POSITION / 2) ** 2, tf.float64))
     return (Kronecker(sources * (1 + kernel.own * (same - 1)), receivers),)
 
 

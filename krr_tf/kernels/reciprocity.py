@@ -6,6 +6,7 @@ aliases it to order 1. `Ordered` is the limit for distant regions: it leaves the
 is reciprocal because it reads each pair in one order whichever way round it is given.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,18 +18,18 @@ from krr_tf.kernels.base import (
     blocks,
     densities,
     describe,
-    moved,
     rules,
     squared_distances,
     stationary,
     tabulate,
+    waves,
 )
-from krr_tf.runtime import Tensor, graph, tf
-from krr_tf.solvers.operators import Operator, apply, factors
+from krr_tf.runtime import Tensor, device_graph, graph, in_steps, merged, tf
+from krr_tf.solvers.operators import Kronecker, Operator, apply, diagonal, matrix
 from krr_tf.solvers.paired import on_pairs
-from krr_tf.solvers.portable import matrix
 
 _STRIP = 384  # pairs
+_AT_ONCE = 16  # sets of weights, to which a kernel of waves is applied
 
 
 class Ordered(NamedTuple):
@@ -69,30 +70,6 @@ def _(kernel: Ordered) -> dict[str, Any]:
     return describe(kernel.kernel)
 
 
-def operator(kernel: Kernel, wavenumber: Tensor, left: Layout, right: Layout) -> Operator:
-    """A tabulated kernel between two grids, or two lists of pairs.
-
-    For a `OneWay` kernel, both must be `in_order` throughout.
-    """
-    if isinstance(right, Pairs):
-        return on_pairs(operator(kernel, wavenumber, Grid(*left), Grid(*right)))
-    if isinstance(kernel, Anchored):
-        return Operator(blocks(kernel.kernel, wavenumber, Grid(*left), right), ())
-    # Phases are taken from a point in the room, so a distant origin costs no digits.
-    origin = right.sources[0]
-    left, right = (Grid(*(side - origin for side in grid)) for grid in (left, right))
-    kernel = moved(kernel, origin)
-    if isinstance(kernel, Ordered):
-        return Operator(blocks(kernel.kernel, wavenumber, left, right), ())
-    return Operator(
-        blocks(kernel, wavenumber, left, right), blocks(kernel, wavenumber, left.swapped(), right)
-    )
-
-
-# Graphs that call this share one trace of it, but nothing in it can be hoisted.
-shared_operator = graph(operator)
-
-
 def in_order(kernel: OneWay, sources: Tensor, receivers: Tensor) -> Tensor:
     """Whether [...] the pairs of positions [..., 3] are the way round that `kernel` reads them."""
     if isinstance(kernel, Ordered):
@@ -109,10 +86,90 @@ def in_order(kernel: OneWay, sources: Tensor, receivers: Tensor) -> Tensor:
     return like_receiver(sources) <= like_receiver(receivers)
 
 
+def either_way(kernel: Kernel, layout: Layout, field_on: Callable[[Layout], Tensor]) -> Tensor:
+    """[B, T, L, M] or [B, T, n, 1] on a `batched` layout, with each pair as `kernel` reads it."""
+    if not isinstance(kernel, OneWay):
+        return field_on(layout)
+    if isinstance(layout, Pairs):
+        keep = in_order(kernel, *layout)[..., None]
+        return field_on(Pairs(tf.where(keep, *layout), tf.where(keep, *layout.swapped())))
+    forward = in_order(kernel, layout.sources[:, :, None], layout.receivers[:, None])[:, None]
+    straight = field_on(layout)
+    return tf.cond(
+        tf.reduce_all(forward),
+        lambda: straight,
+        lambda: tf.where(forward, straight, tf.linalg.matrix_transpose(field_on(layout.swapped()))),
+    )
+
+
+def batched(layout: Layout) -> Any:
+    """With positions [1 or B, P, 3]."""
+    return type(layout)(*(x if len(x.shape) == 3 else x[None] for x in layout))
+
+
+# All graphs share one trace of each of these, for each kernel.
+_waves, _blocks = device_graph(waves), device_graph(blocks)
+
+
+def waves_of(kernel: Kernel, wavenumbers: Tensor, layout: Layout) -> Any:
+    """The `waves` of a tabulated kernel on the sources and the receivers of a `layout`."""
+    inner = kernel.kernel if isinstance(kernel, OneWay) else kernel
+    return _waves(inner, wavenumbers, batched(Grid(*layout)))
+
+
+def operator(kernel: Kernel, wavenumbers: Tensor, left: Layout, right: Any = None) -> Operator:
+    """From a grid's `waves_of` on the `right`, by default its own, to the positions on the `left`.
+
+    For a `OneWay` kernel, the pairs of both must be `in_order`.
+    """
+    own = waves_of(kernel, wavenumbers, left)
+    right = own if right is None else right
+    if isinstance(kernel, OneWay):
+        return Operator(_blocks(kernel.kernel, wavenumbers, own, right))
+    sides = own, waves_of(kernel, wavenumbers, left.swapped())
+    return Operator(*(_blocks(kernel, wavenumbers, x, right) for x in sides))
+
+
+@device_graph
+def between(kernel: Kernel, wavenumbers: Tensor, left: Layout, right: Layout | None) -> Operator:
+    """`operator` between two grids or two lists of pairs, or with no `right` on one of them."""
+    found = operator(kernel, wavenumbers, left, right and waves_of(kernel, wavenumbers, right))
+    return on_pairs(found) if isinstance(left, Pairs) else found
+
+
+def gram_operator(kernel: Kernel, wavenumbers: np.ndarray, layout: Layout) -> Operator:
+    """From a layout to itself. Of pairs only the lower triangle is made, in strips."""
+    if isinstance(layout, Grid):
+        return between(kernel, wavenumbers, layout, None)
+    count, strips = len(layout.sources), []
+    for start in range(0, count, _STRIP):
+        left, right = (layout.take(slice(first, start + _STRIP)) for first in (start, 0))
+        (block,) = between(kernel, wavenumbers, left, right).straight
+        strips.append(tf.pad(block.sources, [(0, 0), (0, 0), (0, count - len(right.sources))]))
+    return Operator((block._replace(sources=tf.concat(strips, 1)),))
+
+
+class Tabulated(NamedTuple):
+    """A kernel that is ready for use, and the sizes that decide how much of it fits in memory."""
+
+    kernel: Kernel
+    power: float  # between a pair and itself, but for its twin: 1/2, unless it was scaled
+    waves: int  # numbers that stand for one position
+    beams: int  # numbers that stand for one field; 0 if its blocks are Kronecker products
+
+
+def tabulated(kernel: Kernel) -> Tabulated:
+    kernel, power, *sizes = _tabulated(kernel, Grid(*np.zeros((2, 1, 3))), np.ones(1))
+    return Tabulated(kernel, power.item(), *map(int, sizes))
+
+
 @graph
-def tabulated(kernel: Kernel) -> Kernel:
-    """`tabulate`, for use outside a graph."""
-    return tabulate(kernel)
+def _tabulated(kernel: Kernel, pair: Grid, k: Tensor) -> tuple[Any, ...]:
+    kernel = tabulate(kernel)
+    own = Operator(operator(stationary(kernel), k, pair).straight)
+    sizes = [tf.size(x) for x in tf.nest.flatten(waves_of(kernel, k, pair))]
+    beams = [2 * tf.size(x.weights) for x in own.straight if not isinstance(x, Kronecker)]
+    return kernel, diagonal(own), tf.reduce_max(sizes), tf.reduce_sum([0, *beams])
 
 
 def weight_views(kernel: Kernel, directions: np.ndarray) -> dict[str, np.ndarray]:
@@ -121,95 +178,40 @@ def weight_views(kernel: Kernel, directions: np.ndarray) -> dict[str, np.ndarray
     return {name: view.numpy() for name, view in views.items()}
 
 
-@graph
-def field(kernel: Kernel, wavenumber: Tensor, left: Grid, right: Grid, weights: Tensor) -> Tensor:
-    """Fields [B, L, M] on any grid `left` of `weights` [B, L', M'] on the grid `right`."""
-    straight = apply(shared_operator(kernel, wavenumber, left, right), weights)
-    if not isinstance(kernel, OneWay):
-        return straight
-    forward = in_order(kernel, left.sources[:, None], left.receivers)
-
-    def mixed() -> Tensor:
-        twin = apply(shared_operator(kernel, wavenumber, left.swapped(), right), weights)
-        return tf.where(forward, straight, tf.linalg.matrix_transpose(twin))
-
-    return tf.cond(tf.reduce_all(forward), lambda: straight, mixed)
+def field(kernel: Kernel, wavenumbers: Tensor, left: Layout, right: Any, weights: Tensor) -> Tensor:
+    """Fields [B, T, L, M] or [B, T, n, 1] of `weights` [B, T, L', M'] with the waves `right`."""
+    return either_way(
+        kernel, batched(left), lambda x: _field(kernel, wavenumbers, x, right, weights)
+    )
 
 
 @graph
-def field_at_pairs(
-    kernel: Kernel, wavenumber: Tensor, pairs: Grid, right: Grid, weights: Tensor
+def _field(
+    kernel: Kernel, wavenumbers: Tensor, left: Layout, right: Any, weights: Tensor
 ) -> Tensor:
-    """Like `field`, but [B, n], for n sources each with its own receiver."""
-    return apply(operator(kernel, wavenumber, ordered(kernel, pairs), right), weights, paired=True)
+    found, paired = operator(kernel, wavenumbers, left, right), isinstance(left, Pairs)
+    if all(isinstance(block, Kronecker) for block in found.straight):
+        return apply(found, weights, paired)
+
+    def part(some: slice) -> Tensor:
+        return tf.transpose(apply(found, weights[:, some], paired), [1, 0, 2, 3])
+
+    parts = in_steps(part, tf.shape(weights)[1], _AT_ONCE, weights.dtype)
+    return tf.transpose(parts, [1, 0, 2, 3])
 
 
 @graph
 def kernel_rows(
-    kernel: Kernel, wavenumber: Tensor, left: Grid, right: Layout
-) -> tuple[Tensor, Tensor]:
-    """A tabulated kernel between each pair of `left` and itself [L, M], and `right` [L, M, N']."""
+    kernel: Kernel, wavenumbers: Tensor, left: Grid, right: Layout
+) -> tuple[Tensor, ...]:
+    """A kernel between each pair of `left` and itself [B, L, M], and `right` [B, L M, N']."""
 
-    def rows(grid: Grid) -> Tensor:
-        layout: Layout = grid
+    def rows(grid: Layout) -> Tensor:
+        sizes = [tf.shape(side)[1] for side in grid]
         if isinstance(right, Pairs):
-            sources, receivers = (tf.shape(side)[0] for side in grid)
-            layout = Pairs(tf.repeat(grid[0], receivers, 0), tf.tile(grid[1], [sources, 1]))
-        values = matrix(factors(shared_operator(kernel, wavenumber, layout, right)))
-        return tf.reshape(values, [tf.shape(grid.sources)[0], tf.shape(grid.receivers)[0], -1])
+            grid = Pairs(tf.repeat(grid[0], sizes[1], 1), tf.tile(grid[1], [1, sizes[0], 1]))
+        values = tf.linalg.matrix_transpose(matrix(between(kernel, wavenumbers, grid, right)))
+        return tf.reshape(values, [tf.size(wavenumbers), -1, *sizes])
 
-    straight, *swapped = factors(shared_operator(kernel, wavenumber, left, left))
-    sides = (tf.linalg.diag_part(tf.transpose(side, [2, 0, 1])) for side in straight[:2])
-    own = tf.matmul(*sides, transpose_a=True)
-    for first, second, _ in swapped:
-        own += tf.reduce_sum(tf.transpose(first, [1, 0, 2]) * second, -1)
-    result = rows(left)
-    if isinstance(kernel, OneWay):
-        forward = in_order(kernel, left.sources[:, None], left.receivers)[..., None]
-        result = tf.cond(
-            tf.reduce_all(forward),
-            lambda: result,
-            lambda: tf.where(forward, result, tf.transpose(rows(left.swapped()), [1, 0, 2])),
-        )
-    return tf.math.real(own), result
-
-
-def kernel_power(kernel: Kernel) -> float:
-    """A tabulated kernel between a pair and itself, but for its twin: 1/2, unless it was scaled."""
-    pair = Grid(np.zeros((1, 3)), np.zeros((1, 3)))
-    return _own_power(
-        kernel.kernel if isinstance(kernel, OneWay) else stationary(kernel), pair
-    ).item()
-
-
-@graph
-def _own_power(kernel: Kernel, pair: Grid) -> Tensor:
-    one = Operator(blocks(kernel, tf.constant(1.0, tf.float64), pair, pair), ())
-    return tf.math.real(apply(one, tf.ones((1, 1, 1), tf.complex128)))
-
-
-def ordered(kernel: Kernel, pairs: Grid) -> Grid:
-    """n pairs, each the way round that `kernel` reads it."""
-    if not isinstance(kernel, OneWay):
-        return pairs
-    keep = in_order(kernel, *pairs)[:, None]
-    return Grid(tf.where(keep, *pairs), tf.where(keep, *pairs.swapped()))
-
-
-@graph
-def _on_itself(kernel: Kernel, wavenumber: Tensor, grid: Grid) -> Operator:
-    """With one argument for both sides, the graph optimiser computes their waves once."""
-    return shared_operator(kernel, wavenumber, grid, grid)
-
-
-def gram_operator(kernel: Kernel, wavenumber: float, layout: Layout) -> Operator:
-    """`operator` from a layout to itself. That of pairs is made in strips, to bound the memory."""
-    if isinstance(layout, Grid):
-        return _on_itself(kernel, wavenumber, layout)
-    count, strips = len(layout.sources), []
-    for start in range(0, count, _STRIP):
-        left, right = (layout.take(slice(first, start + _STRIP)) for first in (start, 0))
-        (block,) = shared_operator(kernel, wavenumber, left, right).straight
-        strips.append(np.pad(block.sources, [(0, 0), (0, count - len(right.sources))]))
-    lower = np.tril(np.concatenate(strips))
-    return Operator((block._replace(sources=lower + np.tril(lower, -1).conj().T),), ())
+    own = diagonal(between(kernel, wavenumbers, left, None))
+    return own, tf.linalg.matrix_transpose(merged(either_way(kernel, batched(left), rows), 2))

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, lebedev
-from krr_tf.keras_backend import keras_on_tensorflow
-from krr_tf.kernels.base import Rule, blocks, densities, rules, tabulate
+from krr_tf.kernels.base import Rule, blocks, densities, plane_waves, rules, tabulate, waves
 from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.operators import Block, TravellingWaves
+from krr_tf.system.keras_backend import keras_on_tensorflow
 
 
 class Residual(NamedTuple):
@@ -67,22 +67,21 @@ def _(kernel: Residual) -> PlaneWavePairs:
     count = tf.shape(kernel.directions)[0]
     arrivals = tf.reshape(tf.tile(kernel.directions, [1, count]), [-1, 3])
     departures = tf.tile(kernel.directions, [count, 1])
-    table = tf.reshape(_one_way(kernel, arrivals, departures), [count, count])
-    symmetric = 0.5 * (table + tf.transpose(table))  # or the kernel is not Hermitian
+    values = tf.reshape(_one_way(kernel, arrivals, departures), [count, count])
+    symmetric = 0.5 * (values + tf.transpose(values))  # or the kernel is not Hermitian
     return PlaneWavePairs(
         kernel.directions, symmetric * kernel.quadrature * kernel.quadrature[:, None]
     )
 
 
-@blocks.register
-def _(kernel: PlaneWavePairs, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    def waves(positions: Tensor) -> Tensor:
-        phase = tf.matmul(
-            wavenumber * positions, tf.stop_gradient(kernel.directions), transpose_b=True
-        )
-        return tf.complex(tf.cos(phase), tf.sin(phase))
+@waves.register
+def _(kernel: PlaneWavePairs, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+    return tuple(plane_waves(wavenumbers, x, tf.stop_gradient(kernel.directions)) for x in grid)
 
-    return (TravellingWaves(kernel.weights, *map(waves, (*left, *right))),)
+
+@blocks.register
+def _(kernel: PlaneWavePairs, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
+    return (TravellingWaves(kernel.weights[None], *left, *right),)
 
 
 @rules.register

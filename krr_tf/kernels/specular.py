@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, rings, spiral
-from krr_tf.kernels.base import Rule, all_fixed, blocks, densities, describe, rules, tabulate
+from krr_tf.kernels.base import Rule, all_fixed, blocks, densities, describe, rules, tabulate, waves
 from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.operators import Block, Kronecker, StandingWaves, ring_correlation
 
@@ -115,15 +115,20 @@ def _(kernel: Specular) -> RingWaves:
     return ring_waves(normalised(kernel))
 
 
-@blocks.register
-def _(kernel: RingWaves, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    def waves(positions: Tensor) -> Tensor:
-        phase = tf.matmul(wavenumber * positions, kernel.directions, transpose_b=True)
+@waves.register
+def _(kernel: RingWaves, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+    def standing(positions: Tensor) -> Tensor:
+        along = tf.matmul(positions[:, None], kernel.directions, transpose_b=True)
+        phase = tf.reshape(wavenumbers, [-1, 1, 1, 1]) * along
         return tf.concat([tf.cos(phase), tf.sin(phase)], -1)
 
-    sides = [waves(positions) for positions in (*left, *right)]
-    scattered = (ring_correlation(sides[i], kernel.separable[i], sides[i + 2]) for i in range(2))
-    return StandingWaves(kernel.tied, *sides), Kronecker(*scattered)
+    return tuple(map(standing, grid))
+
+
+@blocks.register
+def _(kernel: RingWaves, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
+    scattered = map(ring_correlation, left, tf.unstack(kernel.separable, 2), right)
+    return StandingWaves(kernel.tied, *left, *right), Kronecker(*scattered)
 
 
 @rules.register

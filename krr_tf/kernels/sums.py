@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.kernels.base import Kernel, Rule, blocks, densities, describe, rules, tabulate
+from krr_tf.kernels.base import Kernel, Rule, blocks, densities, describe, rules, tabulate, waves
 from krr_tf.runtime import Tensor
 from krr_tf.solvers.operators import Block, scaled
 
@@ -26,9 +26,15 @@ def _(kernel: Sum) -> Sum:
     return Sum(tuple(map(tabulate, kernel.parts)))
 
 
+@waves.register
+def _(kernel: Sum, wavenumbers: Tensor, grid: Grid) -> Any:
+    return tuple(waves(part, wavenumbers, grid) for part in kernel.parts)
+
+
 @blocks.register
-def _(kernel: Sum, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    return tuple(block for part in kernel.parts for block in blocks(part, wavenumber, left, right))
+def _(kernel: Sum, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
+    parts = zip(kernel.parts, left, right, strict=True)
+    return tuple(block for part, *sides in parts for block in blocks(part, wavenumbers, *sides))
 
 
 @rules.register
@@ -51,9 +57,14 @@ def _(kernel: Scaled) -> Scaled:
     return Scaled(tabulate(kernel.kernel), kernel.gain)
 
 
+@waves.register
+def _(kernel: Scaled, wavenumbers: Tensor, grid: Grid) -> Any:
+    return waves(kernel.kernel, wavenumbers, grid)
+
+
 @blocks.register
-def _(kernel: Scaled, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    return tuple(scaled(b, kernel.gain) for b in blocks(kernel.kernel, wavenumber, left, right))
+def _(kernel: Scaled, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
+    return tuple(scaled(b, kernel.gain) for b in blocks(kernel.kernel, wavenumbers, left, right))
 
 
 @rules.register

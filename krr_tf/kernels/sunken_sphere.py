@@ -25,14 +25,14 @@ def initial_sunken_sphere(axis: np.ndarray) -> SunkenSphere:
 
 
 @blocks.register
-def _(kernel: SunkenSphere, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+def _(kernel: SunkenSphere, wavenumbers: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
     def correlation(phase_lag: Tensor) -> Tensor:
         # The lobes at +zeta and -zeta are conjugates, so their sum is real.
         lobe, _ = lobe_correlation(phase_lag, kernel.axis[None], kernel.zeta[None])
         dent = 2 * lobe[..., 0] / (1 + tf.exp(-2 * kernel.zeta))
         return (1 + kernel.gamma**2) * isotropic_correlation(phase_lag) - dent
 
-    return separable(correlation, wavenumber, left, right)
+    return separable(correlation, wavenumbers, left, right)
 
 
 @rules.register

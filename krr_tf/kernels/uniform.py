@@ -14,15 +14,15 @@ class Uniform(NamedTuple):
 
 def isotropic_correlation(phase_lag: Tensor) -> Tensor:
     """j0(|x|) [...] of `phase_lag` x [..., 3]."""
-    square = tf.reduce_sum(phase_lag**2, -1)
+    square = tf.reduce_sum(tf.square(phase_lag), -1)
     near = square < 1e-8
     length = tf.sqrt(tf.where(near, tf.ones_like(square), square))
     return tf.where(near, 1 - square / 6, tf.sin(length) / length)
 
 
 @blocks.register
-def _(kernel: Uniform, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    return separable(isotropic_correlation, wavenumber, left, right)
+def _(kernel: Uniform, wavenumbers: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+    return separable(isotropic_correlation, wavenumbers, left, right)
 
 
 @densities.register

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
-from krr_tf.kernels.base import blocks, densities, describe, moved, reflected, stationary
+from krr_tf.kernels.base import blocks, densities, describe, reflected, stationary, waves
 from krr_tf.kernels.uniform import Uniform
-from krr_tf.runtime import Tensor, tf
+from krr_tf.runtime import Tensor, in_steps, merged, tf
 from krr_tf.solvers.operators import Block, Kronecker
 
 STEPS = 24  # of height and of azimuth in the octant
@@ -40,59 +40,57 @@ def _octant() -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, 3), weights.repeat(STEPS) / STEPS
 
 
-@blocks.register
-def _(kernel: Walls, wavenumber: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
+@waves.register
+def _(kernel: Walls, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+    """[B, P, 8 Q] for each side, whose inner products are c."""
     (directions, weights), rho = _octant(), kernel.reflection
-    q, lengths = wavenumber * directions, kernel.box[:, 1] - kernel.box[:, 0]
+    q, lengths = wavenumbers[:, None, None] * directions.T, kernel.box[:, 1:] - kernel.box[:, :1]
     even, odd = (1 / (1 + rho**2 + x * 2 * rho * tf.cos(q * lengths)) for x in (-1, 1))
     sinc = tf.sin(q * lengths + 1e-9) / (q * lengths + 1e-9)
-    mean = tf.reduce_sum(weights * tf.reduce_prod((even + odd + (even - odd) * sinc) / 2, 1))
+    means = weights * tf.reduce_prod((even + odd + (even - odd) * sinc) / 2, 1, keepdims=True)
+    sizes = tf.sqrt(weights / tf.reduce_sum(means, 2, keepdims=True))[:, None]
 
-    def modes(positions: Tensor) -> Tensor:
-        """[P, 8 Q], whose inner products are c."""
-        phases = q * (positions - tf.reduce_mean(kernel.box, 1))[:, None]
-        both = tf.stack([tf.sqrt(even) * tf.cos(phases), tf.sqrt(odd) * tf.sin(phases)], 1)
-        x, y, z = tf.unstack(both, 3, axis=3)
-        z *= tf.sqrt(weights / mean)
-        return tf.reshape(
-            x[:, :, None, None] * y[:, None, :, None] * z[:, None, None], [-1, 8 * STEPS**2]
-        )
+    def standing(positions: Tensor) -> Tensor:
+        phases = q[:, None] * (positions - tf.reduce_mean(kernel.box, 1))[..., None]
+        both = (tf.sqrt(x)[:, None] * f(phases) for x, f in [(even, tf.cos), (odd, tf.sin)])
+        x, y, z = tf.unstack(tf.stack(list(both), 2), 3, axis=3)
+        for side in (y, sizes * z):
+            x = merged(x[:, :, :, None] * side[:, :, None], 2)
+        return merged(x, 2)
 
+    return tuple(map(standing, grid))
+
+
+@blocks.register
+def _(kernel: Walls, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
     sides = zip(left, right, strict=True)
-    return (Kronecker(*(tf.matmul(modes(a), modes(b), transpose_b=True) for a, b in sides)),)
+    return (Kronecker(*(tf.matmul(a, b, transpose_b=True) for a, b in sides)),)
 
 
 @reflected.register
-def _(kernel: Walls, wavenumber: Tensor, layout: Layout) -> Tensor:
+def _(kernel: Walls, wavenumbers: Tensor, layout: Layout) -> Tensor:
     cells = np.array([*product(range(-_ORDER, _ORDER + 1), repeat=3)], float)
     cells = tf.constant(cells[np.isin(np.abs(cells).sum(1), range(1, _ORDER + 1))])
     sources, receivers = (x - tf.reduce_mean(kernel.box, 1) for x in layout)
-    receivers = receivers[:, None] if isinstance(layout, Pairs) else receivers[None]
+    receivers = receivers[:, :, None] if isinstance(layout, Pairs) else receivers[:, None]
+    lengths = kernel.box[:, 1] - kernel.box[:, 0]
 
-    def add(start: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
-        some = cells[start : start + _AT_ONCE]
-        images = (1 - 2 * (some % 2)) * sources[:, None] + some * (
-            kernel.box[:, 1] - kernel.box[:, 0]
+    def summed(some: slice) -> Tensor:
+        images = (1 - 2 * (cells[some] % 2)) * sources[:, :, None] + cells[some] * lengths
+        squares = (
+            tf.reduce_sum(receivers**2, 3)[..., None] + tf.reduce_sum(images**2, 3)[:, :, None]
         )
-        squares = tf.reduce_sum(receivers**2, 2)[..., None] + tf.reduce_sum(images**2, 2)[:, None]
         squares -= 2 * tf.matmul(receivers, images, transpose_b=True)
         distances = tf.sqrt(tf.maximum(squares, 1e-4))
         # Within one turn, single precision is good to -130 dB and several times as quick.
-        turns = wavenumber / (2 * np.pi) * distances
-        phases = tf.cast(2 * np.pi * (turns - tf.floor(turns)), tf.float32)
-        sizes = kernel.reflection ** tf.reduce_sum(tf.abs(some), 1) / (4 * np.pi * distances)
-        parts = (tf.reduce_sum(sizes * tf.cast(x(phases), tf.float64), 2) for x in (tf.cos, tf.sin))
-        return start + _AT_ONCE, tf.ensure_shape(
-            total + tf.math.conj(tf.complex(*parts)), [None] * 2
-        )
+        turns = tf.reshape(wavenumbers / (2 * np.pi), [-1, 1, 1, 1]) * distances
+        phases = tf.cast(2 * np.pi * (tf.floor(turns) - turns), tf.float32)
+        sizes = kernel.reflection ** tf.reduce_sum(tf.abs(cells[some]), 1) / (4 * np.pi * distances)
+        parts = (tf.reduce_sum(sizes * tf.cast(x(phases), tf.float64), 3) for x in (tf.cos, tf.sin))
+        return tf.complex(*parts)[None]
 
-    first = 0, tf.zeros([tf.shape(sources)[0], tf.shape(receivers)[1]], tf.complex128)
-    return tf.while_loop(lambda x, _: x < cells.shape[0], add, first, parallel_iterations=1)[1]
-
-
-@moved.register
-def _(kernel: Walls, origin: Tensor) -> Walls:
-    return kernel._replace(box=kernel.box - origin[:, None])
+    parts = in_steps(summed, cells.shape[0], _AT_ONCE, tf.complex128)
+    return tf.reduce_sum(tf.ensure_shape(parts, [None] * 4), 0)
 
 
 @stationary.register

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.fft import rfft, rfftfreq
 
 from krr_tf.acoustics.subsets import evenly
-from krr_tf.measurements.frames import PADDED, Node, spread_over_frames
+from krr_tf.measurements.frames import PADDED, Subband, spread_over_frames
 from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
 
 _PAIRS, _MOMENTS = 24, 4  # whose mean gives a power to about 1 dB
@@ -28,7 +28,7 @@ class Ends(NamedTuple):
 
 
 class Exposure(NamedTuple):
-    """Of the frames [T] of one node."""
+    """Of the frames [T] of one subband."""
 
     recorded: np.ndarray  # the share of each that lies within the recording
     cut: np.ndarray  # the mean square that the cut leaves in each
@@ -64,11 +64,11 @@ def _some(data: ImpulseResponses, alive: np.ndarray) -> np.ndarray:
     return np.concatenate([block[:, 0] for _, block in pieces(as_column(data, *some))])
 
 
-def exposure_of(ends: Ends | None, node: Node, frequency: float) -> Exposure | None:
+def exposure_of(ends: Ends | None, subband: Subband, frequency: float) -> Exposure | None:
     """None if there are no `ends`, as in a transfer function."""
     if ends is None:
         return None
-    recorded = spread_over_frames(node, ends.first, ends.stop) * (ends.stop - ends.first)
-    cut = np.interp(frequency, ends.hertz, ends.cut) * spread_over_frames(node, *[ends.stop] * 2)
-    spill = spread_over_frames(node, -0.5 / node.frames, 0.5 / node.frames)
-    return Exposure(node.frames * recorded, cut, spill)
+    recorded = spread_over_frames(subband, ends.first, ends.stop) * (ends.stop - ends.first)
+    cut = np.interp(frequency, ends.hertz, ends.cut) * spread_over_frames(subband, *[ends.stop] * 2)
+    spill = spread_over_frames(subband, -0.5 / subband.frames, 0.5 / subband.frames)
+    return Exposure(subband.frames * recorded, cut, spill)

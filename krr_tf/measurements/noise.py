@@ -32,11 +32,12 @@ _TAIL = 3  # times as long as the sound takes to sink into the noise
 
 
 class Levels(NamedTuple):
-    """Mean squares [T] of one measurement in the frames of a node; 0 in one without sound."""
+    """Mean squares [T] of one measurement in the frames of a subband; 0 in one without sound."""
 
     sound: np.ndarray
     noise: np.ndarray  # steady; 0 throughout if it is not known
     cut: np.ndarray  # the part of the sound that the end of the response makes no wave field
+    total: np.ndarray  # as it was measured, with or without sound
 
     @property
     def white(self) -> np.ndarray:
@@ -57,7 +58,7 @@ def frame_levels(
     """
     powers = _squares(frames).sum((1, 2)) / max(measured.sum(), 1)
     if exposure is None or not powers.any():
-        return Levels(powers, 0 * powers, 0 * powers)
+        return Levels(powers, 0 * powers, 0 * powers, powers)
     eigenvalues, counts, energies = _spectrum(frames, measured, layout, wavenumber)
     energies /= powers.max()
     # Frames that are mostly padding say nothing of the noise, and must stand out from all of it.
@@ -72,7 +73,8 @@ def frame_levels(
     shares = np.minimum(found / energies.sum(1).clip(1e-300), 1)
     kept = _in_runs(_evidence(counts, energies, variances, steady))
     kept &= ~_steady_tail(powers, noisy, exposure.spill)
-    return Levels(*kept * [shares * powers, noise * powers.max() * exposure.recorded, cut])
+    sound, noise, cut = kept * [shares * powers, noise * powers.max() * exposure.recorded, cut]
+    return Levels(sound, noise, cut, powers)
 
 
 def _squares(values: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid, Pairs
+from krr_tf.calibration.findings import GROSS_DELAY
+from krr_tf.calibration.record import KNOTS, ROLES, Flaws, factors
 from krr_tf.kernels.belonging import belonging
-from krr_tf.measurements.calibration.findings import GROSS_DELAY
-from krr_tf.measurements.calibration.record import KNOTS, ROLES, Flaws, factors
 from krr_tf.measurements.checks.channels import repeats
 from krr_tf.model.record import Model
 from krr_tf.runtime import Tensor, as_complex, graph, tf

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.geometry import Grid, radius, span
 from krr_tf.acoustics.groups import zones_of
 from krr_tf.errors import KrrError, KrrWarning
-from krr_tf.model.fields import passband_of
+from krr_tf.model.passband import passband_of
 from krr_tf.model.record import Model
 from krr_tf.model.usable import usable_at
 from krr_tf.posterior.folds import Place

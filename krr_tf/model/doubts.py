@@ -2,8 +2,8 @@
 
 import warnings
 
+from krr_tf.calibration.findings import is_settled
 from krr_tf.errors import KrrWarning
-from krr_tf.measurements.calibration.findings import is_settled
 from krr_tf.model.record import Model
 
 REPEATED = "From the model's fit: "

@@ -1,4 +1,4 @@
-"""The error figures. At each node, and for each `Place`:
+"""The error figures. At each subband, and for each `Place`:
 
     error = c variance + max(c (white + rough) - noise, unshared sound)
             + (untypical + changing) sound
@@ -15,17 +15,18 @@ from typing import Any
 
 import numpy as np
 
+from krr_tf.calibration.findings import blunders
+from krr_tf.calibration.record import ROLES
 from krr_tf.kernels.grouped import grouped_of
-from krr_tf.measurements.calibration.findings import blunders
-from krr_tf.measurements.calibration.record import ROLES
 from krr_tf.model.devices import unlikeness
 from krr_tf.model.nearness import worst_db
 from krr_tf.model.record import Figures, Model, Validation
 from krr_tf.model.usable import has_fixed_sources
 from krr_tf.posterior.folds import Place
-from krr_tf.solvers.systems import TINY
+from krr_tf.runtime import TINY
 
 _POOLED = 0.25  # octaves: the standard deviation of the window over which c is pooled
+_ROUNDING = 1e-9  # of a variance, over its scale: that of a double, over the least lambda
 _PRIOR = 16  # values' worth of trust in the posterior
 _CHANCE = 2.0  # times the error that gaps and noise explain, which a trial may show by chance
 # Half would end a usable range where a steep rise crosses the limit, and a single loudspeaker is
@@ -123,7 +124,7 @@ def _validations(model: Model) -> Any:
 def _unshared(model: Model, hertz: np.ndarray, trials: Any, steady: np.ndarray) -> np.ndarray:
     """[B, 3]: the share of the sound that left-out positions miss, but not for their gap or noise.
 
-    That does not shrink in a narrower gap, as the variance does. Of each node's white noise, the
+    That does not shrink in a narrower gap, as the variance does. Of each subband's white noise, the
     share `steady` [B, 1] is no error.
     """
     noise = np.interp(trials.frequency, hertz, steady[:, 0])[:, None] * trials.white
@@ -157,7 +158,7 @@ def _between(hertz: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.nda
     result = np.full((len(hertz), values.shape[1]), np.nan)
     for column, own in zip(result.T, values.T, strict=True):
         if (has := np.isfinite(own)).any():
-            column[:] = np.exp(np.interp(hertz, known[has], np.log(own[has].clip(1e-12))))
+            column[:] = np.exp(np.interp(hertz, known[has], np.log(own[has].clip(_ROUNDING))))
     return result
 
 

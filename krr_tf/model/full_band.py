@@ -12,10 +12,9 @@ from krr_tf.fullband.record import FullBand
 from krr_tf.fullband.synthesis import Sound
 from krr_tf.fullband.trust import Trust, array_of
 from krr_tf.kernels.belonging import OWN
-from krr_tf.model.fields import passband_of, timing_of
+from krr_tf.model.passband import passband_of, timing_of
 from krr_tf.model.record import Model, Place
-from krr_tf.runtime import tf
-from krr_tf.solvers.systems import TINY
+from krr_tf.runtime import TINY, tf
 
 _KNOTS = 16  # frequencies, at which the arrays' reach is found
 
@@ -82,13 +81,13 @@ def regions_of(stored: FullBand) -> np.ndarray:
 def _trust(model: Model, first: int, bins: int, swapped: bool) -> Trust:
     """For a response with so many `bins`, of which the model's begin at the `first`."""
     count = len(model.solutions)
-    nodes = np.unique(np.geomspace(min(2, count), count, _KNOTS).round().astype(int) - 1)
-    wavenumbers = 2 * np.pi * model.frequencies[model.centres[nodes]] / model.sound_speed
-    regs = np.clip([model.solutions[x].reg for x in nodes], 1e-5, 0.1)
+    subbands = np.unique(np.geomspace(min(2, count), count, _KNOTS).round().astype(int) - 1)
+    wavenumbers = model.wavenumbers_at(subbands)
+    regs = np.clip([model.solutions[x].reg for x in subbands], 1e-5, 0.1)
     indices = (np.arange(bins) - first) / model.padding
     errors = (np.interp(indices, range(len(x)), x, 1, 1) for x in _errors(model))
     sources, receivers = map(array_of, model.located, [wavenumbers] * 2, [regs] * 2, errors)
-    places = np.interp(indices, model.centres[nodes], range(len(nodes)))
+    places = np.interp(indices, model.centres[subbands], range(len(subbands)))
     return Trust(wavenumbers, places, (receivers, sources) if swapped else (sources, receivers))
 
 
@@ -97,7 +96,7 @@ def _errors(model: Model) -> np.ndarray:
     figures, signals = model.figures, np.array([[s.powers.signal] for s in model.solutions])
     shares = np.maximum(10 ** (figures.expected_db / 10), 2 * figures.errors / (signals + TINY))
     errors = np.minimum(
-        [model.between_nodes(shares[:, x]) for x in (Place.SOURCE, Place.RECEIVER)], 1
+        [model.between_subbands(shares[:, x]) for x in (Place.SOURCE, Place.RECEIVER)], 1
     )
     errors = uniform_filter1d(errors, len(errors[0]) // 16 + 1, mode="nearest")
     # Noise at the lowest frequencies is no limit of the arrays.

@@ -1,7 +1,5 @@
 """The prediction graph. `predict` and all that builds on it call it, and `export` saves it."""
 
-from collections.abc import Callable
-from inspect import unwrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,158 +7,188 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, offsets_of
 from krr_tf.fullband.synthesis import Sound, synthesize
 from krr_tf.kernels.base import Kernel, reflected
-from krr_tf.kernels.reciprocity import field, field_at_pairs
+from krr_tf.kernels.reciprocity import OneWay, batched, either_way, field, operator, waves_of
 from krr_tf.model.devices import Devices, device_factors
-from krr_tf.model.hoisting import Stages, leaves, unpacked
 from krr_tf.model.passband import Passband, from_time_zero
-from krr_tf.model.rows import field_by_rows
 from krr_tf.posterior.direct import direct_terms
-from krr_tf.runtime import Tensor, as_complex, graph, tf
+from krr_tf.runtime import (
+    Tensor,
+    as_complex,
+    by_parts,
+    device_graph,
+    graph,
+    import_tensorflow,
+    in_steps,
+    merged,
+    phasor,
+    tf,
+)
+from krr_tf.solvers.operators import beams, matrix, radiated
 from krr_tf.spatial.listener import Listener, heard
 from krr_tf.spatial.sphere import Sphere, near_field_gains, project, radius_at
 
-_AT_ONCE = 16  # frames to which the kernel is applied at a time
+import_tensorflow()  # now, since that holds back what any thread prints
 
 
 class Setting(NamedTuple):
-    """What a run of nodes has in common."""
+    """What a run of subbands has in common."""
 
     kernel: Kernel  # the band's, tabulated
-    early: Kernel | None  # the tables of the first frames
-    tabled: Tensor  # [], how many frames have one
+    early: OneWay | None  # the patterns of the first frames
     direct: str  # as in `Settings`
     sound_speed: Tensor  # [], m/s
     latency: Tensor  # [], s
-    by_rows: bool  # whether the kernel's own values are the quicker way to its field
 
 
-class SolvedNode(NamedTuple):
-    """A node's solution, and the n bins that are wanted of it."""
+class Solved(NamedTuple):
+    """The solutions of B subbands, padded with zeros, and the n bins that are wanted of each."""
 
-    frequency: Tensor  # [], Hz
-    support: Grid
-    weights: Tensor  # [T, L', M']
-    direct: Tensor  # [T, 10]
-    frames: Tensor  # [T], their numbers
-    length: Tensor  # [], in frames, of the response
-    bins: Tensor  # [n, 4]: the number within the node, the gain, the node's share and the frequency
+    wavenumbers: Tensor  # [B]
+    support: Grid  # [B, L', 3] and [B, M', 3]
+    weights: Tensor  # [B, 2 T, L', M']: the real parts, and then the imaginary ones
+    direct: Tensor  # [B, T, 10]
+    frames: Tensor  # [B, T], their numbers
+    lengths: Tensor  # [B], of the response, in frames
+    bins: Tensor  # [B, n, 4]: the number within the subband, the gain, its share and the frequency
+    waves: Any = None  # of the kernel on the support
+    amounts: Tensor | None = None  # [B, Q, E, D], of the waves of the early patterns
 
 
 class Query(NamedTuple):
     """Where the field is wanted. On a grid, a `sphere` round each receiver gives its Ambisonics."""
 
     layout: Layout
-    sphere: Sphere | None = None
+    sphere: Sphere | None
+    by_rows: bool  # whether the kernel's own values are the quicker way to its field
 
 
-def node_spectra(node: SolvedNode, setting: Setting, query: Query) -> Tensor:
-    """A node's share [n, P C] of the transfer functions between P pairs of typical devices."""
-    layout, sphere = query
-    numbers, gains, shares, hertz = tf.unstack(node.bins, 4, axis=1)
-    k, points = 2 * np.pi * node.frequency / setting.sound_speed, layout
-    if sphere:
-        radius = radius_at(sphere, k)
-        around = layout.receivers[:, None] + radius * sphere.points
-        points = Grid(layout.sources, tf.reshape(around, [-1, 3]))
-
-    def channels(values: Tensor, wavenumbers: Tensor, direct: bool) -> Tensor:
-        """[T, P C], from `values` [T, ...] at the points, each at one of `wavenumbers` or all."""
-        count = tf.shape(values)[0]
-        if sphere:
-            on_spheres = tf.reshape(values, [count, -1, tf.shape(sphere.points)[0]])
-            values = project(sphere, on_spheres, wavenumbers * radius)
-        if sphere and setting.direct != "none":
-            distances = tf.reshape(tf.norm(offsets_of(layout), axis=2), [-1])
-            values *= near_field_gains(sphere, wavenumbers[:, None] * distances, direct)
-        return tf.reshape(values, [count, -1])
-
-    frames = channels(_reverberant(node, setting, k, points), k[None], False)
-    if setting.direct == "fitted":
-        frames += channels(_mean(node, setting.kernel, k, points), k[None], True)
-    whole = tf.transpose(tf.math.unsorted_segment_sum(frames, node.frames, node.length))
-    spectra = tf.gather(tf.transpose(tf.signal.fft(whole)), tf.cast(numbers, tf.int32))
-    spectra *= as_complex(gains[:, None])
-    if setting.direct == "free-field":
-        distance = tf.norm(offsets_of(points), axis=2)
-        delays = distance / setting.sound_speed + setting.latency
-        waves = as_complex(shares[:, None, None]) * _spherical(
-            distance, hertz[:, None, None] * delays
-        )
-        spectra += channels(waves, 2 * np.pi * hertz / setting.sound_speed, True)
-    return spectra
-
-
-def _mean(node: SolvedNode, kernel: Kernel, k: Tensor, layout: Layout) -> Tensor:
-    """The fitted direct path [T, L, M], or [T, N, 1]. Without a directivity it has one term."""
-    offsets = offsets_of(layout)
-    distance = tf.norm(offsets, axis=2)
-    direct = tf.cond(
-        tf.reduce_any(tf.abs(node.direct[:, 1:]) > 0),
-        lambda: tf.einsum("tp,lmp->tlm", node.direct, direct_terms(k, offsets)),
-        lambda: node.direct[:, :1, None] * _spherical(distance, k * distance / (2 * np.pi)),
-    )
-    images = reflected(kernel, k, layout)
-    return direct if images is None else direct + node.direct[:, :1, None] * images
-
-
-def _spherical(distance: Tensor, turns: Tensor) -> Tensor:
-    return _phasor(turns) * as_complex(1 / (4 * np.pi * distance))
-
-
-def _phasor(turns: Tensor) -> Tensor:
-    return tf.complex(tf.cos(2 * np.pi * turns), -tf.sin(2 * np.pi * turns))
-
-
-def _reverberant(node: SolvedNode, setting: Setting, k: Tensor, layout: Layout) -> Tensor:
-    """The kernel's field [T, L, M], or [T, N, 1], of the node's weights."""
-    weights = tf.cast(node.weights, tf.complex128)
-
-    def applied(kernel: Kernel, some: Tensor) -> Tensor:
-        if isinstance(layout, Pairs):  # unwrapped, its operations can be hoisted
-            return unwrap(field_at_pairs)(kernel, k, Grid(*layout), node.support, some)[..., None]
-        return field(kernel, k, layout, node.support, some)
-
-    if setting.by_rows:
-        values = field_by_rows(setting.kernel, k, layout, node.support, weights)
-    else:
-        frames = tf.shape(weights)[0]
-        values = in_steps(lambda some: applied(setting.kernel, weights[some]), frames, _AT_ONCE)
-        values = tf.ensure_shape(values, [None] * 3)
-    if setting.early is None:
-        return values
-    early = values[: setting.tabled] + applied(setting.early, weights[: setting.tabled])
-    return tf.concat([early, values[setting.tabled :]], 0)
+@device_graph
+def worked_out(setting: Setting, solved: Solved) -> Solved:
+    """With all that no query changes. For a few pairs, that is most of the work."""
+    k, weights, amounts = solved.wavenumbers, tf.cast(solved.weights, tf.float64), None
+    if early := setting.early:
+        powers = early.kernel.powers
+        first = tf.complex(*(x[:, : tf.shape(powers)[0]] for x in tf.split(weights, 2, 1)))
+        sources, receivers = waves_of(early, k, solved.support)
+        amounts = as_complex(0.5 * powers) * beams(sources, receivers, first)
+        amounts = tf.transpose(amounts, [0, 2, 1, 3])
+    waves = waves_of(setting.kernel, k, solved.support)
+    return solved._replace(weights=weights, waves=waves, amounts=amounts)
 
 
 @graph
-def run_spectra(
-    stages: Stages, vectors: tuple[Tensor, ...], setting: Tensor, nodes: Tensor, query: Query
+def subband_spectra(
+    setting: Setting, run: Solved, start: Tensor, stop: Tensor, query: Query
 ) -> Tensor:
-    """`node_spectra` of some nodes, one after another [n, P C].
+    """The shares [b, n, P C] of some subbands in the spectra of P pairs of typical devices."""
+    solved = tf.nest.map_structure(lambda x: x if x is None else x[start:stop], run)
+    solved = worked_out(setting, solved) if solved.waves is None else solved
+    k, points = solved.wavenumbers, _points(solved.wavenumbers, query)
+    frames = _reverberant(setting.kernel, k, points, solved.waves, solved.weights, query.by_rows)
+    if early := setting.early:
+        more = either_way(early, points, lambda x: _early(early, k, x, solved.amounts))
+        frames += tf.pad(
+            more, [[0, 0], [0, tf.shape(frames)[1] - tf.shape(more)[1]], [0, 0], [0, 0]]
+        )
+    frames = _channels(frames, k, query, setting.direct != "none", False)
+    if setting.direct == "fitted":
+        frames += _channels(_mean(setting.kernel, k, points, solved.direct), k, query, True, True)
 
-    `setting` and each row of `nodes` are the places, in the `vectors` of a pool, of what the
-    `stages` have prepared.
+    numbers, gains, shares, hertz = tf.unstack(solved.bins, 4, axis=2)
+    spectra = _at_bins(frames, solved.frames, solved.lengths, numbers)
+    spectra *= as_complex(gains[..., None])
+    if setting.direct != "free-field":
+        return spectra
+    k = tf.reshape(2 * np.pi * hertz / setting.sound_speed, [-1])
+    late = as_complex(shares) * phasor(-2 * np.pi * hertz * setting.latency)
+    waves = _channels(_spherical(k, offsets_of(_points(k, query)))[:, None], k, query, True, True)
+    return spectra + late[..., None] * tf.reshape(waves, tf.shape(spectra))
+
+
+def _points(k: Tensor, query: Query) -> Layout:
+    """At which the pressure is needed, as a batch."""
+    layout, sphere = batched(query.layout), query.sphere
+    if not sphere:
+        return layout
+    around = (
+        layout.receivers[:, :, None] + radius_at(sphere, k)[:, None, None, None] * sphere.points
+    )
+    return Grid(layout.sources, merged(around, 1))
+
+
+def _channels(values: Tensor, k: Tensor, query: Query, located: bool, direct: bool) -> Tensor:
+    """[B, T, P C], from `values` [B, T, L, M] at the `_points` of sources that may be `located`."""
+    values, sphere = merged(values, 2), query.sphere
+    if not sphere:
+        return values
+    shape = tf.concat([tf.shape(values)[:2], [-1, tf.shape(sphere.points)[0]]], 0)
+    values = project(sphere, tf.reshape(values, shape), k * radius_at(sphere, k))
+    if located:
+        distances = tf.reshape(tf.norm(offsets_of(query.layout), axis=2), [-1])
+        values *= near_field_gains(sphere, k[:, None] * distances, direct)[:, None]
+    return merged(values, 2)
+
+
+@graph
+def _reverberant(
+    kernel: Kernel, k: Tensor, points: Layout, waves: Any, weights: Tensor, by_rows: bool
+) -> Tensor:
+    """The kernel's field [B, T, L, M], or [B, T, N, 1]."""
+    if not by_rows:
+        return field(kernel, k, points, waves, tf.complex(*tf.split(weights, 2, 1)))
+
+    def on(layout: Layout) -> Tensor:
+        paired = isinstance(layout, Pairs)
+        rows = matrix(operator(kernel, k, layout, waves), paired)
+        both = by_parts(lambda x: tf.matmul(merged(weights, 2), x, transpose_b=True), rows, 1, 2)
+        sizes = [tf.shape(both)[0], tf.shape(both)[1], tf.shape(layout.sources)[1], -1]
+        return tf.reshape(both, sizes)
+
+    real, imaginary = tf.split(either_way(kernel, points, on), 2, 1)
+    return real + 1j * imaginary if real.dtype.is_complex else tf.complex(real, imaginary)
+
+
+@graph
+def _early(patterns: OneWay, k: Tensor, layout: Layout, amounts: Tensor) -> Tensor:
+    """Their field [B, E, L, M], or [B, E, N, 1]."""
+    sources, receivers = waves_of(patterns, k, layout)
+    arriving = tf.einsum("bmq,bqed->bemd", receivers, amounts)
+    return radiated(sources, arriving, isinstance(layout, Pairs))
+
+
+@graph
+def _mean(kernel: Kernel, k: Tensor, layout: Layout, direct: Tensor) -> Tensor:
+    """The fitted direct path [B, T, L, M], or [B, T, N, 1]. Without directivity it has one term."""
+    offsets, gains = offsets_of(layout), direct[..., :1, None]
+    whole = tf.cond(
+        tf.reduce_any(tf.abs(direct[..., 1:]) > 0),
+        lambda: tf.einsum("btp,blmp->btlm", direct, direct_terms(k, offsets)),
+        lambda: gains * _spherical(k, offsets)[:, None],
+    )
+    images = reflected(kernel, k, layout)
+    return whole if images is None else whole + gains * images[:, None]
+
+
+def _spherical(k: Tensor, offsets: Tensor) -> Tensor:
+    distance = tf.norm(offsets, axis=3)
+    return phasor(-k[:, None, None] * distance) * as_complex(1 / (4 * np.pi * distance))
+
+
+@graph
+def _at_bins(values: Tensor, frames: Tensor, lengths: Tensor, numbers: Tensor) -> Tensor:
+    """The FFT [B, n, X] of the `values` [B, T, X] of these `frames`, at the bins `numbers`.
+
+    Each subband has a length of its own, so this alone goes through them one by one.
     """
-    begun = stages.begin(*unpacked(vectors, setting, stages.shared), *leaves(query))
+    numbers = tf.cast(numbers, tf.int32)
 
-    def share(some: slice) -> Tensor:
-        return stages.finish(*unpacked(vectors, nodes[some.start], stages.own), *begun)
+    def transformed(some: slice) -> Tensor:
+        *whole, wanted = (tf.gather(x, some.start) for x in (values, frames, lengths, numbers))
+        spectra = tf.signal.fft(tf.transpose(tf.math.unsorted_segment_sum(*whole)))
+        return tf.gather(tf.transpose(spectra), wanted)
 
-    return tf.ensure_shape(in_steps(share, tf.shape(nodes)[0], 1), [None, None])
-
-
-def in_steps(
-    function: Callable[[slice], Tensor], count: Tensor, step: int, dtype: Any = tf.complex128
-) -> Tensor:
-    """The results of `function` for slices of `count` items, one after another."""
-    steps = (count + step - 1) // step
-
-    def add(index: Tensor, done: tf.TensorArray) -> tuple[Tensor, tf.TensorArray]:
-        return index + 1, done.write(index, function(slice(index * step, (index + 1) * step)))
-
-    start = 0, tf.TensorArray(dtype, steps, infer_shape=False)
-    done = tf.while_loop(lambda index, _: index < steps, add, start, parallel_iterations=2)[1]
-    return done.concat()
+    spectra = in_steps(transformed, tf.size(lengths), 1, tf.complex128)
+    return tf.reshape(spectra, tf.concat([tf.shape(numbers), tf.shape(values)[2:]], 0))
 
 
 @graph

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.calibration.record import uncalibrated
 from krr_tf.fullband.levels import with_levels
 from krr_tf.kernels.catalog import specular_of
-from krr_tf.measurements.calibration.record import uncalibrated
 from krr_tf.model.record import Figures, Powers, Solution
 from krr_tf.solvers.dense import fits_densely
 
@@ -15,7 +15,7 @@ Fields = dict[str, Any]
 
 
 class EarlierSolution(NamedTuple):
-    """A node of formats 1 to 4, of which its model needs more than today's record holds."""
+    """A subband of formats 1 to 4, of which its model needs more than today's record holds."""
 
     solution: Solution  # with no lambda, which was its band's
     floor: float  # of the error at a measured pair
@@ -89,7 +89,7 @@ def _model(old: Fields) -> Fields:
 
 
 def _stated_figures(earlier: list[EarlierSolution]) -> Figures:
-    """Before format 3 nothing was left out, and each node stated its own."""
+    """Before format 3 nothing was left out, and each subband stated its own."""
     stated = np.array([np.full(3, np.nan) if x.stated is None else x.stated for x in earlier])
     ones, floors = np.ones(stated.shape), np.array([[x.floor] for x in earlier])
     errors, expected, unknown = ones * stated[:, :1], stated[:, [1, 2, 1]], ones * np.nan

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, layout_of, offsets_of
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.model.record import Model
-from krr_tf.solvers.systems import TINY
+from krr_tf.runtime import TINY
 
 _CABINET = 0.05  # m, within which the direct sound grows no more
 _VARIED = 0.1  # the least variance of the direct sound's log power that shows an exponent

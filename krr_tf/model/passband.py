@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from krr_tf.errors import KrrError
+from krr_tf.measurements.spectra import band_edge
+from krr_tf.model.record import Model, Timing
 from krr_tf.runtime import Tensor, tf
 
 # The weight's dip is a Gaussian in dB, since a corner would ring on into the tail. One that is
@@ -28,6 +31,36 @@ class Passband(NamedTuple):
     length: Tensor  # [], samples without it
     sample_rate: Tensor  # [], Hz
     weights: Tensor  # [K], complex, of an error at each bin from the first
+
+
+def timing_of(model: Model) -> Timing:
+    """The timing of the responses that `model` can give, or the reason that it can give none."""
+    if model.timing is None:
+        raise KrrError(
+            "The model was fitted on transfer functions, so it has no impulse responses. "
+            "Fit it on impulse responses."
+        )
+    if model.bins is None:
+        raise KrrError(
+            "The model was fitted at chosen frequencies, but an impulse response needs every "
+            "bin. Fit it without --frequencies; --max-frequency limits the band."
+        )
+    return model.timing
+
+
+def band_window(model: Model) -> np.ndarray:
+    """The gain [F'] that fades the responses' spectrum out where the padded frequencies end."""
+    fade = band_edge(model.frequencies, model.padding)[0]
+    return fade * fade[::-1] if model.frequencies[0] > 0 else fade
+
+
+def passband_of(model: Model) -> Passband:
+    timing, bins = timing_of(model), model.bins
+    assert bins
+    first, period = (np.int32(model.padding * x) for x in (bins.start, timing.length))
+    gains, length, rate = band_window(model), np.int32(timing.length), float(timing.sample_rate)
+    weights = weights_of(slice(int(first), first + len(gains)), int(period))
+    return Passband(gains, first, period, length, rate, weights)
 
 
 def weights_of(band: slice, period: int) -> np.ndarray:

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import spherical_jn
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
-from krr_tf.model.fields import Run, add_spectra, runs_in, wavenumber_at
 from krr_tf.model.record import Model
+from krr_tf.model.runs import Run, add_spectra, prepare
 from krr_tf.spatial.listener import Listener
 
 _MISSED = 1e-10  # the share of a diffuse field's power that the few points may miss at any other
@@ -20,8 +20,8 @@ def spectra_along(
     model: Model, pairs: Pairs, listener: Listener, step: int
 ) -> Iterator[np.ndarray]:
     """Ambisonics [n, C, F] of typical devices at `pairs`, up to `step` at a time."""
-    parts = [_from_few(model, run, pairs, listener) for run in runs_in(model)]
     count, shape = len(pairs.sources), (listener.harmonics, len(model.padded_frequencies))
+    parts = [_from_few(run, pairs, listener) for run in prepare(model, np.arange(shape[1]))]
     for start in range(0, count, step):
         spectra = np.zeros((min(step, count - start), *shape), complex)
         for bins, spread, values in parts:
@@ -33,9 +33,7 @@ def _spread(spread: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.tensordot(spread, values.view(float), 1).view(complex)
 
 
-def _from_few(
-    model: Model, run: Run, pairs: Pairs, listener: Listener
-) -> tuple[slice, np.ndarray, np.ndarray]:
+def _from_few(run: Run, pairs: Pairs, listener: Listener) -> tuple[slice, np.ndarray, np.ndarray]:
     """A run's bins, what spreads [N, few] its share there, and that share [few, C, bins].
 
     The few will not do where the field is not smooth, as between two zones or close to the source.
@@ -43,15 +41,15 @@ def _from_few(
     bins, count = run.bins, len(pairs.sources)
 
     def at(chosen: np.ndarray) -> np.ndarray:
-        layout, wanted = _layout(pairs.take(chosen)), np.arange(len(model.padded_frequencies))
-        result = np.zeros((len(wanted), len(chosen), 1, listener.harmonics), complex)
+        layout = _layout(pairs.take(chosen))
+        result = np.zeros((bins.stop - bins.start, len(chosen), 1, listener.harmonics), complex)
         target = result.swapaxes(1, 2) if len(layout.sources) == 1 else result
-        add_spectra(target, model, run, layout, wanted, listener)
-        return np.ascontiguousarray(result[bins, :, 0].transpose(1, 2, 0))
+        add_spectra(target, run, layout, listener)
+        return np.ascontiguousarray(result[:, :, 0].transpose(1, 2, 0))
 
     # A near source adds waves that are shorter than the wavelength.
     nearest = max(np.linalg.norm(pairs.receivers - pairs.sources, axis=1).min(), 1e-3)
-    few, spread = _skeleton(pairs, wavenumber_at(model, run.numbers[-1]) + 4 / nearest)
+    few, spread = _skeleton(pairs, run.top + 4 / nearest)
     if len(others := np.setdiff1d(range(count), few)) > 2:
         checks = others[[len(others) // 3, 2 * len(others) // 3]]
         values, true = np.split(at(np.r_[few, checks]), [len(few)])

@@ -8,7 +8,6 @@ from typing import Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krr_tf import memory
 from krr_tf.acoustics.free_field import refuse_coincident
 from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
@@ -20,14 +19,16 @@ from krr_tf.model.deviation import standard_deviation
 from krr_tf.model.devices import Devices, devices_at, typical_devices
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
-from krr_tf.model.fields import channels_on, passband_of, timing_of
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.graph import impulse_responses
 from krr_tf.model.outside import warn_outside
+from krr_tf.model.passband import passband_of, timing_of
 from krr_tf.model.paths import spectra_along
 from krr_tf.model.record import Model
+from krr_tf.model.runs import channels_on
 from krr_tf.runtime import on_device, one_ahead, side_by_side
 from krr_tf.spatial.listener import MICROPHONE, Listener
+from krr_tf.system import memory
 
 _ALONG = 4096  # channels at the points of a path, whose spectra are held at a time
 _SAMPLES = 2**19  # of responses at a time: more would leave the cache
@@ -202,7 +203,7 @@ def predict(
             return ImpulseResponses(*grid, rate, heard[:, :, 0], speed)
         atf, deviation = spectra(model, devices, indices), None
         if std:
-            deviation = standard_deviation(model, devices.grid, indices, device)
+            deviation = standard_deviation(model, devices.grid, indices)
             devices.apply(deviation, model.frequencies[indices])
     return TransferFunctions(*grid, model.frequencies[indices], atf, model.sound_speed, deviation)
 

@@ -1,15 +1,15 @@
 """The fitted record. These fields are also the stored format: see `storage`."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, PairIndices
+from krr_tf.calibration.record import Calibration
 from krr_tf.fullband.record import FullBand
-from krr_tf.measurements.calibration.record import Calibration
-from krr_tf.measurements.frames import Node, nodes_at, padded_bins
+from krr_tf.measurements.frames import Subband, padded_bins, subbands_at
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.posterior.folds import Place
 from krr_tf.settings import Settings
@@ -53,17 +53,17 @@ class Band(NamedTuple):
 
 
 class Early(NamedTuple):
-    """The tables of waves that the early frames of the higher nodes add to their band's kernel."""
+    """The patterns of waves that the early frames of the higher subbands add to their kernel."""
 
-    kernel: Any  # with one table of powers for each of `frames`
+    kernel: Any  # with one pattern of powers for each of `frames`
     frames: np.ndarray  # [E], their numbers, in the order of time
     noise: np.ndarray  # [E], that each adds to lambda, over lambda
-    first: int  # the lowest node that has them; all above it have as many frames
+    first: int  # the lowest subband that has them; all above it have as many frames
     validations: tuple[Validation, ...] = ()  # from there on, in place of the bands'
 
 
 class Powers(NamedTuple):
-    """Of one measurement of a whole response, as means over a node's bins."""
+    """Of one measurement of a whole response, as means over a subband's bins."""
 
     total: float
     background: float  # all that is noise, in any frame
@@ -77,7 +77,7 @@ class Powers(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """One node. In each frame, h = the direct sound + the kernel's field of `weights`."""
+    """One subband. In each frame, h = the direct sound + the kernel's field of `weights`."""
 
     band: int
     frames: np.ndarray  # [T], the numbers of those that hold sound; any `Early` ones come first
@@ -95,7 +95,7 @@ class Solution(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """How wrong the model is likely to be: [B, 3], for each node and each `Place`."""
+    """How wrong the model is likely to be: [B, 3], for each subband and each `Place`."""
 
     factors: np.ndarray  # on the posterior's variance
     floors: np.ndarray  # [B, 4], added to it; the last is for a measured pair
@@ -127,7 +127,34 @@ class Kept(NamedTuple):
     spectrum: np.ndarray  # [F'], at the padded frequencies
 
 
-class Model(NamedTuple):
+class _Stored(NamedTuple):
+    settings: Settings
+    frequencies: np.ndarray  # [F], Hz, rising
+    sources: np.ndarray  # [L, 3], m, as they were given
+    receivers: np.ndarray  # [M, 3], m
+    sound_speed: float  # m/s
+    sources_known: bool
+    timing: Timing | None
+    axes: np.ndarray | None  # [3, 3], the room's, one a row, if the data shows them
+    bands: tuple[Band, ...]
+    solutions: tuple[Solution, ...]  # one a subband
+    kept: Kept
+    origin: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    calibration: Calibration  # of every position in the data, whether it was fitted or not
+    centres: np.ndarray  # [B], the index of each subband's frequency
+    early: Early | None
+    pairs: PairIndices | None  # those that were measured, if they are too few to make a grid
+    located: Grid  # where calibration puts `sources` and `receivers`; the weights stand there
+    figures: Figures
+    full_band: FullBand | None = None  # of responses that were fitted at a run of bins
+    lost_to_tones: np.ndarray | float = 0.0  # [F], the NMSE that taking out steady tones adds
+    padding: int = 1  # how many times as long as the responses their frames span
+    own_loudspeakers: bool = False  # whether each source keeps its level and delay, also nearby
+
+
+class Model(_Stored):
     """A fitted model. `frequencies`, `sources`, `receivers` and `sound_speed` are public.
 
     `fit` and `load` make one:
@@ -139,39 +166,22 @@ class Model(NamedTuple):
     ([300.0], (16, 3), 343.0)
     """
 
-    settings: Settings
-    frequencies: np.ndarray  # [F], Hz, rising
-    sources: np.ndarray  # [L, 3], m, as they were given
-    receivers: np.ndarray  # [M, 3], m
-    sound_speed: float  # m/s
-    sources_known: bool
-    timing: Timing | None
-    axes: np.ndarray | None  # [3, 3], the room's, one a row, if the data shows them
-    bands: tuple[Band, ...]
-    solutions: tuple[Solution, ...]  # one a node
-    kept: Kept
-    origin: str
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    calibration: Calibration  # of every position in the data, whether it was fitted or not
-    centres: np.ndarray  # [B], the index of each node's frequency
-    early: Early | None
-    pairs: PairIndices | None  # those that were measured, if they are too few to make a grid
-    located: Grid  # where calibration puts `sources` and `receivers`; the weights stand there
-    figures: Figures
-    full_band: FullBand | None = None  # of responses that were fitted at a run of bins
-    lost_to_tones: np.ndarray | float = 0.0  # [F], the NMSE that taking out steady tones adds
-    padding: int = 1  # how many times as long as the responses their frames span
-    own_loudspeakers: bool = False  # whether each source keeps its level and delay, also nearby
+    @cached_property
+    def prepared(self) -> dict[Any, Any]:
+        """What `runs.prepare` keeps of it, for each kind of prediction."""
+        return {}
+
+    def __getstate__(self) -> None:
+        """A copy prepares itself again."""
 
     @property
     def grid(self) -> Grid:
         return Grid(self.sources, self.receivers)
 
-    @property
-    def nodes(self) -> list[Node]:
+    @cached_property
+    def subbands(self) -> list[Subband]:
         """On the bins of `padded_frequencies`. Corners were rounded wherever there is padding."""
-        return _nodes(tuple(self.padding * self.centres), self.padding > 1)
+        return subbands_at(self.padding * self.centres, self.padding > 1)
 
     @property
     def padded_frequencies(self) -> np.ndarray:
@@ -183,29 +193,34 @@ class Model(NamedTuple):
         """[3, 2], m: where the measurements put those of `settings`, if any band uses them."""
         return next((x.kernel.box for x in self.bands if hasattr(x.kernel, "box")), None)
 
-    def nearest_nodes(self) -> np.ndarray:
-        """The node [F] that each frequency has the largest share in."""
+    def nearest_subbands(self) -> np.ndarray:
+        """The subband [F] that each frequency has the largest share in."""
         middles = (self.centres[1:] + self.centres[:-1]) / 2
         return np.searchsorted(middles, np.arange(len(self.frequencies)))
 
+    def wavenumbers_at(self, subbands: Any) -> np.ndarray:
+        return 2 * np.pi * self.frequencies[self.centres[subbands]] / self.sound_speed
+
     def band_numbers(self) -> np.ndarray:
         """The band [F] of each frequency."""
-        return np.array([solution.band for solution in self.solutions])[self.nearest_nodes()]
+        return np.array([solution.band for solution in self.solutions])[self.nearest_subbands()]
 
-    def between_nodes(self, values: Iterable[float]) -> np.ndarray:
-        """At every frequency [F], from one value a node."""
+    def between_subbands(self, values: Iterable[float]) -> np.ndarray:
+        """At every frequency [F], from one value a subband."""
         return np.interp(np.arange(len(self.frequencies)), self.centres, list(values))
 
     def expected_nmse_db(self, place: Place) -> np.ndarray:
         """[F], NaN where it is unknown. With one receiver, that is the only one there is."""
         if place == Place.BOTH and len(self.receivers) == 1:
             place = Place.SOURCE
-        known = self.figures.known[self.nearest_nodes(), place]
-        expected = np.where(known, self.between_nodes(self.figures.expected_db[:, place]), np.nan)
+        known = self.figures.known[self.nearest_subbands(), place]
+        expected = np.where(
+            known, self.between_subbands(self.figures.expected_db[:, place]), np.nan
+        )
         return self.at_each_frequency(expected)
 
     def at_each_frequency(self, nmse_db: np.ndarray) -> np.ndarray:
-        """The nodes' `nmse_db` [F], with what holds at single frequencies only."""
+        """The subbands' `nmse_db` [F], with what holds at single frequencies only."""
         if np.any(self.lost_to_tones):
             nmse_db = 10 * np.log10(10 ** (nmse_db / 10) + self.lost_to_tones)
         return np.where(self.swept, nmse_db, 0.0)
@@ -218,7 +233,7 @@ class Model(NamedTuple):
 
     def left_out_nmse_db(self, place: Place) -> np.ndarray:
         """[F], NaN if too few positions were measured."""
-        return self.between_nodes(self.figures.left_out_db[:, place])
+        return self.between_subbands(self.figures.left_out_db[:, place])
 
     def kept_on_grid(self, some: np.ndarray) -> np.ndarray:
         """Some of the kept frequencies [K, L, M]."""
@@ -238,11 +253,6 @@ class Model(NamedTuple):
             f"Model({self.settings.kernel}, {len(self.sources)} sources x {len(self.receivers)} "
             f"receivers, {describe_frequencies(self.frequencies)})"
         )
-
-
-@lru_cache(2)  # every prediction asks for them
-def _nodes(centres: tuple[int, ...], rounded: bool) -> list[Node]:
-    return nodes_at(np.array(centres), rounded)
 
 
 def bins_at(frequencies: np.ndarray, timing: Timing | None) -> slice | None:

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from krr_tf import memory
 from krr_tf.acoustics.geometry import Grid, Pairs, all_pairs
+from krr_tf.calibration.findings import blunders
+from krr_tf.calibration.record import ROLES, Role
 from krr_tf.errors import KrrError
 from krr_tf.fullband.record import Levels
 from krr_tf.fullband.room import room_at
 from krr_tf.fullband.synthesis import is_straight
-from krr_tf.measurements.calibration.findings import blunders
-from krr_tf.measurements.calibration.record import ROLES, Role
 from krr_tf.measurements.room_acoustics import within_sweep
 from krr_tf.model.devices import Side, device_factors, devices_at
 from krr_tf.model.full_band import regions_of
 from krr_tf.model.record import Model
+from krr_tf.system import memory
 
 
 def levels_of(model: Model) -> Levels:

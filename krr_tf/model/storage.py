@@ -18,6 +18,7 @@ import numpy as np
 
 from krr_tf import __version__
 from krr_tf.acoustics.geometry import Grid, Pairs
+from krr_tf.calibration.record import Calibration, Errors, Flaws
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.atomic import atomic_file, refuse_existing
 from krr_tf.fullband.record import (
@@ -31,7 +32,6 @@ from krr_tf.fullband.record import (
     Sample,
 )
 from krr_tf.kernels.catalog import RECORDS
-from krr_tf.measurements.calibration.record import Calibration, Errors, Flaws
 from krr_tf.model.folder import ARRAYS, MANIFEST, UNFINISHED, locked, refuse_foreign
 from krr_tf.model.migration import migrated
 from krr_tf.model.record import (
@@ -47,8 +47,8 @@ from krr_tf.model.record import (
     Variances,
 )
 from krr_tf.model.summary import summarize
-from krr_tf.precision import as_halves, from_halves
 from krr_tf.settings import Settings
+from krr_tf.system.precision import as_halves, from_halves
 
 FORMAT_VERSION = 6
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)

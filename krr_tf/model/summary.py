@@ -7,9 +7,9 @@ import numpy as np
 from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.acoustics.geometry import radius
 from krr_tf.acoustics.groups import regions_of
+from krr_tf.calibration.findings import describe_calibration
+from krr_tf.calibration.search import examine
 from krr_tf.fullband.record import FullBand, Room
-from krr_tf.measurements.calibration.findings import describe_calibration
-from krr_tf.measurements.calibration.search import examine
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.room_acoustics import QUANTITIES
@@ -114,7 +114,7 @@ def _of_model(model: Model) -> dict[str, Any]:
         "zones": _zones(model, model.figures.zones_db),
         "room_wide": is_room_wide(model),
         "room_parameters": model.full_band and _room(model.full_band.levels.room),
-        "noise_db": model.between_nodes(noise).tolist(),
+        "noise_db": model.between_subbands(noise).tolist(),
         "scattered_share": [bands[number]["scattered_share"] for number in numbers]
         if specular
         else None,
@@ -170,7 +170,7 @@ def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str
             own = whole
             if errors_db is not None:
                 stated = subject.swept & np.isfinite(whole)
-                own = np.where(stated, subject.between_nodes(errors_db[:, number]), whole)
+                own = np.where(stated, subject.between_subbands(errors_db[:, number]), whole)
             zone["expected_receiver_nmse_db"] = _listed(own)
             zone["usable_receiver_range"] = usable_range(
                 subject.frequencies, own, subject.figures.quorum
@@ -199,7 +199,7 @@ def _room(room: Room) -> dict[str, Any]:
 
 def _frames(model: Model, duration: float) -> dict[str, Any]:
     """A frame is two hops long."""
-    counts, early = [node.frames for node in model.nodes], model.early
+    counts, early = [subband.frames for subband in model.subbands], model.early
     return {
         "frequencies": model.frequencies[model.centres].tolist(),
         "hop_s": [duration / count for count in counts],

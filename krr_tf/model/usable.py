@@ -3,7 +3,7 @@
 import numpy as np
 
 from krr_tf.acoustics.groups import zones_of
-from krr_tf.measurements.calibration.patches import are_dense
+from krr_tf.calibration.patches import are_dense
 from krr_tf.model.record import Model, Place
 
 USABLE_DB = -10.0  # the expected NMSE up to which a frequency counts as usable

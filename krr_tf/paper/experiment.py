@@ -12,7 +12,7 @@ import numpy as np
 from krr_tf.errors import KrrError
 from krr_tf.fitting.journal import check_folder
 from krr_tf.fitting.request import check_machines, request_of
-from krr_tf.fitting.run import Options, run_fit
+from krr_tf.fitting.run import run_fit
 from krr_tf.fitting.stages import Progress
 from krr_tf.formats.files.atomic import SCRATCH_PREFIX, atomic_file, refuse_existing
 from krr_tf.formats.files.folders import contents
@@ -84,10 +84,9 @@ def reproduce(
             settings = settle(
                 kernel, steps=design.steps, direct="free-field", bands=len(design.frequencies)
             )
-            venue = Options(folder / "models" / name, True, False, device)
-            check_folder(venue.folder, venue.resume, venue.overwrite)
-            settings = settings._replace(thorough=True)
-            model = run_fit(request_of(train), settings, False, venue, partial(tell, name))
+            check_folder(out := folder / "models" / name, resume=True, overwrite=False)
+            job = partial(run_fit, request_of(train), settings._replace(thorough=True))
+            model = job(folder=out, resume=True, device=device, progress=partial(tell, name))
             result = evaluate(model, test, device=device)
             rows += _rows(model, seed, result.nmse_db)
             if seed == 0:

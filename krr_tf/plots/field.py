@@ -94,7 +94,7 @@ def _noise(model: Model, index: int) -> float:
     """Steady noise, and all else in a measurement that its neighbours do not share."""
     powers = [x.powers for x in model.solutions]
     unshared = [x.background + np.nan_to_num(x.white - x.noise) + x.rough for x in powers]
-    return float(np.sqrt(max(model.between_nodes(unshared)[index], 0)))
+    return float(np.sqrt(max(model.between_subbands(unshared)[index], 0)))
 
 
 def _source(model: Model, given: ArrayLike | None) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from krr_tf.acoustics.geometry import radius, span
-from krr_tf.measurements.calibration.record import DECIBELS, KELVIN, ROLES, Flaws
+from krr_tf.calibration.record import DECIBELS, KELVIN, ROLES, Flaws
 from krr_tf.model.record import Model
 from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, frame, legend_below
 

@@ -17,7 +17,7 @@ from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.spectra import spectra, truncated
 from krr_tf.model.devices import Devices, devices_at, typical_devices
-from krr_tf.model.fields import timing_of
+from krr_tf.model.passband import timing_of
 from krr_tf.model.prediction import checked_grid, padded_spectra, to_responses
 from krr_tf.model.record import Model
 from krr_tf.plots import style

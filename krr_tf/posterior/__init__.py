@@ -1,1 +1,1 @@
-"""The posterior of one node: its field, its variance and its errors at left-out positions."""
+"""The posterior of a batch of subbands: its field, its variance and its left-out errors."""

@@ -4,29 +4,28 @@ Real loudspeakers and microphones depend on direction. A quadrupole is the lowes
 which is reciprocal. Its five amounts have a Gaussian prior, and the gain has none.
 """
 
-from inspect import unwrap
-from typing import NamedTuple
-
 import numpy as np
 
 from krr_tf.acoustics.geometry import Layout, offsets_of
 from krr_tf.kernels.base import Kernel, reflected
+from krr_tf.kernels.reciprocity import batched
 from krr_tf.kernels.walls import Walls
-from krr_tf.runtime import Tensor, as_complex, graph, tf
+from krr_tf.runtime import (
+    Tensor,
+    as_complex,
+    device_graph,
+    graph,
+    merged,
+    phasor,
+    squared_magnitude,
+    tf,
+)
+from krr_tf.solvers.gaussian import Mean
 
 
 @graph
-def mean_terms(kernel: Kernel, wavenumber: Tensor, layout: Layout) -> Tensor:
-    """The `direct_terms` [L, M, 10] or [N, 1, 10], and in the first any reflections of `kernel`."""
-    terms = unwrap(direct_terms)(wavenumber, offsets_of(layout))
-    if (more := reflected(kernel, wavenumber, layout)) is None:
-        return terms
-    return terms + tf.pad(more[..., None], [[0, 0], [0, 0], [0, 9]])
-
-
-@graph
-def direct_terms(wavenumber: Tensor, offsets: Tensor) -> Tensor:
-    """The terms [..., 10] of the direct sound at `offsets` x = r - s [..., 3] of length d:
+def direct_terms(wavenumbers: Tensor, offsets: Tensor) -> Tensor:
+    """The terms [B, L, M, 10] of the direct sound at `offsets` x = r - s of length d:
 
         exp(-ikd) / (4 pi d) (gain + x' Q x ((kd)^2 - 3 ikd - 3) / d^4)
 
@@ -34,42 +33,50 @@ def direct_terms(wavenumber: Tensor, offsets: Tensor) -> Tensor:
     solves the Helmholtz equation. It is even in x, and so reciprocal.
     """
     distance = tf.norm(offsets, axis=-1, keepdims=True)
-    phase = wavenumber * distance
-    products = tf.concat([offsets * offsets[..., i : i + 1] for i in range(3)], -1) / distance**4
+    phase = tf.reshape(wavenumbers, [-1, 1, 1, 1]) * distance
+    products = merged(offsets[..., None] * offsets[..., None, :], -2) / distance**4
     lobes = as_complex(products) * tf.complex(phase**2 - 3, -3 * phase)
-    wave = tf.complex(tf.cos(phase), -tf.sin(phase)) / as_complex(4 * np.pi * distance)
+    wave = phasor(-phase) / as_complex(4 * np.pi * distance)
     return wave * tf.concat([tf.ones_like(wave), lobes], -1)
 
 
-class Basis(NamedTuple):
-    """The fields that the mean sums: none, the direct path, or that and five quadrupoles."""
-
-    fields: np.ndarray  # [P, L, M], 0 where nothing was measured
-    coefficients: np.ndarray  # [P, 10], of the `direct_terms` in each
-    precisions: np.ndarray  # [P], of the prior on each one's amount
-
-
-def direct_basis(
-    wavenumber: float,
+def direct_mean(
+    kernel: Kernel,
+    wavenumbers: np.ndarray,
     layout: Layout,
-    measured: np.ndarray,
-    directivity: float | None,
-    kernel: Kernel = None,
-) -> Basis:
-    """`directivity` is the quadrupoles' variance over the kernel's, or None for no direct path."""
-    if directivity is None:
-        return Basis(np.zeros((0, *measured.shape)), np.zeros((0, 10)), np.zeros(0))
-    terms = (
-        mean_terms(kernel if isinstance(kernel, Walls) else None, float(wavenumber), layout)
-        * measured[..., None]
-    )
-    coefficients, precisions = np.eye(1, 10), np.zeros(1)
-    if directivity:
-        quadrupoles = np.c_[np.zeros(5), _traceless().reshape(5, 9)]
-        power = np.sum(np.abs(terms @ quadrupoles.T) ** 2) / measured.sum()
-        coefficients = np.r_[coefficients, quadrupoles / np.sqrt(power)]
-        precisions = np.r_[precisions, np.full(5, 1 / directivity)]
-    return Basis(np.moveaxis(terms @ coefficients.T, -1, 0), coefficients, precisions)
+    measured: Tensor,
+    variance: float | None,
+) -> tuple[Mean, Tensor]:
+    """On the pairs `measured` [B, L, M], and the `direct_terms` [B, P, 10] in each of its fields.
+
+    `variance` is that of the quadrupoles over the kernel's, or None for no direct path. The first
+    term includes any reflections of `kernel`.
+    """
+    terms, precisions = np.eye(1, 10), np.zeros(1)
+    if variance:
+        terms = np.r_[terms, np.c_[np.zeros(5), _traceless().reshape(5, 9)]]
+        precisions = np.r_[precisions, np.full(5, 1 / variance)]
+    if variance is None:  # a source may then stand on a receiver
+        count = len(measured)
+        nothing = np.zeros((count, 1, *measured.shape[1:]), complex)
+        return Mean(nothing, np.ones((count, 1))), np.zeros((count, 1, 10), complex)
+    reflecting = kernel if isinstance(kernel, Walls) else None
+    return _mean(reflecting, wavenumbers, batched(layout), measured, terms, precisions)
+
+
+@device_graph
+def _mean(
+    kernel: Kernel, k: Tensor, layout: Layout, measured: Tensor, terms: Tensor, precisions: Tensor
+) -> tuple[Mean, Tensor]:
+    mask, whole = tf.cast(measured, tf.float64), direct_terms(k, offsets_of(layout))
+    if (more := reflected(kernel, k, layout)) is not None:
+        whole += tf.pad(more[..., None], [[0, 0]] * 3 + [[0, 9]])
+    fields = tf.einsum("blmt,pt->bplm", whole, as_complex(terms)) * as_complex(mask[:, None])
+    # The quadrupoles together have a mean power of 1.
+    power = tf.reduce_sum(squared_magnitude(fields[:, 1:]), (1, 2, 3)) / tf.reduce_sum(mask, (1, 2))
+    sizes = as_complex(tf.where(precisions > 0, tf.math.rsqrt(power)[:, None], 1))[..., None]
+    mean = Mean(fields * sizes[..., None], precisions + 0 * k[:, None])
+    return mean, sizes * as_complex(terms)
 
 
 def _traceless() -> np.ndarray:
@@ -79,8 +86,3 @@ def _traceless() -> np.ndarray:
     for tensor, (i, j) in zip(tensors[2:], [(0, 1), (0, 2), (1, 2)], strict=True):
         tensor[i, j] = tensor[j, i] = 1
     return tensors
-
-
-def inner_products(fields: np.ndarray, duals: np.ndarray) -> np.ndarray:
-    """u* A v [B, C] for `fields` u [B, L, M] and the `duals` A v [C, L, M]."""
-    return np.tensordot(fields.conj(), duals, ((1, 2), (1, 2)))

@@ -6,16 +6,17 @@ data. So a fold is a whole receiver, a whole source, or one of each.
 
 from enum import IntEnum
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.geometry import Layout, Pairs
 from krr_tf.acoustics.groups import regions_of
 from krr_tf.acoustics.subsets import spread
+from krr_tf.solvers.gaussian import Folds
 
 _FEWEST = 3  # positions of a side, from which one can be left out
 _SMALL = 600  # pairs, up to which it costs little to leave every position out
+_RECEIVERS = 16  # that are enough even then: microphones differ less than takes do
 _VALUES = 1600  # of each kind, which give a mean square to 2.5%
 _CROSSINGS = 32  # folds of a source with a receiver, which give only one value each
 
@@ -28,24 +29,18 @@ class Place(IntEnum):
     SOURCE = 2
 
 
-class Folds(NamedTuple):
-    """G folds of one `Place`."""
-
-    pairs: np.ndarray  # [G, b], the flat indices of the pairs that each leaves out
-    scored: int  # so many of them, the first, are predicted
-
-
 def folds_of(layout: Layout, measured: np.ndarray, frames: int) -> tuple[Folds, ...]:
     """For each `Place`, enough folds of the pairs `measured` [L, M] in so many `frames`."""
     index, rng = np.arange(measured.size).reshape(measured.shape), np.random.default_rng(0)
     if isinstance(layout, Pairs):  # each has positions of its own
         some = rng.permutation(np.flatnonzero(measured))[: max(_VALUES // frames, _CROSSINGS)]
-        return (Folds(some[:, None], 1),) * len(Place)
+        return (Folds(some[:, None], np.int32(1)),) * len(Place)
     # What a take has of its own is alike in all its values, so only more folds show it.
     wanted = max(_SMALL**3 // measured.size**2, -(-_VALUES // frames))
+    most = len(measured), max(_RECEIVERS, -(-_VALUES // frames // len(measured)))
     rows, columns = (
-        _inner(positions, seen, min(-(-wanted // seen.shape[1]), len(seen)))
-        for positions, seen in zip(layout, (measured, measured.T), strict=True)
+        _inner(positions, seen, min(-(-wanted // seen.shape[1]), len(seen), limit))
+        for positions, seen, limit in zip(layout, (measured, measured.T), most, strict=True)
     )
     crossings = [(i, j) for i, j in product(rows, columns) if measured[i, j]]
     both = [
@@ -53,9 +48,9 @@ def folds_of(layout: Layout, measured: np.ndarray, frames: int) -> tuple[Folds, 
         for i, j in rng.permutation(np.array(crossings))[:_CROSSINGS]
     ]
     return (
-        Folds(np.array(both, int).reshape(len(both), sum(index.shape) - 1), 1),
-        Folds(index.T[columns], len(index)),
-        Folds(index[rows], len(index.T)),
+        Folds(np.array(both, int).reshape(len(both), sum(index.shape) - 1), np.int32(1)),
+        Folds(index.T[columns], np.int32(len(index))),
+        Folds(index[rows], np.int32(len(index.T))),
     )
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from krr_tf.acoustics.geometry import span
+from krr_tf.calibration.record import changes_anything
 from krr_tf.kernels.grouped import grouped_of
 from krr_tf.kernels.uniform import Uniform
-from krr_tf.measurements.calibration.record import changes_anything
 from krr_tf.measurements.records import Data
 from krr_tf.model.record import Model
 from krr_tf.model.usable import USABLE_DB, has_fixed_sources
@@ -145,7 +145,7 @@ def maps(model: Model, case: Case) -> list[Html]:
     indices = np.arange(len(model.frequencies))
     if len(indices) > 2 * _MAPS:  # the lowest bins show only a flat field
         wanted = np.linspace(indices[-1] / (2 * _MAPS), indices[-1], _MAPS)
-        # At a node's centre, that node alone predicts.
+        # At a subband's centre, that subband alone predicts.
         indices = np.unique(model.centres[np.abs(model.centres - wanted[:, None]).argmin(1)])
     top = case.usable[1] if case.usable else 0
     first = indices[model.frequencies[indices] <= top].max(initial=indices[0])
@@ -197,7 +197,7 @@ def _weights(model: Model, index: int) -> list[Html]:
 
 def early(model: Model) -> list[Html]:
     assert model.early and model.timing
-    hop = model.padding * model.timing.length / model.timing.sample_rate / model.nodes[-1].frames
+    hop = model.padding * model.timing.length / model.timing.sample_rate / model.subbands[-1].frames
     lowest = model.frequencies[model.centres[model.early.first]]
     central = int(np.linalg.norm(model.sources - model.sources.mean(0), axis=1).argmin())
     text = (

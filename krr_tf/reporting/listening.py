@@ -14,8 +14,8 @@ from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
 from krr_tf.model.devices import devices_at, typical_devices
 from krr_tf.model.directions import arrays_round
-from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
+from krr_tf.model.passband import timing_of
 from krr_tf.model.prediction import predict, responses_of
 from krr_tf.model.record import Model
 from krr_tf.plots import style

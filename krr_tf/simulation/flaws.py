@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_tf.calibration.correction import corrected
+from krr_tf.calibration.record import DECIBELS, KELVIN, uncalibrated
 from krr_tf.errors import KrrError
-from krr_tf.measurements.calibration.correction import corrected
-from krr_tf.measurements.calibration.record import DECIBELS, KELVIN, uncalibrated
 from krr_tf.measurements.records import Record
 
 

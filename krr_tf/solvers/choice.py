@@ -1,115 +1,205 @@
-"""Choose a solver by size. docs/method.md says what each is for."""
+"""The form in which a kernel is quickest to solve with. docs/method.md says what each is for."""
 
-from collections.abc import Callable, Sequence
-from functools import cache
-from types import ModuleType
+from collections.abc import Iterable, Sequence
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Layout, Pairs
-from krr_tf.solvers import dense, iterative, modes, separable, skeleton
-from krr_tf.solvers.operators import Operator, is_separable
-from krr_tf.solvers.systems import Factorisation, Solved, Solver, Support
+from krr_tf.acoustics.groups import members
+from krr_tf.runtime import Tensor, device_graph, tf
+from krr_tf.solvers import dense
+from krr_tf.solvers.components import (
+    Components,
+    Truncated,
+    components_of,
+    diagonalised,
+    matrix_on,
+    on_strongest,
+    power_of,
+    twin_of,
+)
+from krr_tf.solvers.iterative import iterative
+from krr_tf.solvers.operators import (
+    Operator,
+    in_single_precision,
+    is_real,
+    is_separable,
+    matrix,
+    total,
+)
+from krr_tf.solvers.skeleton import Skeleton
+from krr_tf.solvers.systems import System
 
-_SMALL = 600  # pairs, which are factorised in less time than it takes to find a better way
-
-Factorise = Callable[[float], Factorisation]  # for a lambda
-OperatorOn = Callable[[Layout], Operator]  # a kernel, from any part of a layout to itself
-
-
-def solver_for(
-    operator_on: OperatorOn,
-    wavenumber: float,
-    layout: Layout,
-    measured: np.ndarray,
-    backend: ModuleType,
-    on_all: bool = False,
-    labels: Sequence[np.ndarray] | None = None,
-    rough: bool = False,
-) -> Solver:
-    """The quickest solver for a kernel on the pairs `measured` [L, M] of `layout`.
-
-    With `on_all` a grid's weights stand on all its positions. `labels` are those of each side's
-    groups, if the kernel has any. With `rough`, lambda need only hold to 1%.
-    """
-    gram = cache(lambda: backend.gram_of(operator_on(layout)))
-
-    def densely(reg: float) -> Factorisation:
-        return dense.factorise(gram(), reg, measured, backend, rough)
-
-    if isinstance(layout, Pairs):
-        return Solver(*_on_pairs(densely, wavenumber, layout), gram)
-    if labels is None:
-        plain = on_all or measured.size <= _SMALL or not measured.all()
-    else:
-        plain = not measured.all()
-    if plain and dense.fits_densely(*measured.shape):
-        support = np.arange(len(layout.sources)), np.arange(len(layout.receivers))
-        return Solver(lambda: support, densely, gram)
-
-    def side(index: int) -> skeleton.Skeleton:
-        if labels is None:
-            return skeleton.skeleton(layout[index], wavenumber)
-        if on_all or len(layout[index]) <= skeleton.FEW:
-            return skeleton.whole(len(layout[index]))
-        return skeleton.by_groups(layout[index], wavenumber, labels[index])
-
-    sides = side(0), side(1)
-    support = sides[0].indices, sides[1].indices
-    factorise = _on_skeletons(operator_on(layout.take(*support)), sides, densely, measured)
-    return Solver(lambda: support, factorise, gram)
+SMALL = 600  # pairs, which are factorised in less time than it takes to find a better way
+MOST_COMPONENTS = 8000  # of a real kernel. With gaps, three quarters of that take as long
+_FAINT = 0.02  # of lambda: the power of a component whose measurement is as good as all noise
+_FACTOR_VALUES = 6e7  # at most, in a Kronecker factor
+_NEGLIGIBLE = 1e-3  # of the rest of K + lambda I, along one of the twin's fields
+_MOST_FIELDS = 700  # of the twin; with more, another solver is quicker
 
 
-def _on_skeletons(
+class Matrices(NamedTuple):
+    lower: Tensor  # [B, N, N], at least the lower triangles
+
+
+class Product(NamedTuple):
+    """One Kronecker product, as `diagonalised` takes it."""
+
+    components: Components
+    twin: tuple[Tensor, ...] | None
+
+
+Gram = Matrices | Product | Truncated  # with all the work done that does not depend on lambda
+
+
+def gram_of(
     operator: Operator,
-    sides: tuple[skeleton.Skeleton, skeleton.Skeleton],
-    densely: Factorise,
+    sides: tuple[Skeleton, ...] | None,
     measured: np.ndarray,
-) -> Factorise:
-    """For weights on the few positions from which any wave field follows."""
-    whole, in_modes = measured.all(), cache(lambda: modes.modes_of(operator, sides))
-    on_strong = cache(lambda: modes.factoriser(in_modes()))
-    closed = whole and is_separable(operator) and separable.diagonalised(operator, sides)
+    regs: Iterable[np.ndarray],
+    single: bool,
+) -> Gram:
+    """For the pairs `measured` [B, L, M], and the lambdas `regs` [B][T].
 
-    def factorise(reg: float) -> Factorisation:
-        if closed and (found := closed(reg)):
-            return found
-        if dense.fits_densely(*measured.shape) and (
-            is_separable(operator) or modes.share_strong(in_modes(), reg) > 1 / 3
-        ):
-            plain = densely(reg)
-            return _reweighted(
-                plain, lambda dual: skeleton.weights_on(sides, skeleton.reduce(sides, dual))
-            )
-        if whole and not is_separable(operator) and (found := on_strong()(reg)):
-            return found
-        return iterative.factorise(in_modes(), reg, measured)
-
-    return factorise
-
-
-def _on_pairs(
-    densely: Factorise, wavenumber: float, pairs: Pairs
-) -> tuple[Callable[[], Support], Factorise]:
-    """Dense, with weights on a grid of a few of the pairs' sources and receivers."""
-    sides = cache(lambda: [skeleton.skeleton(positions, wavenumber) for positions in pairs])
-
-    def weights_of(duals: np.ndarray) -> np.ndarray:
-        sources, receivers = (side.basis @ side.lift for side in sides())
-        return np.array([sources.T @ (x * receivers) for x in duals])
-
-    def factorise(reg: float) -> Factorisation:
-        plain = densely(reg)._replace(method="pairs")
-        return _reweighted(plain, weights_of)
-
-    return lambda: (sides()[0].indices, sides()[1].indices), factorise
+    The `operator` is on the skeletons `sides`, or without those is to be a dense matrix.
+    Its matrices may be in `single` precision.
+    """
+    whole, pairs = measured.all(), measured[0].size
+    one, lowest = max(map(np.ptp, regs)) == 0, np.array(list(map(np.min, regs)))
+    fits = dense.fits_densely(*measured.shape[1:])
+    plain = whole and is_separable(operator) and not operator.swapped
+    if sides is None or (fits and not plain and (pairs <= SMALL or not whole)):
+        return Matrices(_matrices(operator, single))
+    components = components_of(operator, tuple(side[1:] for side in sides))
+    if plain:
+        return Product(components, None)
+    if whole and is_separable(operator):
+        twin = twin_of(operator, components, lowest)
+        q = twin[2].numpy().max(0)
+        fields = np.nonzero(np.outer(q, q) >= min(_NEGLIGIBLE, q[0] ** 2))
+        if len(fields[0]) <= _MOST_FIELDS:
+            return Product(components, (*twin, *fields))
+    ratios = _ratios(components, np.arange(len(lowest)), lowest)
+    if fits and one and np.sum(ratios > _FAINT) > pairs / 3:
+        return Matrices(_matrices(operator, single))
+    least, most = (_FAINT, MOST_COMPONENTS) if whole else (5 * _FAINT, 3 * MOST_COMPONENTS // 4)
+    chosen = _strongest(operator, ratios, least, most)
+    single = single and bool(whole) and not _too_many(ratios, chosen)
+    return Truncated(
+        operator, components, chosen, matrix_on(operator, components.maps, chosen, single)
+    )
 
 
-def _reweighted(
-    plain: Factorisation, weights_of: Callable[[np.ndarray], np.ndarray]
-) -> Factorisation:
-    def solve(values: np.ndarray) -> Solved:
-        dual = plain.solve(values).dual
-        return Solved(dual, lambda: weights_of(dual))
+@device_graph
+def _matrices(operator: Operator, single: bool) -> Tensor:
+    return matrix(in_single_precision(operator) if single else operator)
 
-    return plain._replace(solve=solve)
+
+def _ratios(components: Components, owners: np.ndarray, regs: np.ndarray) -> np.ndarray:
+    """[a, b]: the most that each component's power is of lambda, in any of these systems."""
+    return np.max(power_of(components)[owners] / regs[:, None, None], 0)
+
+
+def _strongest(
+    operator: Operator, ratios: np.ndarray, least: float, most: int
+) -> tuple[np.ndarray, ...]:
+    """Those above `least`: at most `most` of a real kernel, and two thirds of that otherwise."""
+    real, turned = is_real(operator), ratios.shape[0] < ratios.shape[1]
+    columns = max(np.prod(block.sources.shape[1:]) for block in operator.straight) / len(ratios)
+    side = int(np.sqrt(_FACTOR_VALUES / columns / (2 - real) / (1 + bool(operator.swapped))))
+    ratios = ratios.T if turned else ratios
+    ranked = np.sort(ratios[:, :side], axis=None)[::-1][: most if real else 2 * most // 3]
+    chosen = ratios[:, :side] >= min(max(ranked[-1], least), ranked[0])
+    return np.nonzero(chosen)[:: -1 if turned else 1]
+
+
+def _too_many(ratios: np.ndarray, chosen: tuple[np.ndarray, ...]) -> bool:
+    """Whether components that are not faint had to be left out."""
+    return bool(np.sum(ratios > 5 * _FAINT) > np.sum(ratios[chosen] > 5 * _FAINT))
+
+
+class Factorised(NamedTuple):
+    method: str  # the solver's name
+    system: System
+    factor: Tensor | None  # of Cholesky, [S, n, n], if it has one
+
+    @property
+    def failed(self) -> bool:
+        return self.factor is not None and bool(np.any(np.real(self.factor[:, 0, 0].numpy()) < 0))
+
+
+@singledispatch
+def factorised(
+    gram: Any, owners: np.ndarray, regs: np.ndarray, measured: np.ndarray, single: bool
+) -> Factorised:
+    """K + `regs` [S] I at the frequencies numbered `owners` [S], on the pairs `measured`."""
+    raise NotImplementedError(type(gram))
+
+
+@factorised.register
+def _(gram: Matrices, owners: Tensor, regs: Tensor, measured: Tensor, single: bool) -> Factorised:
+    return with_added(gram, None, owners, regs, measured, single)
+
+
+def with_added(
+    gram: Matrices,
+    added: Operator | None,
+    owners: Tensor,
+    regs: Tensor,
+    measured: Tensor,
+    single: bool,
+) -> Factorised:
+    """`factorised`, where each system has an `added` kernel of its own."""
+    mask = measured[owners].reshape(len(owners), -1)
+    system = _dense(gram.lower, added, owners, regs, mask, single)
+    return Factorised("dense", system, system.factor)
+
+
+def in_cells(
+    kernel: Operator, added: Operator, labels: Sequence[np.ndarray], regs: Tensor, measured: Tensor
+) -> Factorised:
+    """At each of B frequencies, a Kronecker `kernel` plus each of E patterns, and `regs` [B E].
+
+    Both are zero between the cells that the groups `labels` of each side make.
+    """
+    rows, columns = (dense.packed(members(x)) for x in labels)
+    pairs = rows[:, :, None] * measured.shape[2] + columns[:, None, None]
+    real = (rows[:, :, None] >= 0) & (columns[:, None, None] >= 0)
+    pairs, real = (x.reshape(len(rows) * len(columns), -1) for x in (pairs * real, real))
+    mask = (
+        measured.reshape(len(measured), -1)[:, pairs].repeat(len(regs) // len(measured), 0) & real
+    )
+    sides = rows.clip(0), columns.clip(0)
+    blocks = dense.factorised_cells(*kernel.straight, *added.straight, *sides, regs, mask)
+    places = np.flatnonzero(real)[pairs[real].argsort()]
+    return Factorised("cells", dense.Cells(blocks, pairs, places), blocks.factor)
+
+
+@device_graph
+def _dense(
+    lower: Tensor, added: Operator | None, owners: Tensor, regs: Tensor, mask: Tensor, single: bool
+) -> dense.Dense:
+    own = tf.gather(lower, owners)
+    if added is not None and not single:
+        own = tf.cast(own, tf.complex128 if own.dtype.is_complex else tf.float64)
+    own = in_single_precision(own) if single else own
+    if added is not None:
+        own = total([own, _matrices(added, own.dtype.real_dtype == tf.float32)])
+    return dense.factorised(own, regs, mask)
+
+
+@factorised.register
+def _(gram: Product, owners: Tensor, regs: Tensor, measured: Tensor, single: bool) -> Factorised:
+    return Factorised("separable", diagonalised(*gram, owners, regs), None)
+
+
+@factorised.register
+def _(gram: Truncated, owners: Tensor, regs: Tensor, measured: Tensor, single: bool) -> Factorised:
+    ratios = _ratios(gram.components, owners, regs)
+    own = np.flatnonzero(ratios[gram.chosen] >= min(_FAINT, ratios.max()))
+    if measured.all() and not _too_many(ratios, gram.chosen):
+        system = on_strongest(gram, own, owners, regs)
+        return Factorised("wave-space", system, system.factor)
+    iteration = iterative(gram, own, regs, measured[0])
+    return Factorised("iterative", iteration, iteration.preconditioner.factor)

@@ -1,33 +1,21 @@
 """Preconditioned conjugate gradients, for a batch of systems."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-import numpy as np
-
-from krr_tf.solvers.systems import TINY
+from krr_tf.runtime import Tensor, tf
+from krr_tf.solvers.systems import inner
 
 MOST_STEPS = 5000
 
 
-class Iterated(NamedTuple):
-    solution: np.ndarray  # [B, L, M]
-    converged: bool  # whether every system reached the tolerance
-
-
-def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Re u* v [B, 1, 1] of fields [B, L, M]."""
-    return np.sum(left.conj() * right, (1, 2), keepdims=True).real
-
-
 def conjugate_gradients(
-    times: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    precondition: Callable[[np.ndarray], np.ndarray],
-    values: np.ndarray,
+    times: Callable[[Tensor, Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    values: Tensor,
     tolerance: float,
     shifted: bool = False,
-) -> Iterated:
-    """x with C x = `values` [B, L, M], where each of the B systems may have its own C.
+) -> tuple[Tensor, Tensor]:
+    """x with C x = `values` [n, L, M], where each may have its own C; and whether all converged.
 
     `times` takes fields and the numbers of their systems, and gives C times each. `precondition`
     applies inv(S), for an S that is like C. If `shifted`, `times` applies only C - S: the
@@ -35,24 +23,32 @@ def conjugate_gradients(
 
     A system is done when r* inv(S) r of its residual r is below `tolerance`^2 times x* C x.
     """
-    size = np.abs(values).max((1, 2), keepdims=True) + TINY  # the maps may use single precision
-    solution, going = np.zeros(values.shape, complex), np.arange(len(values))
-    residual = (values / size).astype(complex)
-    direction, lifted = precondition(residual), residual  # `lifted` is S `direction`
-    energy, explained = inner(residual, direction), np.zeros(size.shape)
-    for _ in range(MOST_STEPS):
+
+    def scaled(factors: Tensor, fields: Tensor) -> Tensor:
+        return tf.cast(factors, fields.dtype)[:, None, None] * fields
+
+    def step(solution: Tensor, *state: Tensor) -> list[Tensor]:
+        going, residual, direction, lifted, energy, explained = state  # `lifted` is S `direction`
         image = times(direction, going) + (lifted if shifted else 0)
-        length = energy / (inner(direction, image) + TINY)
-        solution[going] += length * direction
-        explained = explained + length * energy
-        residual = residual - length * image
+        length = tf.math.divide_no_nan(energy, inner(direction, image))
+        solution += tf.math.unsorted_segment_sum(scaled(length, direction), going, count)
+        explained, residual = explained + length * energy, residual - scaled(length, image)
         steepest = precondition(residual)
-        before, energy = energy, inner(residual, steepest)
-        turn = energy / (before + TINY)
-        direction, lifted = steepest + turn * direction, residual + turn * lifted
-        unfinished = ~(energy <= tolerance**2 * explained).ravel()
-        state = going, residual, direction, lifted, energy, explained
-        going, residual, direction, lifted, energy, explained = (x[unfinished] for x in state)
-        if not len(going):
-            break
-    return Iterated(solution * size, not len(going))
+        left = inner(residual, steepest)
+        turn = tf.math.divide_no_nan(left, energy)
+        direction, lifted = steepest + scaled(turn, direction), residual + scaled(turn, lifted)
+        unfinished = tf.where(left > tolerance**2 * explained)[:, 0]
+        state = going, residual, direction, lifted, left, explained
+        return [solution, *(tf.gather(x, unfinished) for x in state)]
+
+    count, first = tf.shape(values)[0], precondition(values)
+    energy = inner(values, first)
+    start = [0 * values, tf.range(count), values, first, values, energy, 0 * energy]
+    solution, going, *_ = tf.while_loop(
+        lambda _, going, *rest: tf.size(going) > 0,
+        step,
+        start,
+        shape_invariants=[tf.TensorShape([None] * len(x.shape)) for x in start],
+        maximum_iterations=MOST_STEPS,
+    )
+    return solution, tf.size(going) == 0

@@ -1,80 +1,88 @@
-"""Large grids that no factorisation takes: conjugate gradients, with each product a graph."""
+"""Large grids that no factorisation takes, by conjugate gradients. A batch is one matrix.
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+The preconditioner is exact on the strongest components, and diagonal on the rest. With missing
+pairs, let F be those components on the measured pairs and G = F* F. The inverse of
+F K F* + lambda I is (I - F inv(G + lambda inv(K)) F*) / lambda, whatever the gaps.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from krr_tf.runtime import Tensor, graph, tf
+from krr_tf.runtime import Tensor, in_steps, tf
+from krr_tf.solvers.components import (
+    Spectral,
+    Strongest,
+    Truncated,
+    expand,
+    matrix_on,
+    on_strongest,
+    power_of,
+    reduce,
+)
 from krr_tf.solvers.conjugate_gradients import conjugate_gradients
-from krr_tf.solvers.modes import Modes
-from krr_tf.solvers.operators import Operator, apply, is_real
-from krr_tf.solvers.preconditioner import Preconditioner, precondition, preconditioner
-from krr_tf.solvers.skeleton import expand, reduce, weights_on
-from krr_tf.solvers.systems import Factorisation, Solved
+from krr_tf.solvers.operators import Operator, TravellingWaves, apply, total
+from krr_tf.solvers.primitives import cholesky, inverse
+from krr_tf.solvers.systems import inner, inverse_times, is_solution
 
 _TOLERANCE = 1e-5  # predictions then match those of a dense solve to -60 dB
 _AT_ONCE = 16  # right-hand sides, with which the memory grows
 
 
-class _Gaps(NamedTuple):
-    """With missing pairs the unknowns stay on the whole grid."""
-
-    bases: tuple[Tensor, Tensor]  # [L, n_s], [M, n_r]
+class Iterative(NamedTuple):
+    operator: Operator  # on the skeletons
+    spreads: tuple[Tensor, ...]  # [1, P, n] for each side, from its skeleton to all positions
     measured: Tensor  # [L, M], 1 or 0
+    preconditioner: Spectral
 
 
-def factorise(modes: Modes, reg: float, measured: np.ndarray) -> Factorisation:
-    """For a kernel on a grid of which the pairs `measured` [L, M] are known."""
-    operator, sides, power = modes
-    inverse, whole = preconditioner(operator, power, reg, sides, measured), measured.all()
-    gaps = None if whole else _Gaps((sides[0].basis, sides[1].basis), measured.astype(float))
-
-    def solve(values: np.ndarray) -> Solved:
-        seen = reduce(sides, values) if whole else values * measured
-        parts = [
-            conjugate_gradients(
-                lambda x, _: _times(operator, reg, gaps, x),
-                partial(_precondition, inverse, reg, gaps, is_real(operator)),
-                seen[start : start + _AT_ONCE],
-                _TOLERANCE,
-            )
-            for start in range(0, len(seen), _AT_ONCE)
-        ]
-        x, converged = np.concatenate([p.solution for p in parts]), all(p.converged for p in parts)
-        if whole:
-            dual = values / reg + expand(sides, x - seen / reg)
-            return Solved(dual, lambda: weights_on(sides, x), converged)
-        return Solved(x, lambda: weights_on(sides, reduce(sides, x)), converged)
-
-    return Factorisation("iterative", solve)
-
-
-def _on_grid(gaps: _Gaps | None, linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A map between modes, as one between the unknowns."""
-    if gaps is None:
-        return linear(x)
-    s, r, measured = (tf.cast(part, x.dtype) for part in (*gaps.bases, gaps.measured))
-    image = linear(tf.matmul(s, x, adjoint_a=True) @ tf.math.conj(r))
-    return measured * (s @ tf.matmul(image, r, transpose_b=True))
-
-
-@graph
-def _times(operator: Operator, reg: Tensor, gaps: _Gaps | None, x: Tensor) -> Tensor:
-    return _on_grid(gaps, partial(apply, operator), x) + tf.cast(reg, x.dtype) * x
-
-
-@graph
-def _precondition(
-    inverse: Preconditioner, reg: Tensor, gaps: _Gaps | None, real: bool, x: Tensor
-) -> Tensor:
-    x = tf.concat([tf.math.real(x), tf.math.imag(x)], 0) if real else x
-    reg = tf.cast(reg, x.dtype)
-    if gaps is None:
-        result = precondition(inverse, x)
-    elif inverse.around_gaps:
-        result = (x - _on_grid(gaps, partial(precondition, inverse), x)) / reg
+def iterative(kernel: Truncated, own: np.ndarray, regs: np.ndarray, measured: Tensor) -> Iterative:
+    """On the pairs `measured` [L, M], with the `own` [n'] components in the preconditioner."""
+    (operator, components, chosen, _), first = kernel, np.zeros(1, int)
+    chosen, weak = tuple(x[own] for x in chosen), power_of(components)
+    leak, weak[0][chosen] = (1 - measured.mean()) * weak.max(), 0
+    # Gaps leak their share of the strongest component into the others. Is that the larger error?
+    if leak > max(10 * weak.max(), regs[0]):
+        sides = [tf.linalg.adjoint(x) for x in components.bases]
+        overlap = Operator((TravellingWaves(2.0 * measured.T[None], *sides, *sides),))
+        units = [tf.eye(x.shape[1], batch_shape=[1], dtype=x.dtype) for x in sides]
+        kept: Any = on_strongest(kernel, own, first, 0.05 * regs).correction
+        whole = total([matrix_on(overlap, units, chosen, False), regs[0] * inverse(kept.factor)])
+        exact = Strongest(kept.indices, cholesky(whole), -1 / regs)
+        preconditioner = Spectral(components.bases, regs, 0 * weak + 1 / regs, exact)
     else:
-        result = x / reg + _on_grid(gaps, lambda y: precondition(inverse, y) - y / reg, x)
-    return tf.complex(*tf.split(result, 2)) if real else result
+        preconditioner = on_strongest(kernel, own, first, regs)
+        preconditioner = preconditioner._replace(gains=preconditioner.gains / (1 + weak / regs))
+    spreads = tuple(map(tf.matmul, components.bases, components.maps))
+    return Iterative(operator, spreads, measured.astype(float), preconditioner)
+
+
+def _times(system: Iterative, x: Tensor) -> Tensor:
+    """C x [n, L, M]."""
+    image = expand(system.spreads, apply(system.operator, reduce(system.spreads, x[None])))[0]
+    return _masked(system, image + tf.cast(system.preconditioner.reg, x.dtype) * x)
+
+
+def _precondition(system: Iterative, x: Tensor) -> Tensor:
+    return _masked(system, inverse_times(system.preconditioner, x[None])[0])
+
+
+def _masked(system: Iterative, x: Tensor) -> Tensor:
+    return tf.cast(system.measured, x.dtype) * x
+
+
+@inverse_times.register
+def _(system: Iterative, values: Tensor) -> Tensor:
+    def solved(some: slice) -> Tensor:
+        maps = lambda x, _: _times(system, x), lambda x: _precondition(system, x)
+        return conjugate_gradients(*maps, _masked(system, values[0, some]), _TOLERANCE)[0]
+
+    duals = in_steps(solved, tf.shape(values)[1], _AT_ONCE, values.dtype)
+    return tf.reshape(duals, tf.shape(values))
+
+
+@is_solution.register
+def _(system: Iterative, values: Tensor, duals: Tensor) -> Tensor:
+    left = _masked(system, values[0]) - _times(system, duals[0])
+    energy = tf.reduce_sum(inner(left, _precondition(system, left)))
+    return energy <= (10 * _TOLERANCE) ** 2 * tf.reduce_sum(inner(values, duals))

@@ -1,15 +1,13 @@
-"""What the solvers take and give."""
+"""What every solver provides. A *system* is a batch of S matrices C = K + lambda I, factorised."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
+from functools import partial, singledispatch
+from typing import Any
 
 from krr_tf.errors import KrrError
-from krr_tf.runtime import Tensor
-from krr_tf.solvers.operators import Factors
+from krr_tf.runtime import Tensor, as_complex, by_parts, graph, merged, tf
+from krr_tf.solvers.operators import is_real
 
-TINY = 1e-200  # keeps the logarithm of a perfect fit finite
+System = Any  # a record that is registered with `inverse_times`
 
 
 class FactorisationError(KrrError):
@@ -26,55 +24,47 @@ class FactorisationError(KrrError):
         )
 
 
-class System(NamedTuple):
-    """K + lambda I on the measured pairs of a grid, as dense factors."""
-
-    factors: tuple[Factors, ...]
-    reg: Tensor  # [], lambda
-    measured: Tensor  # [L, M], bool
+@singledispatch
+def inverse_times(system: System, values: Tensor) -> Tensor:
+    """`solve`, for `values` that are real if and only if the system is."""
+    raise NotImplementedError(type(system))
 
 
-class Evaluation(NamedTuple):
-    """An objective for values y, from which a direct path g of unknown gain is projected out.
-
-    With A = inv(K + lambda I), b = A g / sqrt(g* A g), B = A - b b* and a = B y:
-
-        loo         log mean |a / diag(B)|^2, the gain refitted for each pair left out
-        likelihood  log(y* B y / n) + (log det(K + lambda I) + log g* A g) / n, where the
-                    kernel's scale is at its optimum and n is one less than the number of pairs
-
-    With g = 0 there is no gain to fit, and B = A.
-    """
-
-    loss: Tensor  # []
-    dual: Tensor  # [L, M], a
-    for_reg: Tensor  # [], d loss / d lambda
-    for_factors: tuple[Tensor, ...]  # likewise for each first and second factor, in turn
+@graph
+def _shared(system: System, values: Tensor) -> Tensor:
+    return tf.ensure_shape(inverse_times(system, values), [None] * 4)
 
 
-class Solved(NamedTuple):
-    """Solutions for a batch of right-hand sides y."""
-
-    dual: np.ndarray  # [B, L, M], inv(K + lambda I) y
-    weights: Callable[[], np.ndarray]  # [B, L', M'] on the support, with the same field as `dual`
-    converged: bool = True
-    # If modes were left out: the part of `dual` that the estimate uses. The rest is y / lambda.
-    used: np.ndarray | None = None
+def solve(system: System, values: Tensor) -> Tensor:
+    """The duals inv(C) `values` [S, R, L, M]. They are 0 at pairs that were not measured."""
+    if is_real(system):
+        return by_parts(partial(_shared, system), values, 1)
+    return _shared(system, as_complex(values))
 
 
-class Factorisation(NamedTuple):
-    """K + lambda I, ready to solve with."""
-
-    method: str  # the name of the solver that made it
-    solve: Callable[[np.ndarray], Solved]  # for right-hand sides [B, L, M]
-
-
-Support = tuple[np.ndarray, np.ndarray]  # indices of the sources and receivers that have weights
+def solved_units(system: System, pairs: Tensor, measured: Tensor) -> Tensor:
+    """The rows [S, R, N] of inv(C) at these `pairs` [R]; 0 where not `measured` [S, L, M]."""
+    shape = tf.shape(measured)
+    units = tf.one_hot(pairs, shape[1] * shape[2], dtype=measured.dtype)
+    duals = solve(system, tf.reshape(units, [-1, shape[1], shape[2]]) * measured[:, None])
+    return tf.math.conj(merged(duals, 2))
 
 
-class Solver(NamedTuple):
-    """A Gram matrix K, with all the work done that does not depend on lambda."""
+inverse_rows = singledispatch(solved_units)  # for the systems that have a quicker way
 
-    support: Callable[[], Support]
-    factorise: Callable[[float], Factorisation]  # for a lambda
-    gram: Callable[[], Tensor]  # [N, N], the lower triangle of K
+
+@singledispatch
+def used(system: System, duals: Tensor) -> Tensor:
+    """The part of the `duals` that an estimate uses. The rest is taken for noise alone."""
+    return duals
+
+
+@singledispatch
+def is_solution(system: System, values: Tensor, duals: Tensor) -> Tensor:
+    """Whether [] `solve` has converged."""
+    return tf.constant(True)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Re u* v [...] of fields [..., L, M]."""
+    return tf.math.real(tf.reduce_sum(tf.math.conj(left) * right, (-2, -1)))

@@ -66,24 +66,22 @@ def radius_at(sphere: Sphere, wavenumber: Tensor) -> Tensor:
 
 
 def project(sphere: Sphere, values: Tensor, size: Tensor) -> Tensor:
-    """Channels [T, P, C] from `values` [T, P, Q] on P spheres, whose k radius is `size` [T or 1].
+    """Channels [B, T, P, C] from `values` [B, T, P, Q] on P spheres, whose k radius is `size` [B].
 
     A wave field's mean on the sphere is j_0 times its value at the centre. What is left of that
     difference shows how far the values are from such a field, by rounding or at the edge of a zone.
     An order whose trace is weaker than that, or is near the rounding, fades out.
     """
-    x, n = size[:, None, None], sphere.orders
+    x, n = size[:, None, None, None], sphere.orders
 
     def series(n: Tensor) -> Tensor:
         return 1 - x**2 / (4 * n + 6) * (1 - x**2 / (8 * n + 20) * (1 - x**2 / (12 * n + 42)))
 
-    flat = tf.reshape(values, [-1, tf.shape(values)[2]])
-    parts = tf.matmul(flat, sphere.projection, transpose_b=True)
-    parts = tf.reshape(parts, [tf.shape(values)[0], tf.shape(values)[1], -1])
+    parts = tf.einsum("btpq,cq->btpc", values, sphere.projection)
     centre, bessel = parts[..., :1], sphere.leading * x**n * series(n)
     misfit = squared_magnitude(parts[..., -1:] - as_complex(series(0.0)) * centre)
-    power = tf.reduce_mean(squared_magnitude(values), (0, 2), keepdims=True)
-    doubt = tf.math.divide_no_nan(tf.reduce_mean(misfit, 0), power)
+    power = tf.reduce_mean(squared_magnitude(values), (1, 3), keepdims=True)
+    doubt = tf.math.divide_no_nan(tf.reduce_mean(misfit, 1, keepdims=True), power)
     doubt = tf.where(n < n[-1], doubt, doubt / _MARGIN**2) + (_MARGIN * _ROUNDING) ** 2
     gains = bessel**3 / (bessel**4 + doubt**2)
     return parts[..., :-1] * as_complex(tf.where(n > 0, gains, 1))

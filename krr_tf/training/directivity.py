@@ -1,50 +1,44 @@
 """How much directivity the direct path shows: the prior variance of its quadrupoles."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
-from krr_tf.posterior.direct import direct_basis, inner_products
-from krr_tf.solvers.systems import TINY, Factorisation
+from krr_tf.posterior.direct import direct_mean
+from krr_tf.posterior.prior import Part
+from krr_tf.runtime import Tensor, device_graph, graph, tf
+from krr_tf.solvers.gaussian import combined, least_squares, loss_of_products, products
+from krr_tf.solvers.systems import System, solve
 from krr_tf.training.objectives import Examples
 
 EVIDENCE = 8.0  # the gain in log likelihood from which a further parameter is worth judging
-_VARIANCES = np.geomspace(1e-4, 1e4, 49)  # over that of the kernel
+_VARIANCES = np.r_[1e-30, np.geomspace(1e-4, 1e4, 49)]  # over that of the kernel; the first is none
 
 
-def _precision(gram: np.ndarray, variance: float) -> np.ndarray:
-    """Of the amounts, where `gram` holds the products of y, the direct path and any quadrupoles."""
-    return gram[1:, 1:] + np.diag([i and 1 / variance for i in range(len(gram) - 1)])
+def remove(examples: Examples, parts: Sequence[Part]) -> tuple[float, Examples]:
+    """The most likely variance, and `examples` less the quadrupoles that it implies.
+
+    The `parts` have one system for each frequency, in order.
+    """
+    mean, _ = direct_mean(None, examples.wavenumbers, examples.grid, examples.measured, 1.0)
+    fields = tf.concat([mean.fields, examples.values[:, None]], 1)
+    whole = tf.concat([products_under(x.system, fields, x.subbands) for x in parts], 0)
+    best, values = _likeliest(whole, fields, examples.measured.sum((1, 2), float))
+    return (float(_VARIANCES[best]), examples._replace(values=values)) if best else (0.0, examples)
 
 
-def _amounts(gram: np.ndarray, variance: float) -> np.ndarray:
-    """By generalised least squares."""
-    return np.linalg.solve(_precision(gram, variance), gram[1:, 0])
+@device_graph
+def products_under(system: System, fields: Tensor, owners: Tensor) -> Tensor:
+    """u* inv(C) v [S, P, P] among the `fields` [B, P, L, M] of each system's frequency."""
+    own = tf.gather(fields, owners)
+    return products(own, solve(system, own))
 
 
-def remove(examples: Examples, systems: Iterable[Factorisation]) -> tuple[float, Examples]:
-    """The most likely variance, and `examples` less the quadrupoles that it implies."""
-    shapes, grams = [], []
-    for system, measured, wavenumber, values in zip(systems, *examples[1:4], strict=True):
-        basis = direct_basis(wavenumber, examples.grid, measured, 1.0).fields
-        fields = np.concatenate([[values], basis])
-        shapes.append(basis[1:])
-        grams.append(inner_products(fields, system.solve(fields).dual))
-
-    def loss(variance: float, size: int = 7) -> float:
-        total = 0.0
-        for whole, count in zip(grams, examples.measured.sum((1, 2)), strict=True):
-            gram = whole[:size, :size]
-            energy = (gram[0, 0] - gram[0, 1:] @ _amounts(gram, variance)).real
-            total += (count - 1) * np.log(max(energy, 1e-12 * gram[0, 0].real) + TINY)
-            total += np.linalg.slogdet(_precision(gram, variance))[1]
-            total += (size - 2) * np.log(variance)
-        return total
-
-    variance = float(min(_VARIANCES, key=loss))
-    if loss(1.0, size=2) - loss(variance) < EVIDENCE:
-        return 0.0, examples
-    found = [
-        np.tensordot(_amounts(g, variance)[1:], s, 1) for g, s in zip(grams, shapes, strict=True)
-    ]
-    return variance, examples._replace(values=examples.values - np.array(found))
+@graph
+def _likeliest(whole: Tensor, fields: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    precisions = tf.constant(np.outer(1 / _VARIANCES, [0, 1, 1, 1, 1, 1])[:, None])
+    losses = tf.reduce_sum(loss_of_products(whole, precisions, counts), 1)
+    best = tf.argmin(losses - EVIDENCE * np.eye(len(_VARIANCES))[0])
+    root, shown = least_squares(whole[:, :-1, :-1], whole[:, :-1, -1:], precisions[best])
+    amounts = tf.linalg.matrix_transpose(tf.linalg.triangular_solve(root, shown, adjoint=True))
+    return best, fields[:, -1] - combined(amounts[..., 1:], fields[:, 1:-1])[:, 0]

@@ -12,14 +12,15 @@ from scipy.spatial.transform import Rotation
 
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.catalog import inner, with_inner
-from krr_tf.kernels.reciprocity import operator
+from krr_tf.kernels.reciprocity import between
 from krr_tf.kernels.specular import Specular, normalised, ring_waves
-from krr_tf.runtime import Tensor, graph, squared_magnitude, tf
+from krr_tf.runtime import TINY, Tensor, graph, recording, tf
+from krr_tf.solvers.dense import single_will_do
 from krr_tf.solvers.operators import apply
-from krr_tf.solvers.systems import TINY
+from krr_tf.solvers.systems import inner as energy_of
 from krr_tf.training.constraints import REG_RANGE
-from krr_tf.training.gradient import Method, State
-from krr_tf.training.objectives import Examples, gradient_of, loss_at, mean_over
+from krr_tf.training.gradient import State
+from krr_tf.training.objectives import Examples, Objective, evaluate, gradient_of, sum_over
 
 PATTERNS = ("mirrors", "turns", "scattered")
 _PRIOR = 1.0  # observations' worth of trust in the height at which a bump started
@@ -35,10 +36,13 @@ def start(kernel: Kernel, reg: float, learn_axes: bool) -> State:
     return State(kernel, np.array(reg), _Memory(inner(kernel), np.zeros(3) if learn_axes else None))
 
 
-def step(state: State, examples: Examples, method: Method) -> tuple[float, State]:
+def step(state: State, examples: Examples, learn_reg: bool) -> tuple[float, State]:
     """The loss at `state`, and the next state."""
-    anchor, turn = state.memory
-    loss, specular, reg, torque = _step(state.kernel, state.reg, anchor, examples, method)
+    (anchor, turn), least = state.memory, state.reg + examples.noise.min()
+    for single in [True] * single_will_do(examples.values[0].size, least) + [False]:
+        loss, specular, reg, torque = _step(*state[:2], anchor, examples, learn_reg, single)
+        if np.isfinite(loss):
+            break
     if turn is not None and np.isfinite(torque).all():
         # Resilient propagation: go on a little faster, or back by half.
         factor = np.where(turn * torque < 0, 1.2, 0.45)
@@ -49,31 +53,28 @@ def step(state: State, examples: Examples, method: Method) -> tuple[float, State
 
 @graph
 def _step(
-    kernel: Kernel, reg: Tensor, anchor: Specular, examples: Examples, method: Method
+    kernel: Kernel, reg: Tensor, anchor: Specular, examples: Examples, learn_reg: bool, single: bool
 ) -> tuple[Any, ...]:
     old = normalised(inner(kernel))
-    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
-        outer.watch([old.axes, old.shares, old.mirrors, old.turns, old.scattered])
+    with recording([old.axes, old.shares, old.mirrors, old.turns, old.scattered]) as outer:
         waves = ring_waves(old)
+    ready = with_inner(kernel, waves)
 
-    def at(index: Tensor) -> Any:
-        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
-            tape.watch((waves, reg))
-            table = with_inner(kernel, waves)
-            loss, dual = loss_at(method.objective, table, reg, examples, index)
-            gram = operator(table, examples.wavenumbers[index], examples.grid, examples.grid)
-            energy = tf.math.real(tf.reduce_sum(tf.math.conj(dual) * apply(gram, dual[None])[0]))
-            energy += (reg + examples.noise[index]) * tf.reduce_sum(squared_magnitude(dual))
-            log_energy = tf.math.log(energy + TINY)
-        return loss, *(gradient_of(tape, target, (waves, reg)) for target in (loss, log_energy))
+    def of_some(some: Examples) -> Any:
+        found, dual = evaluate(Objective("likelihood", single), ready, reg, some)
+        with recording((waves, reg)) as tape:
+            field = apply(between(ready, some.wavenumbers, some.grid, None), dual)
+            energy = energy_of(dual, field) + (reg + some.noise[:, None]) * energy_of(dual, dual)
+            count = tf.reduce_sum(tf.cast(some.measured, tf.float64), (1, 2))
+            shown = tf.reduce_sum(count * tf.math.log(energy[:, 0] + TINY))
+        slopes = inner(found.slopes[0]), found.slopes[1]
+        return found.weight, found.loss, slopes, gradient_of(tape, shown, (waves, reg))
 
-    loss, *slopes = mean_over(examples, at, (reg, (waves, reg), (waves, reg)))
+    weight, loss, *slopes = sum_over(examples, of_some, (reg, reg, (waves, reg), (waves, reg)))
     gradient, shown = (gradient_of(outer, list(waves), old, list(slope[0])) for slope in slopes)
 
-    count = tf.reduce_sum(tf.cast(examples.measured, tf.float64))
-
     def counts(value: Tensor, gradient: Tensor, shown: Tensor) -> tuple[Tensor, Tensor]:
-        return tuple(tf.maximum(count * value * x, 1e-9) for x in (shown, gradient + shown))
+        return tuple(tf.maximum(value * x, 1e-9) for x in (shown, gradient + shown))
 
     seen, expected = counts(old.shares, gradient.shares, shown.shares)
     growth = seen / expected
@@ -88,10 +89,10 @@ def _step(
     both = means[2][:1] * means[2][1:]
     new["shares"] *= tf.concat([means[0], means[1] * both, both], 0)
 
-    if method.learn_reg:
+    if learn_reg:
         seen, expected = counts(reg, slopes[0][1], slopes[1][1])
         reg = tf.clip_by_value(reg * seen / expected / tf.reduce_sum(new["shares"]), *REG_RANGE)
     spin = tf.matmul(gradient.axes, old.axes, transpose_b=True)
     spin -= tf.transpose(spin)
     torque = tf.stack([spin[2, 1], spin[0, 2], spin[1, 0]])
-    return loss, normalised(old._replace(**new)), reg, torque
+    return loss / weight, normalised(old._replace(**new)), reg, torque

@@ -5,14 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.kernels.base import Kernel, Rule, rules, tabulate
-from krr_tf.runtime import Tensor, graph, tf
+from krr_tf.runtime import Tensor, graph, recording, tf
 from krr_tf.training.constraints import (
     REG_RANGE,
     moved,
     natural_gradient,
     reduced_gradient_update,
 )
-from krr_tf.training.objectives import Examples, Objective, gradient_of, loss_at, mean_over
+from krr_tf.training.objectives import (
+    Evaluation,
+    Examples,
+    Objective,
+    evaluate,
+    gradient_of,
+    sum_over,
+)
 
 
 class State(NamedTuple):
@@ -66,21 +73,15 @@ def loss_and_gradient(
 ) -> tuple[Tensor, tuple[Kernel, Tensor]]:
     """The mean loss, and its gradient as a (kernel, lambda) of the same structure."""
     learned = [x for rule, x in _leaves(kernel, reg, False) if rule is not Rule.FIXED]
-    with tf.GradientTape(watch_accessed_variables=False) as outer:
-        outer.watch(learned)
-        table = tabulate(kernel)
-
-    def at(index: Tensor) -> Any:
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch((table, reg))
-            loss, _ = loss_at(objective, table, reg, examples, index)
-        return loss, gradient_of(tape, loss, (table, reg))
-
-    loss, (for_table, for_reg) = mean_over(examples, at, (reg, (table, reg)))
+    with recording(learned) as tape:
+        ready = tabulate(kernel)
+    like = Evaluation(reg, reg, (ready, reg))
+    weight, loss, slopes = sum_over(examples, lambda x: evaluate(objective, ready, reg, x)[0], like)
+    for_ready, for_reg = tf.nest.map_structure(lambda x: x / weight, slopes)
     if not learned:
-        return loss, (tf.nest.map_structure(tf.zeros_like, kernel), for_reg)
-    for_kernel = gradient_of(outer, tf.nest.flatten(table), kernel, tf.nest.flatten(for_table))
-    return loss, (for_kernel, for_reg)
+        return loss / weight, (tf.nest.map_structure(tf.zeros_like, kernel), for_reg)
+    for_kernel = gradient_of(tape, tf.nest.flatten(ready), kernel, tf.nest.flatten(for_ready))
+    return loss / weight, (for_kernel, for_reg)
 
 
 @graph

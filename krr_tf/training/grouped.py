@@ -6,10 +6,15 @@ On a whole grid the kernel is diagonal in the eigenvectors of its two factors, w
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.groups import members
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.reciprocity import gram_operator
+from krr_tf.kernels.reciprocity import operator
+from krr_tf.runtime import Tensor, by_parts, graph, merged, tf
 from krr_tf.settings import PAPER_REG
-from krr_tf.solvers.systems import TINY
+from krr_tf.solvers.components import reduce
+from krr_tf.solvers.gaussian import loss_of_products
+from krr_tf.solvers.primitives import eigh
+from krr_tf.solvers.systems import inner
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.directivity import EVIDENCE
 from krr_tf.training.objectives import Examples
@@ -24,30 +29,42 @@ def likeliest(
     kernel: Kernel, examples: Examples, reg: float | None, unlike: bool
 ) -> tuple[float, float]:
     """The own share, if the loudspeakers may be `unlike`, and lambda, unless `reg` gives it."""
-    own = _OWN[: None if unlike else 1, None, None]
-    regs = np.array([reg] if reg else np.geomspace(*REG_RANGE, 37))[:, None]
+    own, regs = (
+        _OWN[: None if unlike else 1],
+        np.array([reg]) if reg else np.geomspace(*REG_RANGE, 37),
+    )
     losses = np.zeros((len(own), len(regs)))
-    for measured, k, values, direct, noise in zip(*examples[1:], strict=True):
-        rows, columns = _whole_part(measured)
-        (block,) = gram_operator(
-            kernel, float(k), Grid(*examples.grid).take(rows, columns)
-        ).straight
-        (a, u), (b, v) = map(np.linalg.eigh, block)
-        y, g = ((u.T @ x[np.ix_(rows, columns)] @ v).ravel() for x in (values, direct))
-        if a[0] * b[0] > _WEAK:
-            continue
-        powers = ((a.clip(0)[:, None] * (1 - own) + own) * b.clip(0)).reshape(len(own), 1, -1)
-        inverse = 1 / (0.5 * powers + regs + noise)
-        energy, precision = inverse @ np.abs(y) ** 2, inverse @ np.abs(g) ** 2 + (not g.any())
-        mixed = g.conj() * y
-        energy -= ((inverse @ mixed.real) ** 2 + (inverse @ mixed.imag) ** 2) / precision
-        losses += (len(y) - g.any()) * np.log(energy.clip(0) + TINY) + np.log(precision)
-        losses -= np.log(inverse).sum(2)
+    masks = np.unique(examples.measured, axis=0, return_inverse=True)[1].ravel()
+    for some in map(examples.take, members(masks)):
+        rows, columns = _whole_part(some.measured[0])
+        fields = np.stack([some.directs, some.values], 1)[..., rows, :][..., columns]
+        grid = Grid(*some.grid).take(rows, columns)
+        losses += _losses(kernel, some.wavenumbers, grid, fields, some.noise, own, regs)
     if not losses.any():
         return 0.0, reg or PAPER_REG
     losses[0] -= EVIDENCE
     row, column = np.unravel_index(losses.argmin(), losses.shape)
-    return float(own[row].item()), float(regs[column].item())
+    return float(own[row]), float(regs[column])
+
+
+@graph
+def _losses(
+    kernel: Kernel, k: Tensor, grid: Grid, fields: Tensor, noise: Tensor, own: Tensor, regs: Tensor
+) -> Tensor:
+    """[O, R], for the direct paths and the values `fields` [B, 2, L, M]."""
+    (a, u), (b, v) = map(eigh, operator(kernel, k, grid).straight[0])
+    x = merged(reduce((u, v), fields), 2)
+    powers = merged(
+        (a[:, None] * (1 - own[:, None]) + own[:, None])[..., None] * b[:, None, None], 2
+    )
+    powers = merged(0.5 * powers[:, :, None] + (regs + noise[:, None])[:, None, :, None], 1)
+    pairs = tf.linalg.matrix_transpose(merged(tf.math.conj(x)[:, :, None] * x[:, None], 1))
+    whole = tf.reshape(by_parts(lambda y: 1 / powers @ y, pairs, 2), [tf.size(k), -1, 2, 2])
+    precisions = 1 - tf.sign(inner(fields[:, :1], fields[:, :1]))[:, None]
+    losses = loss_of_products(whole, precisions, tf.cast(tf.shape(x)[2], tf.float64))
+    losses += tf.reduce_sum(tf.math.log(powers), 2)
+    telling = tf.cast(a[:, -1] * b[:, -1] <= _WEAK, tf.float64)
+    return tf.reshape(tf.tensordot(telling, losses, 1), [tf.size(own), -1])
 
 
 def _whole_part(measured: np.ndarray) -> list[np.ndarray]:

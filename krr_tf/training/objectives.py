@@ -1,83 +1,117 @@
-"""The training objectives, with a custom gradient that needs no pass through the factorisation."""
+"""The training objectives, whose gradients need no pass through the factorisation.
+
+With A and a of `solvers.gaussian`, for a direct path of unknown gain:
+
+    loo         log mean |a / diag(A)|^2, the gain refitted for each pair left out
+    likelihood  the negative log likelihood of a value, with the kernel's scale at its optimum
+"""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 from krr_tf.acoustics.geometry import Layout
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.reciprocity import operator
-from krr_tf.runtime import Tensor, tf
-from krr_tf.solvers.operators import Factors, factors
-from krr_tf.solvers.systems import System
-
-SIDE_BY_SIDE = 2  # frequencies in a step: each holds several matrices of pairs by pairs
+from krr_tf.kernels.reciprocity import between
+from krr_tf.runtime import TINY, Tensor, as_complex, merged, recording, squared_magnitude, tf
+from krr_tf.solvers import dense
+from krr_tf.solvers.gaussian import Mean, conditioned, likelihood_loss
+from krr_tf.solvers.operators import in_single_precision, matrix
+from krr_tf.solvers.primitives import batch_values, inverse, square
+from krr_tf.solvers.systems import inner
 
 
 class Examples(NamedTuple):
-    """Measurements at the P frequencies that share one kernel, each scaled to unit power."""
+    """Measurements at the B frequencies that share one kernel, each scaled to unit power."""
 
     grid: Layout
-    measured: Tensor  # [P, L, M], bool
-    wavenumbers: Tensor  # [P]
-    values: Tensor  # [P, L, M], 0 where not measured
-    directs: Tensor  # [P, L, M], the direct path if its gain is to be fitted, or else 0
-    noise: Tensor  # [P], what the known noise of each adds to lambda
+    measured: Tensor  # [B, L, M], bool
+    wavenumbers: Tensor  # [B]
+    values: Tensor  # [B, L, M], 0 where not measured
+    directs: Tensor  # [B, L, M], the direct path if its gain is to be fitted, or else 0
+    noise: Tensor  # [B], what the known noise of each adds to lambda
+
+    def take(self, some: Any) -> "Examples":
+        return Examples(self.grid, *(x[some] for x in self[1:]))
 
 
 class Objective(NamedTuple):
-    """A loss of `solvers.systems.Evaluation`, and the module that does its algebra."""
-
     name: str  # "loo" or "likelihood"
-    backend: ModuleType
-    rough: bool = False  # whether the step can do with gradients that are good to 1%
+    single: bool = False  # whether its matrices are in single precision, which is good to 1%
 
 
-def loss_at(
-    objective: Objective, kernel: Kernel, reg: Tensor, examples: Examples, index: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The differentiable loss of a tabulated kernel at one frequency, and the dual [L, M]."""
-    terms = factors(operator(kernel, examples.wavenumbers[index], examples.grid, examples.grid))
+class Evaluation(NamedTuple):
+    """Sums over the frequencies."""
 
-    @tf.custom_gradient
-    def loss(reg: Tensor, *sides: Tensor) -> Any:
-        parts = zip(sides[::2], sides[1::2], terms, strict=True)
-        joined = tuple(Factors(first, second, term.moving) for first, second, term in parts)
-        result = objective.backend.evaluate(
-            objective.name,
-            System(joined, reg + examples.noise[index], examples.measured[index]),
-            examples.values[index],
-            examples.directs[index],
-            objective.rough,
-        )
-
-        def backward(upstream: Tensor, _: Tensor) -> list[Tensor]:
-            return [tf.cast(upstream, x.dtype) * x for x in (result.for_reg, *result.for_factors)]
-
-        return (result.loss, result.dual), backward
-
-    value, dual = loss(reg, *(side for term in terms for side in term[:2]))
-    return value, tf.stop_gradient(dual)
+    weight: Tensor  # [], by which the rest is to be divided
+    loss: Tensor  # [], NaN if a factorisation failed
+    slopes: tuple[Kernel, Tensor]  # its gradient for a tabulated kernel and for lambda
 
 
-def mean_over(examples: Examples, function: Callable[[Tensor], Any], like: Any) -> Any:
-    """The mean of `function`(index) over the frequencies, a few at a time to bound the memory."""
-    count = tf.shape(examples.wavenumbers)[0]
-
-    def add(index: Tensor, *totals: Tensor) -> list[Tensor]:
-        terms = zip(totals, tf.nest.flatten(function(index)), strict=True)
-        return [index + 1, *(tf.ensure_shape(total + x, total.shape) for total, x in terms)]
-
-    start = [tf.constant(0), *(tf.zeros_like(x) for x in tf.nest.flatten(like))]
-    _, *totals = tf.while_loop(
-        lambda index, *_: index < count, add, start, parallel_iterations=SIDE_BY_SIDE
+def evaluate(
+    objective: Objective, kernel: Kernel, reg: Tensor, examples: Examples
+) -> tuple[Evaluation, Tensor]:
+    """For a tabulated `kernel`; and the duals a [B, 1, L, M]."""
+    with recording(kernel) as tape:
+        operator = between(kernel, examples.wavenumbers, examples.grid, None)
+        gram = matrix(in_single_precision(operator) if objective.single else operator)
+    measured = merged(examples.measured, 1)
+    system, mask = (
+        dense.factorised(gram, reg + examples.noise, measured),
+        tf.cast(measured, tf.float64),
     )
-    return tf.nest.pack_sequence_as(like, [x / tf.cast(count, tf.float64) for x in totals])
+    fitted = tf.sign(inner(examples.directs, examples.directs))[:, None]
+    mean, count = Mean(examples.directs[:, None], 1 - fitted), tf.reduce_sum(mask, 1)
+    given = conditioned(system, mean, examples.values[:, None])
+    a, b, whole = merged(given.dual, 2), merged(given.spread, 2), inverse(system.factor)
+    whole = tf.linalg.set_diag(whole, tf.linalg.diag_part(whole) * system.measured)
+
+    # The gradient for K is core - u v* - v u*, where v holds a and b.
+    if objective.name == "likelihood":
+        energy, weights = inner(given.rest, given.dual)[:, 0] + TINY, count - fitted[:, 0]
+        losses = likelihood_loss(energy, given.root, mean.precisions, count)
+        losses += dense.log_determinant(system.factor)
+        core, u = whole, [a * as_complex(weights / energy / 2)[:, None, None], b / 2]
+    else:
+        diagonal = tf.math.real(tf.linalg.diag_part(whole)) + 1 - mask
+        diagonal = diagonal[:, None] - squared_magnitude(b)
+        errors = a / as_complex(diagonal)
+        energy = tf.reduce_sum(squared_magnitude(errors), 2, keepdims=True) + TINY
+        losses, weights = tf.math.log(energy[:, 0, 0] / count), tf.ones_like(count)
+        losses += 0 * dense.log_determinant(system.factor)  # which is NaN if that failed
+        d = 2 * squared_magnitude(errors) / diagonal / energy
+        rows = tf.concat([errors / as_complex(diagonal * energy), as_complex(d) * b], 1)
+        shown = tf.matmul(rows, b, adjoint_b=True) * [[1], [0.5]]
+        u = [dense.solve_rows(system.factor, rows) - shown * b]
+        core = square(whole * tf.cast(tf.linalg.matrix_transpose(tf.sqrt(d)), whole.dtype))
+    left, right = tf.concat([*u, a, b], 1), tf.concat([a, b, *u], 1)
+    if not gram.dtype.is_complex:
+        left, right = (tf.concat([tf.math.real(x), tf.math.imag(x)], 1) for x in (left, right))
+    left, right = (tf.cast(x, gram.dtype) for x in (left, tf.math.conj(right)))
+    gradient = core - tf.matmul(left, right, transpose_a=True)
+    for_reg = tf.cast(tf.reduce_sum(tf.math.real(tf.linalg.diag_part(gradient))), tf.float64)
+    slopes = gradient_of(tape, gram, kernel, gradient), for_reg
+    return Evaluation(tf.reduce_sum(weights), tf.reduce_sum(losses), slopes), given.dual
 
 
-def gradient_of(tape: tf.GradientTape, target: Any, sources: Any, upstream: Any = None) -> Any:
+def sum_over(examples: Examples, function: Callable[[Examples], Any], like: Any) -> Any:
+    """The sum of `function` of a few frequencies at a time, as many as fit in memory."""
+    count, rows, columns = tf.unstack(tf.shape(examples.values, tf.int64), 3)
+    step = batch_values() // ((rows * columns) ** 2 + 2400 * (rows**2 + columns**2)) + 1
+
+    def add(start: Tensor, *totals: Tensor) -> list[Tensor]:
+        found = function(examples.take(slice(start, start + step)))
+        terms = zip(totals, tf.nest.flatten(found), strict=True)
+        return [start + step, *(tf.ensure_shape(total + x, total.shape) for total, x in terms)]
+
+    first = [0 * count, *(tf.zeros_like(x) for x in tf.nest.flatten(like))]
+    _, *totals = tf.while_loop(lambda start, *_: start < count, add, first, parallel_iterations=2)
+    return tf.nest.pack_sequence_as(like, totals)
+
+
+def gradient_of(tape: Any, target: Any, sources: Any, upstream: Any = None) -> Any:
     """`tape.gradient`, with zeros where `target` does not depend on a source."""
-    found = tape.gradient(target, tf.nest.flatten(sources), output_gradients=upstream)
-    pairs = zip(found, tf.nest.flatten(sources), strict=True)
-    dense = [tf.zeros_like(x) if g is None else tf.convert_to_tensor(g) for g, x in pairs]
-    return tf.nest.pack_sequence_as(sources, dense)
+    flat = tf.nest.flatten(sources)
+    found = tape.gradient(target, flat, output_gradients=upstream) if flat else []
+    pairs = zip(found, flat, strict=True)
+    whole = [tf.zeros_like(x) if g is None else tf.convert_to_tensor(g) for g, x in pairs]
+    return tf.nest.pack_sequence_as(sources, whole)

@@ -3,16 +3,18 @@
 The images in the mean depend on them too, so the search uses the loss alone, with no gradient.
 """
 
-from types import ModuleType
-
 import numpy as np
 from scipy.optimize import minimize
 
 from krr_tf.acoustics.subsets import evenly
-from krr_tf.kernels.reciprocity import gram_operator
+from krr_tf.kernels.reciprocity import between
 from krr_tf.kernels.walls import Walls
-from krr_tf.posterior.direct import direct_basis, inner_products
-from krr_tf.solvers.systems import TINY
+from krr_tf.posterior.direct import direct_mean
+from krr_tf.runtime import Tensor, graph, merged, tf
+from krr_tf.solvers import dense
+from krr_tf.solvers.gaussian import Mean, conditioned, likelihood_loss
+from krr_tf.solvers.operators import matrix
+from krr_tf.solvers.systems import inner
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.objectives import Examples
 
@@ -22,11 +24,11 @@ _TRIES = 6  # for each unknown
 
 
 def learn_walls(
-    kernel: Walls, reg: float, examples: Examples, backend: ModuleType, free: tuple[bool, bool]
+    kernel: Walls, reg: float, examples: Examples, free: tuple[bool, bool]
 ) -> tuple[Walls, float]:
     """The reflection, and where `free` says so lambda and the box, from these first values."""
     some = evenly(np.arange(len(examples.values)), -(-_VALUES // examples.values[0].size))
-    examples = Examples(examples.grid, *(x[some] for x in examples[1:]))
+    examples = examples.take(some)
     start = np.r_[kernel.reflection, np.log(reg), kernel.box.ravel()]
     steps = np.r_[0.1, 1.5, np.full(6, TAPE / 2)]
     low = np.r_[0, np.log(REG_RANGE[0]), kernel.box.ravel() - TAPE]
@@ -39,7 +41,7 @@ def learn_walls(
         return Walls(values[2:].reshape(3, 2), np.array(values[0])), float(np.exp(values[1]))
 
     found = minimize(
-        lambda moves: _loss(*at(moves), examples, backend),
+        lambda moves: _loss(*at(moves), examples),
         np.zeros(unknown.sum()),
         method="COBYQA",
         bounds=np.transpose([low - start, high - start] / steps)[unknown],
@@ -48,19 +50,16 @@ def learn_walls(
     return at(found.x)
 
 
-def _loss(kernel: Walls, reg: float, examples: Examples, backend: ModuleType) -> float:
-    """The `likelihood` of `systems.Evaluation`, summed."""
-    total = 0.0
-    for measured, k, values, direct, noise in zip(*examples[1:], strict=True):
-        gram = backend.gram_of(gram_operator(kernel, float(k), examples.grid))
-        factor = backend.factor_of(gram, reg + noise, measured)
-        basis = direct_basis(k, examples.grid, measured, 0.0 if direct.any() else None, kernel)
-        fields = np.concatenate([basis.fields, [values]])
-        duals = backend.solve_rows(factor, fields.reshape(len(fields), -1)).reshape(fields.shape)
-        # The last pivot of their products is the energy that the mean leaves.
-        products = inner_products(fields, duals)
-        precision = np.linalg.det(products[:-1, :-1]).real
-        energy = max(np.linalg.det(products).real / precision, TINY)
-        total += (measured.sum() - len(basis.fields)) * np.log(energy) + np.log(precision)
-        total += 2 * np.log(np.diagonal(factor).real).sum()
-    return float(total)
+def _loss(kernel: Walls, reg: float, examples: Examples) -> float:
+    directivity = 0.0 if examples.directs.any() else None
+    mean = direct_mean(kernel, examples.wavenumbers, examples.grid, examples.measured, directivity)
+    return float(_likelihood(kernel, reg, examples, mean[0]))
+
+
+@graph
+def _likelihood(kernel: Walls, reg: Tensor, examples: Examples, mean: Mean) -> Tensor:
+    gram = matrix(between(kernel, examples.wavenumbers, examples.grid, None))
+    system = dense.factorised(gram, reg + examples.noise, merged(examples.measured, 1))
+    given, count = conditioned(system, mean, examples.values[:, None]), tf.reduce_sum(system[1], 1)
+    losses = likelihood_loss(inner(given.rest, given.dual)[:, 0], given.root, mean[1], count)
+    return tf.reduce_sum(losses + dense.log_determinant(system.factor))

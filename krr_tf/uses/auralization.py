@@ -8,20 +8,20 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krr_tf import memory
 from krr_tf.acoustics.free_field import COINCIDENT
 from krr_tf.acoustics.geometry import Grid, Pairs, along, closest_to_origin
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.devices import played_at
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
-from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
+from krr_tf.model.passband import timing_of
 from krr_tf.model.prediction import checked_grid, responses_at_pairs
 from krr_tf.model.record import Model
 from krr_tf.runtime import on_device
 from krr_tf.settings import check_positive
 from krr_tf.spatial.heads import RADIUS
+from krr_tf.system import memory
 from krr_tf.uses.convolution import Stream, convolved, tail_length
 from krr_tf.uses.mixing import in_blocks, one_channel
 from krr_tf.uses.schedule import Movement, schedule_of

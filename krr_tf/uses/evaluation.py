@@ -67,9 +67,9 @@ def expected_on(model: Model, data: Data, device: str = "auto") -> np.ndarray:
     place = place_of(model, data)
     with on_device(device):
         grid = Grid(data.sources, data.receivers)
-        by_node = 10 * np.log10(expected_on_grid(model, grid, place, device))
+        by_subband = 10 * np.log10(expected_on_grid(model, grid, place))
     expected = np.where(
-        np.isnan(model.expected_nmse_db(place)), np.nan, model.between_nodes(by_node)
+        np.isnan(model.expected_nmse_db(place)), np.nan, model.between_subbands(by_subband)
     )
     expected, spread = model.at_each_frequency(expected), device_spread(model, data)
     return 10 * np.log10(10 ** (expected / 10) + spread) if spread.any() else expected

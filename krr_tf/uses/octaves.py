@@ -16,8 +16,8 @@ from krr_tf.measurements.room_acoustics import (
     parameters_of,
 )
 from krr_tf.model.devices import Devices
-from krr_tf.model.fields import timing_of
 from krr_tf.model.full_band import sound_of
+from krr_tf.model.passband import timing_of
 from krr_tf.model.prediction import responses
 from krr_tf.model.record import Model
 from krr_tf.uses.nearest import nearest_responses

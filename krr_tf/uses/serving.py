@@ -16,27 +16,26 @@ from krr_tf.formats.files.folders import contents
 from krr_tf.model.devices import Devices, device_factors, devices_of, rig_of
 from krr_tf.model.directions import listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
-from krr_tf.model.fields import (
-    PAIRS_AT_ONCE,
-    ROWS_AT_ONCE,
-    Program,
-    passband_of,
-    program_of,
-    rows_are_quicker,
-    runs_of,
-    timing_of,
-)
 from krr_tf.model.full_band import sound_of
-from krr_tf.model.graph import Query, impulse_responses, in_steps, run_spectra
-from krr_tf.model.hoisting import Pool
+from krr_tf.model.graph import Query, impulse_responses, subband_spectra
+from krr_tf.model.passband import passband_of, timing_of
 from krr_tf.model.prediction import responses_at_once
 from krr_tf.model.record import Model
+from krr_tf.model.runs import (
+    PAIRS_AT_ONCE,
+    ROWS_AT_ONCE,
+    Run,
+    prepare,
+    rows_are_quicker,
+    subbands_at_once,
+)
 from krr_tf.model.summary import summarize
-from krr_tf.runtime import Tensor, tf
+from krr_tf.runtime import Tensor, in_steps, is_data, merged, on_device, tf
 from krr_tf.spatial.listener import MICROPHONE, Listener
 from krr_tf.uses.warm_up import write_warm_up
 
 _USUAL = 16  # pairs in a request, for which the quicker way to the field is chosen
+_LARGE = 4096  # numbers, from which an array is a variable
 _INPUTS = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]
 
 
@@ -71,7 +70,7 @@ def export(model: Model, path: str | PathLike[str], *, ambisonics: int | None = 
         warn_ambiguous(model, listener, model.grid)
     repeat_doubts(model)
     version = _next_version(Path(path))
-    with tf.device("/CPU:0"), atomic_folder(version) as scratch:
+    with on_device("cpu"), atomic_folder(version) as scratch:
         module, signatures = _module(model, listener)
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         try:
@@ -105,20 +104,42 @@ def _next_version(folder: Path) -> Path:
 def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, Any]]:
     """What is large is in tf.Variables: the server cannot restore Keras ones, and a graph's
     constants are limited to 2 GB."""
-    module, pool = tf.Module(), Pool()
-    fields = {x: _field(model, x, pool) for x in dict.fromkeys([MICROPHONE, ambisonic]) if x}
-    sound = sound_of(model, 0) if model.full_band else None
-    stored = pool.vectors(), sound or ()
-    module.stored = [tf.Variable(np.asarray(x), trainable=False) for x in tf.nest.flatten(stored)]
+    module, sound = tf.Module(), sound_of(model, 0) if model.full_band else None
+    runs = list(prepare(model, np.arange(len(model.padded_frequencies))))
+    stored = tf.nest.map_structure(
+        lambda x: (
+            tf.Variable(x, trainable=False) if is_data(x) and np.prod(np.shape(x)) > _LARGE else x
+        ),
+        ([run[:2] for run in runs], sound),
+    )
+    module.stored = [x for x in tf.nest.flatten(stored) if isinstance(x, tf.Variable)]
 
-    def held() -> Any:
-        return tf.nest.pack_sequence_as(stored, list(map(tf.convert_to_tensor, module.stored)))
+    def held(index: int) -> Any:
+        return tf.nest.map_structure(
+            lambda x: x.value() if isinstance(x, tf.Variable) else x, stored[index]
+        )
 
-    def shared(field: Callable[..., Tensor]) -> Any:
-        """Signatures that call it hold one copy of its graph."""
-        return tf.function(lambda *x: field(held()[0], *x), _INPUTS, autograph=False)
+    def field_of(listener: Listener) -> tuple[Any, int]:
+        """What gives the Ambisonics [n, C, F] of n typical pairs, and its largest n.
 
-    typical = {listener: shared(field) for listener, (field, _) in fields.items()}
+        Signatures that call it hold one copy of its graph.
+        """
+        sphere = listener.sphere
+        sizes = (1, len(sphere.points), len(sphere.points)) if sphere else (_USUAL,) * 3
+        by_rows = [rows_are_quicker(run, *sizes) for run in runs]
+
+        def field(*given: Tensor) -> Tensor:
+            layout = (Grid if sphere else Pairs)(*given)  # a sphere is a grid with its source
+            each = zip(runs, held(0), by_rows, strict=True)
+            parts = [_shares(x, y, Query(layout, sphere, rows)) for x, y, rows in each]
+            shares, bins = (tf.concat(x, 0) for x in zip(*parts, strict=True))
+            total = tf.math.unsorted_segment_sum(shares, bins, len(model.padded_frequencies))
+            return tf.reshape(tf.transpose(total), [-1, listener.harmonics, tf.shape(total)[0]])
+
+        most = 1 if sphere else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE
+        return tf.function(field, _INPUTS, autograph=False), most
+
+    fields = {x: field_of(x) for x in dict.fromkeys([MICROPHONE, ambisonic]) if x}
 
     def in_pieces(
         finish: Callable[..., Tensor], listener: Listener, dtype: Any, *given: Tensor
@@ -129,7 +150,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
 
         def piece(some: slice) -> Tensor:
             devices = Devices(*(devices_of(*x, y[some]) for x, y in zip(sides, given, strict=True)))
-            return finish(devices, typical[listener](*devices.grid))
+            return finish(devices, fields[listener][0](*devices.grid))
 
         return in_steps(piece, tf.shape(given[0])[0], fields[listener][1], dtype)
 
@@ -146,7 +167,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         def finish(devices: Devices, spectra: Tensor) -> Tensor:
             def few(some: slice) -> Tensor:
                 own = devices.take(some, some)
-                fixed = passband_of(model), held()[1] if full_band else None, listener
+                fixed = passband_of(model), held(1) if full_band else None, listener
                 yaw = tf.zeros_like(own.sources.located[:, 0])
                 return impulse_responses(*fixed, own, yaw, spectra[some])
 
@@ -201,41 +222,16 @@ def _paired(model: Model, source: Tensor, receiver: Tensor) -> tuple[Tensor, ...
         return tuple(tf.unstack(rows))
 
 
-def _field(model: Model, listener: Listener, pool: Pool) -> tuple[Callable[..., Tensor], int]:
-    """What gives the Ambisonics [n, C, F] of n typical pairs, and the n that it takes at a time.
+def _shares(run: Run, held: Any, query: Query) -> tuple[Tensor, np.ndarray]:
+    """`subband_spectra` [B n, P C] of a whole run, and the bin [B n] of each; -1 for padding."""
+    count = tf.shape(query.layout.sources, tf.int64)[0]
+    points = count * (len(query.sphere.points) if query.sphere else 1)
+    step = tf.cast(subbands_at_once(run, count, points, points, query.by_rows), tf.int32)
 
-    Its arguments are the vectors of the `pool`, the sources and the receivers.
-    """
-    sphere, wanted = listener.sphere, np.arange(len(model.padded_frequencies))
-    layout, runs = Grid if sphere else Pairs, runs_of(model)  # a sphere is a grid with its source
-    sizes = (1, len(sphere.points), len(sphere.points)) if sphere else (_USUAL,) * 3
-    by_rows = [rows_are_quicker(model, run, *sizes) for run in runs]
-    example = Query(layout(*model.located), sphere)
-    programs = [
-        program_of(model, run, wanted, example, rows, pool)
-        for run, rows in zip(runs, by_rows, strict=True)
-    ]
-    # Runs that share a trace are one loop.
-    loops = {x.stages: [y for y in programs if y.stages == x.stages] for x in programs}
-    bins = np.concatenate([own for alike in loops.values() for x in alike for own in x.bins])
+    def part(some: slice) -> Tensor:
+        return merged(subband_spectra(*held, some.start, some.stop, query), 0)
 
-    def field(vectors: tuple[Tensor, ...], sources: Tensor, receivers: Tensor) -> Tensor:
-        query = Query(layout(sources, receivers), sphere)
-        shares = tf.concat([_shares(alike, vectors, query) for alike in loops.values()], 0)
-        total = tf.math.unsorted_segment_sum(shares, bins, len(wanted))
-        return tf.reshape(tf.transpose(total), [-1, listener.harmonics, len(wanted)])
-
-    return field, 1 if sphere else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE
-
-
-def _shares(programs: list[Program], vectors: tuple[Tensor, ...], query: Query) -> Tensor:
-    """`run_spectra` of programs with the same stages, one after another."""
-    settings = tf.constant(np.array([x.setting for x in programs]))
-    nodes = tf.constant(np.concatenate([x.nodes for x in programs]))
-    starts = tf.constant(np.cumsum([0, *(len(x.nodes) for x in programs)]))
-
-    def run(some: slice) -> Tensor:
-        own = nodes[starts[some.start] : starts[some.stop]]
-        return run_spectra(programs[0].stages, vectors, settings[some.start], own, query)
-
-    return tf.ensure_shape(in_steps(run, len(programs), 1), [None, None])
+    starts, stops = np.transpose([[(x.start, x.stop) for x in run.places]])
+    bins = starts + np.arange(run.solved.bins.shape[1])
+    shares = in_steps(part, len(run.places), step, tf.complex128)
+    return tf.ensure_shape(shares, [None, None]), np.where(bins < stops, bins, -1).ravel()

@@ -4,26 +4,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from krr_tf import memory
-from krr_tf.acoustics.geometry import Grid, Layout, all_pairs, span
+from krr_tf.acoustics.geometry import Grid, Layout, all_pairs, shape_of, span
 from krr_tf.acoustics.groups import sample_zones
 from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.errors import KrrError
 from krr_tf.fullband.regression import covariance_left
-from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import kernel_rows
-from krr_tf.model.deviation import stationary_posterior
+from krr_tf.model.deviation import stationary_parts
 from krr_tf.model.doubts import repeat_doubts
-from krr_tf.model.fields import kernels_at
 from krr_tf.model.record import Model, Place
 from krr_tf.model.room import levels_of
 from krr_tf.model.usable import has_fixed_sources, is_room_wide
-from krr_tf.posterior.node import explained_covariance
-from krr_tf.runtime import on_device
+from krr_tf.posterior.prior import Part, Prior
+from krr_tf.runtime import graph, on_device
 from krr_tf.settings import check_choice
+from krr_tf.solvers.systems import solve
+from krr_tf.system import memory
 
 _FREQUENCIES = 5  # spread over the band
 _CANDIDATES, _PARTNERS, _TARGETS = 96, 20, (8, 64)
+_solve = graph(solve)
 
 
 def suggest(
@@ -61,7 +61,7 @@ def suggest(
     )
     if not len(indices):
         raise KrrError(f"The model has no frequency from {low:g} to {high:g} Hz.")
-    nodes = evenly(np.unique(model.nearest_nodes()[indices]), _FREQUENCIES)
+    subbands = evenly(np.unique(model.nearest_subbands()[indices]), _FREQUENCIES)
     # By reciprocity a new source is a new receiver of the swapped grid.
     other, own = model.grid if role == "receivers" else model.grid.swapped()
     if not len(span(own)) or (role == "sources" and not model.sources_known):
@@ -80,19 +80,22 @@ def suggest(
     if band is None and is_room_wide(model):
         return _for_parameters(model, other, candidates.receivers, targets.receivers, role, count)
     pairs = len(candidates.sources) * _CANDIDATES + len(targets.sources) * len(targets.receivers)
-    memory.require(16 * (len(nodes) + 4) * pairs**2, "Suggesting positions", "Free some memory.")
+    memory.require(16 * (len(subbands) + 4) * pairs**2, "Suggesting positions", "Free some memory.")
     with on_device(device):
         covariances = [
-            _covariance(model, index, table, [candidates, targets], role, device)
-            for index, table in kernels_at(model, nodes)
+            _covariance(prior, part, [candidates, targets], role)
+            for number in subbands
+            for _, prior, part in stationary_parts(model, np.array([number]), 1)
         ]
     # A sample of the other array stands for all of it, with the noise averaged down to match.
     share = len(candidates.sources) / len(other)
-    noises = [share * model.solutions[index].reg for index in nodes]
+    noises = [share * model.solutions[index].reg for index in subbands]
     # More positions do nothing for the part of the error that the kernel does not explain.
     place, figures = Place.RECEIVER if fixed else Place.BOTH, model.figures
-    scales = np.array([figures.factors[x, place] * model.solutions[x].powers.signal for x in nodes])
-    floors = len(targets.sources) * len(targets.receivers) * figures.floors[nodes, place]
+    scales = np.array(
+        [figures.factors[x, place] * model.solutions[x].powers.signal for x in subbands]
+    )
+    floors = len(targets.sources) * len(targets.receivers) * figures.floors[subbands, place]
     floors /= np.where(scales > 0, scales, np.inf)  # with no field at all, geometry alone decides
     sizes = _CANDIDATES, len(candidates.sources), int(count)
     return candidates.receivers[choose_greedily(covariances, noises, *sizes, floors)]
@@ -112,26 +115,23 @@ def _for_parameters(
     return new[choose_greedily(covariances, noises, len(new), len(partners), int(count), floors)]
 
 
-def _covariance(
-    model: Model, index: int, table: Kernel, grids: list[Grid], role: str, device: str
-) -> np.ndarray:
+def _covariance(prior: Prior, part: Part, grids: list[Grid], role: str) -> np.ndarray:
     """The posterior covariance of the pairs of `grids`, in turn, each by its second side."""
-    posterior = stationary_posterior(model, index, table, device)
-    wavenumber, known = posterior.prior.wavenumber, posterior.prior.layout
     as_measured = grids if role == "receivers" else [grid.swapped() for grid in grids]
 
-    def reordered(rows: np.ndarray) -> np.ndarray:
-        return (rows.transpose(1, 0, 2) if role == "receivers" else rows).reshape(-1, rows.shape[2])
-
     def between(left: Grid, right: Layout) -> np.ndarray:
-        return reordered(kernel_rows(table, wavenumber, left, right)[1])
+        return kernel_rows(prior.kernel.kernel, prior.wavenumbers, left, right)[1][0]
 
-    def prior(left: Grid, right: Grid) -> np.ndarray:
-        return reordered(between(left, right).T.reshape(*map(len, right), -1)).T
-
-    rows = np.concatenate([between(grid, known) for grid in as_measured])
-    whole = np.block([[prior(left, right) for right in as_measured] for left in as_measured])
-    return whole - explained_covariance(posterior, rows)
+    rows = np.concatenate([between(grid, prior.layout) for grid in as_measured])
+    duals = _solve(part.system, rows.conj().reshape(1, len(rows), *prior.measured.shape[1:]))
+    whole = np.block([[between(left, right) for right in as_measured] for left in as_measured])
+    whole -= rows @ duals.reshape(rows.shape).T
+    shapes, first = [shape_of(x) for x in as_measured], np.prod(shape_of(grids[0]))
+    places = (
+        x.reshape(y) for x, y in zip(np.split(np.arange(len(rows)), [first]), shapes, strict=True)
+    )
+    order = np.concatenate([x.ravel("F" if role == "receivers" else "C") for x in places])
+    return whole[np.ix_(order, order)]
 
 
 def choose_greedily(

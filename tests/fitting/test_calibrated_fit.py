@@ -7,7 +7,7 @@ import pytest
 import krr_tf
 from krr_tf import KrrError, KrrWarning
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.fitting import stages
+from krr_tf.fitting import run
 from krr_tf.runtime import tf
 from tests.rigs import measure, one, responses, rig
 from tests.rooms import difference_db, small_grid
@@ -95,7 +95,7 @@ def test_a_resumed_fit_keeps_its_calibration(data, model, tmp_path, monkeypatch)
         krr_tf.fit(data, out=tmp_path / "m", progress=stop, **OPTIONS)
     with pytest.raises(KrrError, match="differs from the first in --calibrate"):
         krr_tf.fit(data, out=tmp_path / "m", resume=True, calibrate="off", **OPTIONS)
-    monkeypatch.setattr(stages, "find_flaws", None)
+    monkeypatch.setattr(run, "find_flaws", None)
     resumed = krr_tf.fit(data, out=tmp_path / "m", resume=True, **OPTIONS)
     assert difference_db(*(krr_tf.predict(x, *NEW).atf for x in (resumed, model))) < -150
 

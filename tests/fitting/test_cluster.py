@@ -7,9 +7,9 @@ import pytest
 
 import krr_tf
 from krr_tf import KrrError
-from krr_tf.fitting.workers import open_runner
 
 distributed = pytest.importorskip("distributed")
+from krr_tf.fitting.cluster import open_cluster  # noqa: E402
 
 TASKS = """
 import os
@@ -23,12 +23,13 @@ def die(send):
 """
 UNGUARDED = """
 import os, tasks
-from krr_tf import KrrError, machine
-from krr_tf.fitting.workers import open_runner
+from krr_tf import KrrError
+from krr_tf.fitting.cluster import open_cluster
+from krr_tf.system import machine
 
 print("started")
 before, machine.cores = dict(os.environ), lambda: 3
-with open_runner(1, None, 0) as run:
+with open_cluster(1, None, 0) as run:
     print(*run([(7, tasks.threads)], print))
     try:
         list(run([(0, tasks.die)], print))
@@ -69,7 +70,7 @@ def test_a_worker_that_cannot_do_the_work_is_a_message(monkeypatch):
     ) as cluster:
 
         def run(task, needed=0):
-            with open_runner(None, cluster.scheduler_address, needed) as runner:
+            with open_cluster(1, cluster.scheduler_address, needed) as runner:
                 return list(runner([(0, task)], print))
 
         assert run(callable) == [(0, True)]

@@ -9,7 +9,8 @@ from krr_tf import KrrError, KrrWarning, TransferFunctions
 from krr_tf.acoustics.free_field import direct_path
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.model import graph
-from krr_tf.solvers import conjugate_gradients
+from krr_tf.posterior import answers
+from krr_tf.solvers import conjugate_gradients, systems
 from krr_tf.training import fixed_point, gradient
 from tests.formats.samples import write_every_format
 from tests.rooms import (
@@ -67,11 +68,11 @@ def test_a_seed_repeats_a_run_and_graphs_are_traced_once():
         return predicted(krr_tf.fit(data, kernel="residual", steps=3, seed=seed))
 
     first = run(1, box_data())
-    traces = [len(f.traces) for f in (gradient.step, graph.run_spectra)]
+    traces = [len(f.traces) for f in (gradient.step, graph.subband_spectra)]
     assert np.array_equal(first, run(1, box_data()))
     assert not np.array_equal(first, run(2, box_data()))
     run(1, box_data([300.0, 900.0, 2500.0], 4, 7))
-    assert traces == [len(f.traces) for f in (gradient.step, graph.run_spectra)]
+    assert traces == [len(f.traces) for f in (gradient.step, graph.subband_spectra)]
 
 
 def test_training_stops_by_itself_and_a_given_reg_is_kept():
@@ -137,8 +138,7 @@ def test_neither_the_level_nor_the_frame_matters(room):
 
 def test_the_axes_turn_towards_the_truth(room):
     from krr_tf.kernels.catalog import inner, with_inner
-    from krr_tf.solvers import lapack
-    from krr_tf.training.objectives import Examples, Objective
+    from krr_tf.training.objectives import Examples
 
     train, _, model = room
     grid, k = model.grid, 2 * np.pi * 1100 / 343
@@ -156,9 +156,7 @@ def test_the_axes_turn_towards_the_truth(room):
         with_inner(kernel, inner(kernel)._replace(axes=askew @ inner(kernel).axes)), 0.01, True
     )
     for _ in range(4):
-        state = fixed_point.step(
-            state, examples, gradient.Method(Objective("likelihood", lapack), True)
-        )[1]
+        state = fixed_point.step(state, examples, True)[1]
     assert np.abs(inner(state.kernel).axes).max(1).min() > np.cos(np.radians(1.5))
 
 
@@ -243,6 +241,8 @@ def test_expected_errors_between_probed_frequencies(monkeypatch):
 
 def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
     monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
+    for traced in (systems._shared, answers._answers):  # their graphs hold that number
+        monkeypatch.setattr(traced, "traces", {})
     data = box_data([1500.0], 60, 60)
     data.atf[0, 0, 0] = np.nan  # a whole grid is solved in closed form
     with pytest.warns(KrrWarning, match="did not converge at 1500 Hz"):

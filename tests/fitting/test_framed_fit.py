@@ -5,7 +5,7 @@ import pytest
 
 import krr_tf
 from krr_tf.acoustics.geometry import Grid, spiral
-from krr_tf.fitting import stages
+from krr_tf.fitting import early
 from krr_tf.fitting.spacing import choose_centres
 from tests.rigs import RATE, measure, responses, rig
 from tests.rooms import RECEIVER, SOURCE, difference_db, small_grid
@@ -54,13 +54,13 @@ def test_a_tail_of_noise_is_neither_passed_on_nor_stored():
     assert np.mean(whole[..., 1000:4500] ** 2) < 10 ** (-25 / 10) * noise.var()
     assert difference_db(whole[..., :500], brief[..., :500]) < -25
     stored = sum(len(solution.weights) for solution in models[1].solutions)
-    assert stored < sum(node.frames for node in models[1].nodes) / 2
+    assert stored < sum(subband.frames for subband in models[1].subbands) / 2
     reported = [np.median(krr_tf.summarize(x)["noise_db"]) for x in models]
     assert reported[1] > reported[0] + 3
 
 
 def test_early_frames_have_weights_of_their_own(early_model, monkeypatch, tmp_path):
-    monkeypatch.setattr(stages, "early_plan", lambda *_: None)
+    monkeypatch.setattr(early, "early_plan", lambda *_: None)
     plain = krr_tf.fit(measure(rig(9, 10)), max_frequency=1500, bands=3, calibrate="off")
     assert band_db(early_model, NEW, 1050, 1450) < band_db(plain, NEW, 1050, 1450) - 1
     frames = krr_tf.summarize(early_model)["frames"]
@@ -89,7 +89,7 @@ def test_a_diffuse_field_loses_nothing_to_the_early_tables(monkeypatch):
         return band_db(model, Grid(grid.sources, new), 1200, 1900, heard(new))
 
     with_tables = error_db()
-    monkeypatch.setattr(stages, "early_plan", lambda *_: None)
+    monkeypatch.setattr(early, "early_plan", lambda *_: None)
     assert with_tables < error_db() + 0.1
 
 
@@ -105,7 +105,7 @@ def test_one_unknown_source_gains_above_a_lines_limit(monkeypatch, tmp_path):
 
     ours = error(out=tmp_path / "model")
     assert (tmp_path / "model/logs/early_frames").is_dir()
-    monkeypatch.setattr(stages, "early_plan", lambda *_: None)
+    monkeypatch.setattr(early, "early_plan", lambda *_: None)
     assert ours < error() - 0.3
 
 

@@ -60,7 +60,7 @@ def test_resuming_after_a_signal(tmp_path, unbroken, stop, status):
     folder = tmp_path / "model"
     process = start_fit(tmp_path, "--out", folder)
     try:
-        while len(list(folder.glob("unfinished/frequency-*"))) < 5:
+        while len(list(folder.glob("unfinished/subbands-*"))) < 2:
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.005)
         process.send_signal(signal.SIGSTOP)
@@ -92,7 +92,7 @@ def test_resuming_after_a_full_disk(tmp_path, unbroken):
 
 def interrupt_at(moment):
     def progress(stage, done, total):
-        if (stage, done) == moment:
+        if stage == moment[0] and done >= moment[1]:
             raise KeyboardInterrupt
 
     return progress
@@ -189,7 +189,7 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed(tmp_path, s
     def kill_one(stage, done, total):
         if stage == "Learning kernels" and done and not live:
             live.extend(list(logged(folder, run.name)) for run in (folder / "logs").iterdir())
-        if (stage, done) == ("Solving frequencies", 10):
+        if (stage, done) > ("Solving frequencies", 9) and workers[0].poll() is None:
             os.kill(workers[0].pid, signal.SIGKILL)
 
     try:

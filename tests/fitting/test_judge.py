@@ -1,6 +1,7 @@
 """The judge scores the estimator that is delivered, and only what it finds better is kept."""
 
 from dataclasses import replace
+from inspect import unwrap
 
 import numpy as np
 import pytest
@@ -14,7 +15,9 @@ from krr_tf.fitting.estimator import shared_regs
 from krr_tf.kernels.catalog import inner, with_inner
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.posterior.folds import Place
+from krr_tf.runtime import graph
 from krr_tf.solvers import conjugate_gradients
+from krr_tf.training import reflections
 from tests.rigs import RATE, measure, responses, rig
 from tests.rooms import RECEIVER, box_data, small_grid
 
@@ -26,18 +29,21 @@ def test_a_left_out_error_is_that_of_a_prediction_without_the_fold(monkeypatch):
     """The levels of the frames come from all receivers, which is the only difference."""
     data, trials = measure(rig(6, 9), snr=50), []
     options = {"kernel": "uniform", "calibrate": "off", "bands": 1, "max_frequency": 1200}
-    monkeypatch.setattr(
-        judge, "validation", lambda *x, v=judge.validation: trials.append(x) or v(*x)
-    )
+
+    def watched(estimator, prepared, residuals=judge.residuals):
+        trials.append((prepared, residuals(estimator, prepared)))
+        return trials[-1][1]
+
+    monkeypatch.setattr(judge, "residuals", watched)
     monkeypatch.setattr("krr_tf.fitting.examples.choose_centres", lambda *_: np.arange(0, 154, 3))
     krr_tf.fit(data, **options)
     prepared, residuals = trials[-1]
-    assert len(prepared.frames) == 2
-    errors = judge.fold_errors(prepared, residuals, Place.RECEIVER)
+    assert len(prepared.trials[-1].subbands) == 2
+    errors = np.mean(np.abs(residuals[-1][Place.RECEIVER].errors) ** 2, 0).sum(1)
     (seen,) = errors[prepared.folds[Place.RECEIVER].pairs[:, 0] == 4]
 
     model = krr_tf.fit(krr_tf.select(data, receivers=[0, 1, 2, 3, 5, 6, 7, 8]), **options)
-    bins = prepared.trial.bins // model.padding
+    bins = prepared.trials[-1].bins // model.padding
     missed = krr_tf.predict(model, data.sources, data.receivers[4]).atf[bins, :, 0].T
     missed -= np.fft.rfft(data.rir[:, 4])[:, bins]
     assert seen == pytest.approx(np.sum(np.abs(missed) ** 2) / len(bins), rel=0.01)
@@ -64,9 +70,10 @@ def test_a_kernel_that_was_learned_badly_gives_way_to_the_uniform_one(monkeypatc
     )
 
 
-def test_an_unfinished_solve_leaves_the_tables_out_and_says_so(early_model, monkeypatch):
+def test_an_unfinished_solve_leaves_the_patterns_out_and_says_so(early_model, monkeypatch):
     assert early_model.early and early.UNFINISHED not in early_model.notes
     monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
+    monkeypatch.setattr(reflections, "_energies", graph(unwrap(reflections._energies), False))
     stopped = krr_tf.fit(measure(rig(9, 10)), **EARLY)
     assert stopped.early is None and early.UNFINISHED in stopped.notes
 

@@ -23,7 +23,7 @@ SPHERE, AREAS = lebedev_rule(131)
 
 
 def gram(kernel, grid=GRID):
-    return gram_of(tabulated(kernel), K, grid)
+    return gram_of(tabulated(kernel).kernel, K, grid)
 
 
 def pairs(grid):

@@ -6,7 +6,7 @@ from tensorflow.python.eager import context
 
 import krr_tf
 from krr_tf import KrrError, KrrWarning
-from krr_tf.model.fields import band_window
+from krr_tf.model.passband import band_window
 from krr_tf.runtime import tf
 from tests.rooms import RECEIVER, SOURCE, box_data, box_responses, difference_db
 

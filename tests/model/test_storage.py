@@ -8,8 +8,8 @@ import pytest
 import krr_tf
 from krr_tf import KrrError
 from krr_tf.model.storage import FORMAT_VERSION, read_record, write_record
-from krr_tf.precision import rounded
 from krr_tf.runtime import tf
+from krr_tf.system.precision import rounded
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

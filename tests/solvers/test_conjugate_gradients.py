@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from krr_tf.runtime import tf
 from krr_tf.solvers import conjugate_gradients as module
 from krr_tf.solvers.conjugate_gradients import conjugate_gradients
 from tests.rooms import difference_db
@@ -15,7 +16,9 @@ def systems():
 
 
 def times(matrices, fields):
-    return (matrices @ fields.reshape(-1, 20, 1)).reshape(fields.shape)
+    return tf.reshape(
+        tf.constant(matrices) @ tf.reshape(fields, [-1, 20, 1]), tf.shape(fields)
+    ).numpy()
 
 
 @pytest.mark.parametrize("shifted", [False, True])
@@ -23,13 +26,19 @@ def test_each_system_gets_numpys_solution(shifted):
     shared, own, values = systems()
     matrices, inverse = own if shifted else own + shared, np.linalg.inv(shared)
     solution, converged = conjugate_gradients(
-        lambda x, some: times(matrices[some], x), lambda x: times(inverse, x), values, 1e-8, shifted
+        lambda x, some: times(matrices[some.numpy()], x),
+        lambda x: tf.constant(times(inverse, x)),
+        tf.constant(values),
+        1e-8,
+        shifted,
     )
     exact = times(np.linalg.inv(own + shared), values)
-    assert converged and max(map(difference_db, solution, exact)) < -140
+    assert converged and max(map(difference_db, solution.numpy(), exact)) < -140
 
 
 def test_it_says_when_it_has_not_finished(monkeypatch):
     monkeypatch.setattr(module, "MOST_STEPS", 3)
     shared, _, values = systems()
-    assert not conjugate_gradients(lambda x, _: times(shared, x), np.copy, values, 1e-8).converged
+    assert not conjugate_gradients(
+        lambda x, _: times(shared, x), tf.identity, tf.constant(values), 1e-8
+    )[1]

@@ -26,8 +26,8 @@ def ambix(directions, order):
 def channels(field, order, k):
     sphere = tf.nest.map_structure(lambda x: tf.constant(np.array(x)), sphere_for(order, False))
     radius = radius_at(sphere, tf.constant(k, tf.float64))
-    values = tf.constant(field((radius * sphere.points).numpy())[None, None])
-    return sphere, project(sphere, values, k * radius[None]).numpy()[0, 0]
+    values = tf.constant(field((radius * sphere.points).numpy())[None, None, None])
+    return sphere, project(sphere, values, k * radius[None]).numpy()[0, 0, 0]
 
 
 def test_signs_order_and_normalisation_are_those_of_spharpy():

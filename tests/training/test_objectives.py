@@ -6,17 +6,16 @@ import pytest
 from benchmarks.literal import literal_step
 from krr_tf.acoustics.free_field import direct_path
 from krr_tf.kernels.base import Rule, rules
-from krr_tf.kernels.reciprocity import gram_operator, tabulated
-from krr_tf.runtime import tf
-from krr_tf.solvers import lapack, portable
-from krr_tf.solvers.systems import FactorisationError, System
+from krr_tf.kernels.reciprocity import tabulated
+from krr_tf.posterior.prior import Prior, parts_of
+from krr_tf.runtime import graph, tf
+from krr_tf.solvers.systems import FactorisationError
 from krr_tf.training.gradient import loss_and_gradient
 from krr_tf.training.objectives import Examples, Objective
 from tests.rooms import (
     KERNEL_CASES,
     box_field,
     difference_db,
-    gram_factors,
     gram_of,
     random_kernel,
     small_grid,
@@ -24,6 +23,7 @@ from tests.rooms import (
 )
 
 K, REG = 12.0, 0.02
+traced = graph(loss_and_gradient)
 
 
 def examples_on(grid, fitted=True, gaps=True):
@@ -34,15 +34,13 @@ def examples_on(grid, fitted=True, gaps=True):
     return Examples(grid, measured, np.array([K]), values * measured, direct, np.zeros(1))
 
 
-def evaluate(name, kernel, examples, reg=REG, backend=lapack):
-    arguments = tf.nest.map_structure(tf.constant, (kernel, np.array(reg), examples))
-    result = loss_and_gradient(Objective(name, backend), *arguments)
-    return tf.nest.map_structure(lambda x: x.numpy(), result)
+def evaluate(name, kernel, examples, reg=REG, single=False):
+    return traced(Objective(name, single), kernel, np.array(reg), examples)
 
 
 def dense(kernel, examples):
     seen = examples.measured.ravel()
-    gram = gram_of(tabulated(kernel), K, examples.grid)
+    gram = gram_of(tabulated(kernel).kernel, K, examples.grid)
     matrix = gram[np.ix_(seen, seen)] + REG * np.eye(seen.sum())
     return matrix, examples.values.ravel()[seen], examples.directs.ravel()[seen]
 
@@ -94,12 +92,10 @@ def test_the_literal_transcription_has_the_same_loss_and_gradient():
 
 @pytest.mark.parametrize("name", ["loo", "likelihood"])
 @pytest.mark.parametrize("case", KERNEL_CASES)
-def test_gradients_match_finite_differences_and_the_portable_twin(case, name):
+def test_gradients_match_finite_differences(case, name, device):
     grid = small_grid(4, 5, overlap=KERNEL_CASES[case][1])
     kernel, examples = random_kernel(case, grid, K), examples_on(grid)
-    loss, gradient = evaluate(name, kernel, examples)
-    twin_loss, twin = evaluate(name, kernel, examples, backend=portable)
-    assert twin_loss == pytest.approx(loss, rel=1e-10)
+    _, gradient = evaluate(name, kernel, examples)
 
     point, rng = (kernel, np.array(REG)), np.random.default_rng(0)
     kinds, values = tf.nest.flatten((rules(kernel), Rule.POSITIVE)), tf.nest.flatten(point)
@@ -115,9 +111,8 @@ def test_gradients_match_finite_differences_and_the_portable_twin(case, name):
         return evaluate(name, moved, examples, reg)[0]
 
     difference = (loss_after(1) - loss_after(-1)) / 2
-    for slopes in (gradient, twin):
-        change = sum(np.sum(g * d) for g, d in zip(tf.nest.flatten(slopes), steps, strict=True))
-        assert change == pytest.approx(difference, rel=1e-5)
+    change = sum(np.sum(g * d) for g, d in zip(tf.nest.flatten(gradient), steps, strict=True))
+    assert change == pytest.approx(difference, rel=1e-5)
 
 
 @pytest.mark.parametrize(("beta", "step"), [(0.0, 1e-4), (500.0, 0.1)])
@@ -136,23 +131,31 @@ def test_gradient_of_beta_at_its_extremes(beta, step):
     assert gradient.beta[0] == 0 and np.isfinite(gradient.beta).all()
 
 
-@pytest.mark.parametrize("backend", [lapack, portable])
 @pytest.mark.parametrize("case", ["uniform", "directed"])
-def test_an_indefinite_matrix_is_noticed(case, backend):
+def test_an_indefinite_matrix_is_noticed(case, device):
     grid = small_grid(4, 5)
     kernel, examples = random_kernel(case, grid, K), examples_on(grid)
-    assert np.isnan(evaluate("loo", kernel, examples, -0.2, backend)[0])
-    gram = backend.gram_of(gram_operator(tabulated(kernel), K, grid))
+    assert np.isnan(evaluate("loo", kernel, examples, -0.2)[0])
+    prior = Prior(tabulated(kernel), examples.wavenumbers, grid, examples.measured)
     with pytest.raises(FactorisationError, match="larger --reg"):
-        backend.factor_of(gram, -0.2, examples.measured[0])
+        list(parts_of(prior, np.array([[-0.2]]), 1, False))
 
 
-def test_a_rough_evaluation_is_good_to_a_hundredth():
-    grid, k = small_grid(32, 33), 14.0
-    table = tabulated(random_kernel("specular", grid, k))
-    system = System(gram_factors(table, k, grid, grid), np.array(2e-4), np.ones((32, 33), bool))
-    y = with_noise(box_field([k * 343 / 2 / np.pi], grid), 35)[0]
-    exact, rough = (lapack.evaluate("likelihood", system, y, y * 0, x) for x in (False, True))
-    assert 0 < abs(rough.loss - exact.loss) < 2e-3
-    for ours, theirs in zip(*(tf.nest.flatten(x[1:]) for x in (rough, exact)), strict=True):
-        assert difference_db(ours.numpy(), theirs.numpy()) < -35
+@pytest.mark.parametrize("name", ["loo", "likelihood"])
+def test_a_batch_has_the_mean_of_its_frequencies(name):
+    grid = small_grid(4, 5)
+    kernel, one = random_kernel("adaptive", grid, K), examples_on(grid)
+    other = one._replace(wavenumbers=np.array([K - 2]), noise=np.ones(1), values=one.values.conj())
+    both = Examples(grid, *map(np.concatenate, zip(one[1:], other[1:], strict=True)))
+    each = (tf.nest.flatten(evaluate(name, kernel, x)) for x in (one, other, both))
+    for first, second, mean in zip(*each, strict=True):
+        np.testing.assert_allclose(mean, (first + second) / 2, atol=1e-9)
+
+
+def test_single_precision_is_good_to_a_hundredth():
+    grid = small_grid(32, 33)
+    kernel, examples = random_kernel("specular", grid, K), examples_on(grid, gaps=False)
+    exact, single = (evaluate("likelihood", kernel, examples, 2e-4, x) for x in (False, True))
+    assert 0 < abs(single[0] - exact[0]) < 2e-3
+    for name in ("shares", "mirrors", "turns", "scattered"):
+        assert difference_db(*(getattr(x[1][0].kernel, name) for x in (single, exact))) < -35

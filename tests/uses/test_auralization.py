@@ -70,7 +70,7 @@ def test_little_memory_is_needed_beside_the_result(model):
 
 
 def test_a_result_that_cannot_fit_is_refused_ahead(model, monkeypatch):
-    monkeypatch.setattr("krr_tf.machine.available_bytes", lambda: 2**28)
+    monkeypatch.setattr("krr_tf.system.machine.available_bytes", lambda: 2**28)
     monkeypatch.delattr("krr_tf.uses.auralization.convolved")
     with pytest.raises(krr_tf.KrrError, match=r"16 channels needs about 0\.5 GiB.*krr-tf auralize"):
         krr_tf.auralize(model, np.ones(4_000_000), 48000, SOURCE, RECEIVER, ambisonics=3)

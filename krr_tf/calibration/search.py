@@ -1,0 +1,118 @@
+"""The whole calibration of a data set, and the checks of what it leaves."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from krr_tf.calibration import findings
+from krr_tf.calibration.agreement import misfits, unlike_takes
+from krr_tf.calibration.correction import without_delays
+from krr_tf.calibration.evidence import evidence_of
+from krr_tf.calibration.left_out import mean_errors_db
+from krr_tf.calibration.levels import normalised, with_levels
+from krr_tf.calibration.patches import are_dense
+from krr_tf.calibration.pulses import find_loopbacks
+from krr_tf.calibration.record import ROLES, Calibration, uncalibrated
+from krr_tf.calibration.sides import (
+    compared,
+    relative_to_typical,
+    without_gross_faults,
+    without_small_flaws,
+)
+from krr_tf.calibration.unmodelled import unmodelled_kind
+from krr_tf.measurements.checks.diagnosis import Diagnosis, diagnose
+from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered
+from krr_tf.measurements.tones import without_tones
+from krr_tf.system.machine import blas_threads
+
+
+class Examined(NamedTuple):
+    calibration: Calibration
+    diagnosis: Diagnosis  # of the corrected data, with the calibration's warnings
+
+
+def examine(data: Data, sound_speed: float) -> Examined:
+    """Check `data`, and find the flaws of its rig."""
+    diagnosis = diagnose(data, sound_speed)
+    data = without_tones(data, diagnosis.tones)
+    calibration = find_flaws(data, diagnosis, sound_speed)
+    return Examined(calibration, revised(diagnosis, data, calibration, sound_speed))
+
+
+def find_flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibration:
+    """None are sought in data that is not what it is given as: they would only hide that."""
+    with blas_threads(1):  # the matrices are small, and NumPy's and SciPy's would compete
+        return _flaws(data, diagnosis, sound_speed)
+
+
+def _flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibration:
+    found, measured = uncalibrated(data.sources, data.receivers), diagnosis.measured
+    # Positions that share so few partners cannot be held against their neighbours.
+    lone = are_scattered(measured) and measured.mean() < 0.1
+    if not measured.any() or diagnosis.mistaken or lone:
+        return found
+    if features := diagnosis.features:
+        loopbacks = find_loopbacks(features, measured)
+        found = found._replace(receivers=found.receivers._replace(left_out=loopbacks))
+        measured = measured & ~loopbacks
+    evidence = evidence_of(data, measured, features, diagnosis.latency, sound_speed)
+    untouched = found = found._replace(latency=evidence.latency)
+    notes, warnings = [], []
+
+    pulses = evidence.pulses
+    if features and pulses and (what := normalised(features, pulses, measured)):
+        found = with_levels(evidence, found, what)
+        warnings.append(findings.normalised_warning(what))
+        if found.levels is not None:
+            scaled = {"height": pulses.height / found.levels, "late": pulses.late / found.levels}
+            evidence = evidence._replace(pulses=pulses._replace(**scaled))
+
+    # A late take moves its responses within the frames, so the sources' gross faults come first.
+    # A loose contact in some takes is the microphone's fault, so then the receivers do.
+    initial = found
+    for role in ROLES:
+        found = without_gross_faults(evidence, found, role)
+    if kind := unmodelled_kind(evidence, found):
+        warning = f"{data.origin}: {findings.unmodelled_warning(kind)}"
+        note = f"Nothing is corrected for {kind}."
+        return untouched._replace(unmodelled=kind, notes=(note,), warnings=(warning,))
+    gross = found = without_small_flaws(evidence, found, "receiver")
+    found = without_small_flaws(evidence, found, "source")
+    if are_dense(data.sources) and (share := unlike_takes(evidence, gross, found)):
+        found = relative_to_typical(evidence, gross, "source")._replace(unshared=share)
+        warnings.append(findings.unlike_takes_warning(share))
+    if found.sources.left_out.any():  # their noise hid the receivers' flaws
+        found = without_small_flaws(evidence, found, "receiver")
+
+    rate, errors = data.sample_rate if isinstance(data, ImpulseResponses) else None, []
+    for role in ROLES:
+        plain = found.with_flaws(role, initial.of(role)._replace(left_out=found.of(role).left_out))
+        errors.append(mean_errors_db(*compared(evidence, role, plain, found)))
+        unlike = misfits(evidence, found, role)
+        warnings += findings.gross_warnings(role, found.of(role), rate, unlike)
+        notes += findings.notes_on(role, found.of(role), errors[-1], rate)
+    return found._replace(
+        errors=(errors[0], errors[1]),
+        notes=tuple(notes),
+        warnings=tuple(f"{data.origin}: {warning}" for warning in warnings),
+    )
+
+
+def revised(
+    diagnosis: Diagnosis, data: Data, calibration: Calibration, sound_speed: float
+) -> Diagnosis:
+    """What holds of the corrected data. Takes with latencies of their own hid the common one."""
+    sides, warnings = (calibration.sources, calibration.receivers), diagnosis.warnings
+    measured = diagnosis.measured & ~sides[0].left_out[:, None] & ~sides[1].left_out
+    if (
+        diagnosis.features
+        and max(np.abs(side.delay).max() for side in sides) > findings.GROSS_DELAY
+    ):
+        moved = without_delays(data, sides[0].delay, sides[1].delay)
+        scattered, again = diagnosis.scattered, diagnose(moved, sound_speed)
+        # Its tones are out of the data by now, and a delay rings on into its padding.
+        notes = (*again.notes, *([diagnosis.tones.note] if diagnosis.tones else []))
+        diagnosis = replace(again, notes=notes, recorded=diagnosis.recorded)
+        warnings = warnings[scattered and not diagnosis.scattered :]
+    return replace(diagnosis, measured=measured, warnings=warnings + calibration.warnings)

@@ -1,0 +1,189 @@
+"""A model made ready for the prediction graph, and that graph run in pieces that fit in memory."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from krr_tf.acoustics.geometry import Grid, Layout, Pairs, shape_of
+from krr_tf.kernels.reciprocity import Tabulated, tabulated
+from krr_tf.model.graph import Query, Setting, Solved, subband_spectra, worked_out
+from krr_tf.model.record import Model
+from krr_tf.runtime import Tensor, choose_device, is_data, slices, tf
+from krr_tf.solvers.primitives import batch_values
+from krr_tf.spatial.listener import MICROPHONE, Listener
+
+ROWS_AT_ONCE = 64  # of the kernel: more would leave the cache
+PAIRS_AT_ONCE = 512  # or positions of each side, to which the kernel is applied
+_VALUES = 2**22  # of weights in a run
+_KEPT = 2**29  # bytes, that may be kept of a model for one kind of prediction
+
+
+class Run(NamedTuple):
+    """Neighbouring subbands with one kernel."""
+
+    setting: Setting
+    solved: Solved
+    sizes: Tabulated
+    places: list[slice]  # for each subband, of its bins among those that are wanted
+    top: float  # the highest wavenumber
+
+    @property
+    def bins(self) -> slice:
+        return slice(self.places[0].start, self.places[-1].stop)
+
+
+def prepare(model: Model, wanted: np.ndarray) -> Iterator[Run]:
+    """For the padded frequencies with the rising indices `wanted`.
+
+    Where all are wanted and the result is not too large, what no query changes is worked out, and
+    the model keeps it.
+    """
+    key, whole = (len(wanted), choose_device()), len(wanted) >= len(model.frequencies)
+    if whole and key in model.prepared:
+        yield from model.prepared[key]
+        return
+    first, solutions = model.early.first if model.early else np.inf, model.solutions
+    ends = np.searchsorted(wanted, [(x.start, x.stop) for x in model.subbands])
+    numbers: list[int] = np.flatnonzero(ends[:, 0] < ends[:, 1]).tolist()
+    sizes = np.cumsum([solution.weights.size for solution in solutions])
+    # Bands whose kernel has nothing to learn have the same one.
+    names = [i if tf.nest.flatten(x.kernel) else repr(x.kernel) for i, x in enumerate(model.bands)]
+    used = {names[solutions[i].band]: model.bands[solutions[i].band].kernel for i in numbers}
+    kernels = {name: tabulated(kernel) for name, kernel in used.items()}
+
+    waves = sum(
+        kernels[names[solutions[i].band]].waves * sum(solutions[i].weights.shape[1:])
+        for i in numbers
+    )
+    amounts = sum(
+        model.early.kernel.kernel.powers.size for i in numbers if model.early and i >= first
+    )
+    keep = whole and 16 * (sizes[-1] + amounts) + 8 * waves < _KEPT
+    runs, latency = [], float(model.timing.latency) if model.timing else 0.0
+    for (name, patterned, _), group in groupby(
+        numbers, lambda i: (names[solutions[i].band], i >= first, sizes[i] // _VALUES)
+    ):
+        early, own = model.early.kernel if model.early and patterned else None, list(group)
+        setting = Setting(
+            kernels[name].kernel, early, model.settings.direct, float(model.sound_speed), latency
+        )
+        places = [slice(*ends[i]) for i in own]
+        solved = _solved(model, own, [wanted[x] for x in places])
+        top = solved.wavenumbers[-1]
+        setting, solved = tf.nest.map_structure(
+            lambda x: tf.constant(np.asarray(x)) if is_data(x) else x, (setting, solved)
+        )
+        run = Run(
+            setting, worked_out(setting, solved) if keep else solved, kernels[name], places, top
+        )
+        runs += [run] if keep else []
+        yield run
+    if keep:
+        model.prepared[key] = runs
+
+
+def _solved(model: Model, numbers: list[int], bins: list[np.ndarray]) -> Solved:
+    """Of these subbands, at the padded frequencies that have the indices `bins` for each."""
+    solutions, subbands = [model.solutions[i] for i in numbers], model.subbands
+    subbands, hertz, tables = [subbands[i] for i in numbers], model.padded_frequencies, []
+    for subband, indices in zip(subbands, bins, strict=True):
+        own = indices - subband.start
+        tables.append(np.c_[own, subband.gains[own], subband.shares[own], hertz[indices]])
+    weights = _stacked([x.weights for x in solutions])
+    support = (_stacked([x.support[i] for x in solutions]) for i in (0, 1))
+    return Solved(
+        wavenumbers=model.wavenumbers_at(numbers),
+        support=model.located.take(*support),
+        weights=np.concatenate([weights.real, weights.imag], 1),
+        direct=_stacked([x.direct for x in solutions]).astype(complex),
+        frames=_stacked([x.frames for x in solutions]).astype(np.int32),
+        lengths=np.array([x.frames for x in subbands], np.int32),
+        bins=_stacked(tables),
+    )
+
+
+def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Padded with zeros to one shape."""
+    shape, kinds = np.max([x.shape for x in arrays], 0), {x.dtype for x in arrays}
+    whole = np.zeros((len(arrays), *shape), np.result_type(*kinds))
+    for row, array in zip(whole, arrays, strict=True):
+        row[*map(slice, array.shape)] = array
+    return whole
+
+
+def rows_are_quicker(run: Run, sources: int, receivers: int, pairs: int) -> bool:
+    """By the products that each way needs. Those of small matrices take about twice as long."""
+    (_, parts, rows, columns), (*_, waves, beams) = run.solved.weights.shape, run.sizes
+    size, waves = rows * columns, waves if beams else 1
+    by_rows = pairs * size * (waves + parts) + beams * sources * rows
+    each = (
+        waves * (size + pairs) + beams * (columns + receivers)
+        if beams
+        else size * receivers + rows * pairs
+    )
+    return bool(by_rows < 2 * parts * each)
+
+
+def subbands_at_once(run: Run, sources: Any, receivers: Any, pairs: Any, by_rows: bool) -> Tensor:
+    """For so many points, which may be tensors, by the numbers that one subband then holds."""
+    (_, parts, rows, columns), (*_, waves, beams) = run.solved.weights.shape, run.sizes
+    lags = (sources * rows + receivers * columns) * (max(waves, 16) if by_rows and beams else 16)
+    field = (
+        pairs * rows * columns
+        if by_rows
+        else 32 * (beams + receivers * waves) + parts * receivers * rows
+    )
+    frames = (
+        pairs * (parts + 2 * run.solved.bins.shape[1] + waves // 32) + (sources + receivers) * waves
+    )
+    return batch_values() // (lags + field + frames) + 1
+
+
+def add_spectra(result: np.ndarray, run: Run, layout: Layout, listener: Listener) -> None:
+    """Add a run's share to `result` [F, L, M, C] or [F, N, 1, C], which is at `run.bins`."""
+    paired, sphere = isinstance(layout, Pairs), listener.sphere
+    if paired and sphere:  # a sphere's points are a grid with their source
+        for one in slices(len(result[0]), 1):
+            add_spectra(result[:, one], run, Grid(*layout).take(one, one), listener)
+        return
+    points, (rows, columns) = len(sphere.points) if sphere else 1, shape_of(layout)
+    by_rows = rows_are_quicker(run, rows, len(layout.receivers) * points, rows * columns * points)
+    if by_rows:
+        width = min(columns, max(4 * ROWS_AT_ONCE // points, 1))
+        height = 4 * ROWS_AT_ONCE // (width * points)
+    else:
+        most = min(
+            batch_values() // run.solved.weights.shape[1] // points, PAIRS_AT_ONCE ** (2 - paired)
+        )
+        width = min(columns, max(int(np.sqrt(most)), most // rows, 1))
+        height = most // width
+    for place in product(slices(rows, height), slices(columns, width)):
+        part = layout.take(place[0]) if isinstance(layout, Pairs) else layout.take(*place)
+        target, sizes = result[:, *place], (len(part.sources), len(part.receivers) * points)
+        step = subbands_at_once(run, *sizes, target[0, ..., 0].size * points, by_rows)
+        for some in slices(len(run.places), step):
+            ends = np.int32(some.start), np.int32(some.stop)
+            shares = subband_spectra(run.setting, run.solved, *ends, Query(part, sphere, by_rows))
+            for bins, share in zip(run.places[some], shares, strict=True):
+                own = target[bins.start - run.bins.start : bins.stop - run.bins.start]
+                own += share[: len(own)].reshape(own.shape)
+
+
+def channels_on(
+    model: Model, layout: Layout, indices: np.ndarray, listener: Listener
+) -> np.ndarray:
+    """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these padded frequencies."""
+    wanted, places = np.unique(indices, return_inverse=True)
+    if shape_of(layout) == (1, 1) and not listener.sphere:
+        layout = Pairs(*layout)  # whose graph has no branches
+    result = np.zeros((len(wanted), *shape_of(layout), listener.harmonics), complex)
+    for run in prepare(model, wanted):
+        add_spectra(result[run.bins], run, layout, listener)
+    return result if np.array_equal(wanted, indices) else result[places]
+
+
+def spectra_on(model: Model, layout: Layout, indices: np.ndarray) -> np.ndarray:
+    """Transfer functions [F, L, M] or [F, N, 1] of typical devices, at these of the frequencies."""
+    return channels_on(model, layout, model.padding * indices, MICROPHONE)[..., 0]
