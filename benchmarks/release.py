@@ -133,7 +133,7 @@ def _with_reference(jobs: dict[str, int]) -> None:
 
 
 def the_office() -> None:
-    _with_reference({"office": 3, "report": 3, "requests": 3, "walking": 3})
+    _with_reference({"office": 3, "report": 3, "first": 3, "requests": 3, "walking": 3})
 
 
 def the_zones() -> None:

@@ -62,6 +62,14 @@ def requests(folder: Path) -> dict[str, float]:
     }
 
 
+def first(folder: Path) -> dict[str, float]:
+    """With tracing, and with all that is worked out once."""
+    model, predict = office_model(folder), krr_tf.predict
+    pair, start = scattered(model, 1), clock()
+    predict(model, *pair.values(), rir=True)
+    return {"response": clock() - start}
+
+
 def walking(folder: Path) -> dict[str, float]:
     """Ten seconds at 48 kHz, with the full band, for a listener who walks the line."""
     model, dry = office_model(folder), np.random.default_rng(0).normal(size=480_000)

@@ -22,6 +22,7 @@ from scipy.linalg import blas, lapack
 import krr_tf
 from benchmarks import release, spatial, streaming
 from benchmarks.command import run_parts
+from benchmarks.commands import commands
 from benchmarks.host import gpu, outside_graphs
 from benchmarks.layouts import BASS_WALLS
 from benchmarks.reference import office_data, room_data
@@ -55,20 +56,21 @@ def step() -> None:
 
     train, _ = krr_tf.simulate([1150.0], max_order=ORDER)
     (quick, literal), y = adaptive_step(train), train.atf
-    x = np.random.default_rng(0).normal(size=(y.size, 2 * y.size)).view(complex)
-    matrix, work = blas.zherk(1.0, x), np.empty(x.shape, complex, order="F")
+    x = np.random.default_rng(0).normal(size=(y.size, 4 * y.size)).view(complex)
+    matrix = blas.cherk(1.0, x)  # the step's own precision, at this lambda
+    work = np.empty_like(matrix)
 
     def floor() -> None:
         work[:] = matrix
-        factor = lapack.zpotrf(work, overwrite_a=True, clean=False)[0]
-        blas.zherk(1.0, lapack.zpotri(factor, overwrite_c=True)[0])
+        factor = lapack.cpotrf(work, overwrite_a=True, clean=False)[0]
+        blas.cherk(1.0, lapack.cpotri(factor, overwrite_c=True)[0])
 
     ours, least, copy = median_times(quick, floor, lambda: np.copyto(work, matrix), repeats=15)
     least -= copy
     losses = np.exp(quick()), float(literal()[0])
     slow = timed(literal)[0]
     print(f"A leave-one-out step of adaptive, N = {y.size}: {ours:.3f} s")
-    print(f"  {ours / least:.2f} x zpotrf + zpotri + zherk ({least:.3f} s); target at most 1.6")
+    print(f"  {ours / least:.2f} x cpotrf + cpotri + cherk ({least:.3f} s); target at most 1.6")
     print(f"  {slow / ours:.1f} x faster than the literal one ({slow:.1f} s); target 25")
     print(f"  the two losses differ by {abs(losses[0] / losses[1] - 1):.0e}")
 
@@ -252,4 +254,4 @@ if __name__ == "__main__":
     responses = release.the_office, release.the_zones, release.the_study, release.mesh_sized
     responses += release.many_zones, release.many_pairs, release.longer, moving, spatial.times
     responses += walls, outside_graphs, streaming.long_sounds, streaming.quick_turn
-    run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers, gpu)
+    run_parts(__doc__, *responses, scaling, large, uniform, broadband, step, solvers, gpu, commands)

@@ -170,8 +170,11 @@ def recording(watched: Any) -> Iterator[Any]:
 
 @functools.cache
 def _config() -> bytes:
-    """A second pass of the graph optimiser takes longer than it saves."""
-    options = {"rewrite_options": {"meta_optimizer_iterations": 1}}
+    """Sizes are unknown in a trace, so most of the graph optimiser takes longer than it saves."""
+    passes = dict.fromkeys(["constant_folding", "remapping", "layout_optimizer"], "OFF")
+    passes |= {"shape_optimization": "OFF", "memory_optimization": "NO_MEM_OPT"}
+    rewrites = {"meta_optimizer_iterations": 1, **passes}
+    options = {"rewrite_options": rewrites, "optimizer_options": {"opt_level": "L0"}}
     config = tf.compat.v1.ConfigProto(allow_soft_placement=True, graph_options=options)
     return config.SerializeToString()
 

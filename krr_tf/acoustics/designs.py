@@ -3,8 +3,8 @@
 from functools import cache
 
 import numpy as np
+import scipy
 from numpy.polynomial import Legendre
-from scipy.optimize import minimize
 
 from krr_tf.errors import KrrError
 
@@ -58,7 +58,9 @@ def _extremal_points(count: int, kernel: Legendre) -> np.ndarray:
 
     # The spiral has a twofold symmetry that gradient steps would never leave.
     start = spiral(count) + 0.1 / count * np.cos(np.arange(3 * count) ** 2).reshape(count, 3)
-    result = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"ftol": 1e-12})
+    result = scipy.optimize.minimize(
+        loss, start.ravel(), jac=True, method="L-BFGS-B", options={"ftol": 1e-12}
+    )
     return _unit(result.x.reshape(count, 3))
 
 

@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import lebedev_rule
+import scipy
 from scipy.spatial import ConvexHull, Delaunay, cKDTree
 
 SAME_POSITION = 1e-3  # m
@@ -85,7 +85,9 @@ def spiral(count: int, hemisphere: bool = False) -> np.ndarray:
 
 def lebedev(degree: float) -> tuple[np.ndarray, np.ndarray]:
     """Directions [Q, 3] and positive weights [Q] that sum to 1, of a degree from 17 to 41."""
-    points, weights = lebedev_rule(next((d for d in _LEBEDEV_DEGREES if d >= degree), 41))
+    points, weights = scipy.integrate.lebedev_rule(
+        next((d for d in _LEBEDEV_DEGREES if d >= degree), 41)
+    )
     return np.ascontiguousarray(points.T), weights / weights.sum()
 
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy.fft import irfft, next_fast_len, rfft, set_workers
-from scipy.signal import zoom_fft
 
 from krr_tf.calibration.record import (
     Calibration,
@@ -108,5 +108,7 @@ def _sped_up(responses: np.ndarray, stretch: np.ndarray, size: int) -> np.ndarra
     spectra = np.empty((len(responses), size // 2 + 1), complex)
     for value in np.unique(stretch):
         alike = stretch == value
-        spectra[alike] = zoom_fft(responses[alike], 1 + value, size // 2 + 1, endpoint=True)
+        spectra[alike] = scipy.signal.zoom_fft(
+            responses[alike], 1 + value, size // 2 + 1, endpoint=True
+        )
     return spectra

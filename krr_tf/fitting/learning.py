@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -112,7 +112,7 @@ def learn_band(
             start, stopping = fixed_point.start(band.kernel, band.reg, False), _BAND
         else:
             method = Method(Objective(settings.objective), learn_reg, settings.alpha_update)
-            step = partial(_gradient_step, examples, method)
+            step = partial(gradient.step, examples=examples, method=method)
             start = gradient.start(band.kernel, band.reg, method)
             stopping = _THOROUGH if settings.thorough else _GRADIENT
         state, losses, converged = train(step, start, stopping, settings.steps, show)
@@ -139,10 +139,6 @@ def learn_band(
             band = band._replace(losses=np.log([loss + TINY]))
         show(0, next(iter(band.losses), None), State(band.kernel, np.array(reg), None))
     return band._replace(kernel=resampled(band.kernel, site.layout, top))
-
-
-def _gradient_step(examples: Examples, method: Method, state: State) -> Any:
-    return gradient.step(state, examples, method)
 
 
 def _untrained(kernel: Kernel, reg: float) -> Band:

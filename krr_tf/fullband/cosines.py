@@ -7,7 +7,6 @@ The functions take arrays or tensors.
 from typing import Any
 
 import numpy as np
-from scipy.signal.windows import kaiser_bessel_derived
 
 _BANDS_AN_OCTAVE, _NARROWEST = 3, 2  # the latter in cosines
 _WIDEST = 1 / 20  # of the whole band, so that the fall below the Nyquist frequency is followed
@@ -16,7 +15,8 @@ _WIDEST = 1 / 20  # of the whole band, so that the fall below the Nyquist freque
 def cosine_basis(hop: int) -> np.ndarray:
     """[2, H, H]: the two halves of a frame, by sample and by cosine."""
     samples, cosines = np.arange(2 * hop)[:, None] + (hop + 1) / 2, np.arange(hop) + 0.5
-    window = kaiser_bessel_derived(2 * hop, 3 * np.pi)[:, None] * np.sqrt(2 / hop)
+    sums = np.kaiser(hop + 1, 3 * np.pi).cumsum()  # the window is Kaiser-Bessel derived
+    window = np.sqrt(2 / hop * np.r_[sums[:-1], sums[-2::-1]] / sums[-1])[:, None]
     return (window * np.cos(np.pi / hop * samples * cosines)).reshape(2, hop, hop)
 
 

@@ -14,7 +14,7 @@ from krr_tf.fullband.cosines import band_means, cosine_basis, to_cosines
 from krr_tf.fullband.pulses import aligned
 from krr_tf.fullband.record import Energies, FullBand, Regression
 from krr_tf.fullband.regression import regress, values_at
-from krr_tf.runtime import Tensor, tf
+from krr_tf.runtime import Tensor, phasor, tf
 
 AHEAD = 2  # frames before that of the direct sound, into which the rest can reach
 _FIRST, _GROWTH = 0.032, 1.5  # cell c is centred _FIRST (_GROWTH^c - 1) seconds after it
@@ -75,10 +75,9 @@ def direct_window(width: int, lead: int, rate: float) -> np.ndarray:
 
 
 def advanced(lags: Tensor, width: Tensor) -> Tensor:
-    """The factors [n, K] on the spectra of pulses that bring them `lags` [n] samples forward."""
-    angles = 2 * np.pi * lags[:, None] * tf.range(width // 2 + 1, dtype=tf.float64)
-    angles /= tf.cast(width, tf.float64)
-    return tf.complex(tf.cos(angles), tf.sin(angles))
+    """The factors [..., K] on the spectra of pulses that bring them `lags` samples forward."""
+    cycles = tf.range(width // 2 + 1, dtype=tf.float64) / tf.cast(width, tf.float64)
+    return phasor(2 * np.pi * lags[..., None] * cycles)
 
 
 def in_step(pulses: Tensor, lags: Tensor, window: Tensor) -> Tensor:

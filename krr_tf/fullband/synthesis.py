@@ -17,7 +17,7 @@ from krr_tf.fullband.energies import DIRECT, Cells, advanced, cells_of, rest_pow
 from krr_tf.fullband.record import NEAREST, Direct, Energies, Reflections, Sample
 from krr_tf.fullband.regression import parts, values_at
 from krr_tf.fullband.trust import Trust, errors_at, prediction_errors
-from krr_tf.runtime import Tensor, as_complex, phasor, tf
+from krr_tf.runtime import Tensor, as_complex, squared_magnitude, tf
 from krr_tf.spatial.ears import Ears, path_responses
 from krr_tf.spatial.harmonics import harmonics
 from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of
@@ -74,9 +74,9 @@ def synthesize(
     ]
     steps = [x / sound.gaps[side] for side, x in enumerate(distances)]
     a, b = (tf.nn.relu(x - sound.own[i]) / sound.gaps[i] for i, x in enumerate(distances))
-    weights = 1 / ((a + 1e-6) * (b + 1e-6) * (1 + a**4) * (1 + b**4))
+    weights = 1 / ((a + 1e-6) * (b + 1e-6) * (1 + a * a * a * a) * (1 + b * b * b * b))
     weights /= tf.reduce_sum(weights, 1, keepdims=True)
-    squares, covariances = distances[0] ** 2 + distances[1] ** 2, parts(sound.sample, pairs)
+    squares, covariances = sum(map(tf.square, distances)), parts(sound.sample, pairs)
     apart = _ramp(tf.sqrt(tf.reduce_min(squares, 1, keepdims=True)), 0, _BESIDE)
     pulses = _direct_pulses(sound, weights, covariances, apart)
     both = _paths(sound, pairs, weights, pulses, straight, yaw)
@@ -200,7 +200,9 @@ def _direct_pulses(sound: Sound, weights: Tensor, covariances: Tensor, apart: Te
     wanted = tf.reshape(wanted, [-1, 2, tf.shape(octaves)[1]])
     gains = tf.zeros_like(mean, tf.float64)
     for _ in range(4):  # the bands overlap, and the floor may cut a notch into one of them
-        held = tf.math.log(tf.tensordot(tf.abs(mean) ** 2 * tf.exp(gains), octaves, 1) + 1e-300)
+        held = tf.math.log(
+            tf.tensordot(squared_magnitude(mean) * tf.exp(gains), octaves, 1) + 1e-300
+        )
         gains = tf.minimum(gains + tf.einsum("nho,ko->nhk", wanted - held, octaves), np.log(100))
     mean = tf.reduce_sum(mean * as_complex(tf.exp(apart[..., None] * gains / 2)), 1)
     return tf.signal.irfft(mean * advanced(-tf.linalg.matvec(weights, lags), width), [width])
@@ -243,9 +245,7 @@ def _placed(sound: Sound, paths: _Paths, order: int, ears: Ears | None) -> Tenso
     if ears:
         width, first = 2 * tf.shape(ears.responses)[2] - 2, first - ears.lead
         pulses = tf.pad(pulses, [[0, 0], [0, 0], [ears.lead, 0]])
-    phase = -2 * np.pi * (begins - tf.floor(begins)) / tf.cast(width, tf.float64)
-    bins = tf.cast(tf.range(width // 2 + 1), tf.float64)
-    spectra = tf.signal.rfft(pulses, [width]) * phasor(phase[..., None] * bins)
+    spectra = tf.signal.rfft(pulses, [width]) * advanced(tf.floor(begins) - begins, width)
     spectra = (spectra * as_complex(paths.gains[..., None]))[:, :, None]
     if ears:
         responses = path_responses(ears, tf.reshape(paths.directions, [-1, 3]))
@@ -271,7 +271,7 @@ def _from_neighbours(sound: Sound, squares: Tensor) -> tuple[Tensor, Tensor]:
     padded = tf.pad(squares, [[0, 0], [0, _NEIGHBOURS]], constant_values=1e12)
     nearest, rows = tf.math.top_k(-padded, _NEIGHBOURS + 1)
     c = tf.exp(tf.maximum(nearest[..., None] * sound.wavenumbers**2 / 6, -100))
-    trust = c / (1 + 1e-9 - c**2)
+    trust = c / (1 + 1e-9 - c * c)
     trust, c = trust[:, :-1] - trust[:, -1:], c[:, :-1]  # so that one enters with no weight
     unknown = 1 / (1 + tf.reduce_sum(trust * c, 1))
     rows = tf.minimum(rows, tf.shape(squares)[1] - 1)
@@ -297,7 +297,7 @@ def _shortfall(
     Scaling errs less than drawing, but by itself it would freeze the field.
     Single precision is ample for that. It is in a unit [n, 1, 1] that keeps it within range.
     """
-    largest = tf.reduce_max(wanted, [1, 2]) + tf.reduce_max(rest**2, [1, 2, 3])
+    largest = tf.reduce_max(wanted, [1, 2]) + tf.reduce_max(rest * rest, [1, 2, 3])
     unit = tf.sqrt(largest)[:, None, None, None] + 1e-150
     places = [x - sound.regions[i, :3] for i, x in enumerate(pairs)]
     turns = tf.concat([*places, tf.ones_like(places[0][:, :1])], 1) / (2 * np.pi) @ sound.waves
@@ -317,7 +317,7 @@ def _shortfall(
 
     def held(cosines: Tensor) -> Tensor:
         """[n, C, J, B], of the wanted energy."""
-        energy = _times(cosines**2, means)
+        energy = _times(tf.square(cosines), means)
         if diffuse:
             energy = tf.einsum("dc,ncjb->ndjb", diffuse.pooling.astype(np.float32), energy)
         heard, due = (tf.einsum("njk,ncjb->nckb", shares, x) + 1e-30 for x in (energy, wanted))
@@ -325,7 +325,7 @@ def _shortfall(
 
     noise = tf.reshape(tf.cos(2 * np.pi * turns), [-1, 1, tf.shape(rest)[2], tf.shape(rest)[3]])
     noise = noise if diffuse is None else noise * tf.cast(diffuse.gains, tf.float32)
-    drawn = _times(2 * tf.nn.relu(1 - held(rest)) ** 2 * wanted, sound.spreads)
+    drawn = _times(2 * tf.square(tf.nn.relu(1 - held(rest))) * wanted, sound.spreads)
     filled = rest + leave * tf.sqrt(drawn) * noise
     gains = _times(-tf.math.log(tf.maximum(held(filled), 0.25)) / 2, sound.spreads)
     return filled * tf.exp(leave * gains) - rest, unit[..., 0]

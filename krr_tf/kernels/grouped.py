@@ -89,7 +89,7 @@ def _(kernel: Grouped, wavenumbers: Tensor, left: _Placed, right: _Placed) -> tu
         together(groups, wavenumbers, *sides) * isotropic_correlation(step)
         for groups, step, *sides in zip(kernel[:2], steps, left[1], right[1], strict=True)
     )
-    apart = tf.reduce_sum((left.grid.sources[:, :, None] - right.grid.sources[:, None]) ** 2, 3)
+    apart = squared_distances(left.grid.sources, right.grid.sources[:, None])
     same = tf.matmul(left.loudspeakers, right.loudspeakers, transpose_b=True)
     same = tf.maximum(same, tf.cast(apart < (SAME_POSITION / 2) ** 2, tf.float64))
     return (Kronecker(sources * (1 + kernel.own * (same - 1)), receivers),)

@@ -13,16 +13,16 @@ def lobe_correlation(
     The arithmetic is real because TensorFlow has no complex square root on a GPU.
     """
     beta = concentrations
-    x = tf.reduce_sum(phase_lag**2, -1, keepdims=True) - beta**2  # eta^2 = x + iy
+    x = tf.reduce_sum(tf.square(phase_lag), -1, keepdims=True) - beta**2  # eta^2 = x + iy
     y = tf.matmul(phase_lag, -2 * beta[:, None] * directions, transpose_b=True)
 
     # j0(sqrt(z)) is entire in z, but the root has no derivative at 0: use the series there.
-    near = x**2 + y**2 < 1e-8
+    near = x * x + y * y < 1e-8
     decay = tf.exp(-beta)
-    series = decay * (1 - x / 6 + (x**2 - y**2) / 120), decay * y * (x / 60 - 1 / 6)
+    series = decay * (1 - x / 6 + (x * x - y * y) / 120), decay * y * (x / 60 - 1 / 6)
     x = tf.where(near, tf.ones_like(x), x)
 
-    size = tf.sqrt(x**2 + y**2)
+    size = tf.sqrt(x * x + y * y)
     positive = x >= 0
     large = tf.sqrt(0.5 * (size + tf.where(positive, x, -x)))
     small = 0.5 * y / large

@@ -66,7 +66,7 @@ def normalised(kernel: Specular) -> Specular:
 def _patterns(heights: Tensor, directions: Tensor) -> Tensor:
     """Values [P, n] at `directions` [n, 3] of the patterns with `heights` [P, C]."""
     alignment = tf.matmul(tf.constant(_CENTRES), directions, transpose_b=True)
-    bumps = tf.exp(0.5 * _SHARPNESS * (alignment**2 - 1))
+    bumps = tf.exp(0.5 * _SHARPNESS * (tf.square(alignment) - 1))
     return tf.matmul(heights, bumps) / tf.reduce_sum(bumps, 0)
 
 

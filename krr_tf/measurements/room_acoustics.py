@@ -9,9 +9,9 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import butter, sosfilt, sosfreqz
 
 from krr_tf.measurements.decay import decay_end, sounding, start_samples
 from krr_tf.measurements.speech import sti_of, transfer_index
@@ -61,15 +61,15 @@ def octaves_of(sample_rate: float) -> np.ndarray:
 
 def in_octave(responses: np.ndarray, centre: float, sample_rate: float) -> np.ndarray:
     """[..., T], through a Butterworth filter of order eight."""
-    return sosfilt(_sections(centre, sample_rate), responses)
+    return scipy.signal.sosfilt(_sections(centre, sample_rate), responses)
 
 
 @cache
 def _sections(centre: float, sample_rate: float) -> np.ndarray:
     low, high = centre / np.sqrt(2), centre * np.sqrt(2)
     if high >= 0.49 * sample_rate:
-        return butter(4, low, "highpass", fs=sample_rate, output="sos")
-    return butter(4, [low, high], "bandpass", fs=sample_rate, output="sos")
+        return scipy.signal.butter(4, low, "highpass", fs=sample_rate, output="sos")
+    return scipy.signal.butter(4, [low, high], "bandpass", fs=sample_rate, output="sos")
 
 
 def energies_of(responses: np.ndarray, sample_rate: float, centres: np.ndarray) -> np.ndarray:
@@ -78,7 +78,7 @@ def energies_of(responses: np.ndarray, sample_rate: float, centres: np.ndarray) 
     powers = sum(np.abs(rfft(x, size)) ** 2 for x in responses) * 2 / size
     angles, energies = 2 * np.pi * np.fft.rfftfreq(size), []
     for centre in centres:
-        gains = np.abs(sosfreqz(_sections(centre, sample_rate), angles)[1]) ** 2
+        gains = np.abs(scipy.signal.sosfreqz(_sections(centre, sample_rate), angles)[1]) ** 2
         ringing = _ringing(centre, sample_rate)  # beyond the end, which Parseval's sum includes
         last = in_octave(
             np.pad(responses[:, -ringing:], [(0, 0), (0, ringing)]), centre, sample_rate

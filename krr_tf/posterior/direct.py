@@ -35,7 +35,7 @@ def direct_terms(wavenumbers: Tensor, offsets: Tensor) -> Tensor:
     distance = tf.norm(offsets, axis=-1, keepdims=True)
     phase = tf.reshape(wavenumbers, [-1, 1, 1, 1]) * distance
     products = merged(offsets[..., None] * offsets[..., None, :], -2) / distance**4
-    lobes = as_complex(products) * tf.complex(phase**2 - 3, -3 * phase)
+    lobes = as_complex(products) * tf.complex(phase * phase - 3, -3 * phase)
     wave = phasor(-phase) / as_complex(4 * np.pi * distance)
     return wave * tf.concat([tf.ones_like(wave), lobes], -1)
 

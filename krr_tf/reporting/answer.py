@@ -1,18 +1,19 @@
 """The top of the page: up to what frequency the model can be trusted, and how well."""
 
 import numpy as np
+from markupsafe import Markup
 
 from krr_tf.model.record import Model
 from krr_tf.model.summary import UNKNOWN
 from krr_tf.model.usable import USABLE_DB, usable_range
 from krr_tf.reporting.accuracy import Accuracy, Case
-from krr_tf.reporting.markup import Html, decibels, hertz, tag
+from krr_tf.reporting.markup import decibels, hertz, tag
 
 _SHORTFALL = 0.9  # a test that ends below this share of the expected band changes the headline
 _UNLIKE = 1.0  # dB, from which it is said that the test's own devices add to its error
 
 
-def answer(model: Model, accuracy: Accuracy) -> Html:
+def answer(model: Model, accuracy: Accuracy) -> Markup:
     main, *others = accuracy.cases
     tested = next((case for case in accuracy.cases if case.tested), None)
     sentences = [_reach(main), *map(_other, others)]
@@ -117,7 +118,7 @@ def _median(case: Case, values: np.ndarray) -> float:
     return float(np.median(values[_within(case, values)]))
 
 
-def _gain(case: Case) -> list[Html]:
+def _gain(case: Case) -> list[Markup]:
     """How far the model is ahead of the uniform kernel, at the frequencies that both have."""
     if case.uniform is None:
         return []
@@ -132,7 +133,7 @@ def _gain(case: Case) -> list[Html]:
     return [_tile("better than the uniform kernel", case, lead, kind)]
 
 
-def _tile(name: str, case: Case, values: np.ndarray, basis: str) -> Html:
+def _tile(name: str, case: Case, values: np.ndarray, basis: str) -> Markup:
     if np.isnan(values).all():
         return tag("div", tag("b", "Unknown"), tag("span", name), class_="tile")
     ends = case.own.frequencies[_within(case, values)][[0, -1]]

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from krr_tf.acoustics.geometry import span
@@ -22,14 +23,14 @@ from krr_tf.plots.geometry import geometry_panels
 from krr_tf.plots.response import Pair, central_pair, has_responses, response_panels
 from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
 from krr_tf.reporting.accuracy import Accuracy, Case
-from krr_tf.reporting.markup import Html, decibels, hertz, picture, row_of, table, tag
+from krr_tf.reporting.markup import decibels, hertz, picture, row_of, table, tag
 from krr_tf.uses.evaluation import Evaluation
 
 _MAPS = 4  # frequencies in the selector, unless the model has no more than twice as many
 _ZONES = 9  # that one chart can tell apart
 
 
-def geometry(model: Model, summary: dict[str, Any]) -> list[Html]:
+def geometry(model: Model, summary: dict[str, Any]) -> list[Markup]:
     sentences = [_region(summary, name) for name in ("source", "receiver")]
     if summary["room_axes"]:
         first, second, third = map(style.describe_position, summary["room_axes"])
@@ -53,7 +54,7 @@ def _region(summary: dict[str, Any], name: str) -> str:
     return f"{count} {name}s lie within {summary[f'{name}_radius']:.2f} m of {centre} m."
 
 
-def zones(summary: dict[str, Any]) -> list[Html]:
+def zones(summary: dict[str, Any]) -> list[Markup]:
     frequencies, found = np.array(summary["frequencies"]), summary["zones"]
     errors = np.array([zone["expected_receiver_nmse_db"] for zone in found], float)
     rows = [
@@ -85,7 +86,7 @@ def zones(summary: dict[str, Any]) -> list[Html]:
     return [tag("p", text), table(header, rows), *chart]
 
 
-def calibration(model: Model) -> list[Html]:
+def calibration(model: Model) -> list[Markup]:
     if model.settings.calibrate == "off":
         return [tag("p", "The model was fitted without calibration.")]
     if not changes_anything(model.calibration):
@@ -99,7 +100,7 @@ def calibration(model: Model) -> list[Html]:
     return [tag("p", text), notes, row_of(flaw_panels(model))]
 
 
-def errors(model: Model, accuracy: Accuracy) -> list[Html]:
+def errors(model: Model, accuracy: Accuracy) -> list[Markup]:
     text = "Lower is better, and the shaded part is usable. Dashed curves are expected"
     if any(case.tested for case in accuracy.cases):
         text += ", for the test data where there is any. Solid ones are measured, with its noise."
@@ -140,7 +141,7 @@ def _error_panel(kernel: str, case: Case, axes: Axes) -> None:
     axes.set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE, y=1)
 
 
-def maps(model: Model, case: Case) -> list[Html]:
+def maps(model: Model, case: Case) -> list[Markup]:
     """A selector, and for each of its frequencies the field, its uncertainty and the weights."""
     indices = np.arange(len(model.frequencies))
     if len(indices) > 2 * _MAPS:  # the lowest bins show only a flat field
@@ -160,7 +161,7 @@ def maps(model: Model, case: Case) -> list[Html]:
     return [selector, *views]
 
 
-def _field(model: Model, case: Case, index: int) -> list[Html]:
+def _field(model: Model, case: Case, index: int) -> list[Markup]:
     frequency = model.frequencies[index]
     error = case.own.expected[index]
     text = f"At {hertz(frequency)} the expected error is "
@@ -182,7 +183,7 @@ def _field(model: Model, case: Case, index: int) -> list[Html]:
     return [tag("p", text), row_of(field_panels(field))]
 
 
-def _weights(model: Model, index: int) -> list[Html]:
+def _weights(model: Model, index: int) -> list[Markup]:
     heading = tag("h3", "Directional weights")
     band = model.band_numbers()[index]
     if isinstance(kernel := model.bands[band].kernel, Uniform) or grouped_of(kernel):
@@ -195,7 +196,7 @@ def _weights(model: Model, index: int) -> list[Html]:
     return [heading, tag("p", text), row_of(panels, WEIGHT_HEIGHT)]
 
 
-def early(model: Model) -> list[Html]:
+def early(model: Model) -> list[Markup]:
     assert model.early and model.timing
     hop = model.padding * model.timing.length / model.timing.sample_rate / model.subbands[-1].frames
     lowest = model.frequencies[model.centres[model.early.first]]
@@ -209,7 +210,7 @@ def early(model: Model) -> list[Html]:
     return [tag("p", text), row_of(early_panels(model.early, hop, central), height)]
 
 
-def response(model: Model, test: Data | None, pair: Pair) -> list[Html]:
+def response(model: Model, test: Data | None, pair: Pair) -> list[Markup]:
     """For the `central_pair` of `test`."""
     sentences = []
     if test is not None and model.bins is not None and not has_responses(model, pair):

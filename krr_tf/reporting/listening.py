@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
+from markupsafe import Markup
 
 from krr_tf.acoustics.geometry import Grid, Pairs, span
 from krr_tf.measurements.decay import sounding
@@ -21,7 +22,7 @@ from krr_tf.model.record import Model
 from krr_tf.plots import style
 from krr_tf.plots.decay import decay_panels
 from krr_tf.plots.response import most_central, one_spectrum
-from krr_tf.reporting.markup import Html, hertz, number, row_of, table, tag
+from krr_tf.reporting.markup import hertz, number, row_of, table, tag
 from krr_tf.uses.convolution import render
 from krr_tf.uses.nearest import nearest_responses
 
@@ -37,7 +38,7 @@ class Compared(NamedTuple):
 
 def listening(
     model: Model, responses: Compared | None, octaves: dict[str, Any] | None
-) -> list[Html]:
+) -> list[Markup]:
     """For a model that has responses."""
     top, rate = model.frequencies[-1], timing_of(model).sample_rate
     if responses is None:
@@ -119,7 +120,7 @@ def _short_sound(rate: int) -> np.ndarray:
     return np.concatenate([clap, clap, *map(plucked, _NOTES)])
 
 
-def _player(name: str, sound: np.ndarray, rate: int) -> Html:
+def _player(name: str, sound: np.ndarray, rate: int) -> Markup:
     stream = io.BytesIO()
     soundfile.write(stream, 0.9 * sound, rate, "PCM_16", format="WAV")
     source = f"data:audio/wav;base64,{base64.b64encode(stream.getvalue()).decode()}"
@@ -127,7 +128,7 @@ def _player(name: str, sound: np.ndarray, rate: int) -> Html:
     return tag("div", tag("span", name), audio, class_="tile")
 
 
-def _by_octave(octaves: dict[str, Any] | None) -> list[Html]:
+def _by_octave(octaves: dict[str, Any] | None) -> list[Markup]:
     if octaves is None:
         return []
     title, rows = error_table(octaves, number)

@@ -3,23 +3,17 @@
 import base64
 import io
 from collections.abc import Iterable, Sequence
-from html import escape
 
+from markupsafe import Markup, escape
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from krr_tf.plots import style
 
-
-class Html(str):
-    """Text that is markup already."""
+join = Markup().join
 
 
-def join(parts: Iterable[str]) -> Html:
-    return Html("".join(part if isinstance(part, Html) else escape(part) for part in parts))
-
-
-def tag(name: str, /, *children: str, **attributes: str | bool) -> Html:
+def tag(name: str, /, *children: str, **attributes: str | bool) -> Markup:
     """An element. `class_` and `data_x` give class and data-x; a false attribute is left out."""
     written = "".join(
         f' {key.strip("_").replace("_", "-")}="{"" if value is True else escape(value)}"'
@@ -27,10 +21,10 @@ def tag(name: str, /, *children: str, **attributes: str | bool) -> Html:
         if value is not False
     )
     rest = "" if name in ("img", "input") else f"{join(children)}</{name}>"
-    return Html(f"<{name}{written}>{rest}")
+    return Markup(f"<{name}{written}>{rest}")
 
 
-def picture(figure: Figure, description: str) -> Html:
+def picture(figure: Figure, description: str) -> Markup:
     """The figure as an image within the page. The same figure gives the same bytes."""
     stream = io.BytesIO()
     with rc_context({"svg.hashsalt": "krr-tf", "svg.fonttype": "none", "svg.image_inline": True}):
@@ -39,7 +33,7 @@ def picture(figure: Figure, description: str) -> Html:
     return tag("img", src=f"data:image/svg+xml;base64,{data}", alt=description)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Markup:
     """A table that scrolls sideways on a narrow screen."""
     head = tag("thead", tag("tr", *(tag("th", name, scope="col") for name in header)))
     body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
@@ -63,7 +57,7 @@ def hertz(*ends: float) -> str:
     return " to ".join(words) + "\N{NO-BREAK SPACE}Hz"
 
 
-def row_of(panels: Sequence[style.Panel], height: float = style.PANEL_HEIGHT) -> Html:
+def row_of(panels: Sequence[style.Panel], height: float = style.PANEL_HEIGHT) -> Markup:
     """Each panel as an image of its own, so that they stack on a narrow screen."""
     figures = (style.page_figure(panel, height) for panel in panels)
     return tag("div", *(picture(f, f.axes[0].get_title()) for f in figures), class_="row")

@@ -4,15 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from markupsafe import Markup
 
 from krr_tf.measurements.records import Data
 from krr_tf.reporting.accuracy import Accuracy
-from krr_tf.reporting.markup import Html, hertz, number, table, tag
+from krr_tf.reporting.markup import hertz, number, table, tag
 
 _ROWS = 24  # a longer table is pooled
 
 
-def by_frequency(summary: dict[str, Any], accuracy: Accuracy) -> Html:
+def by_frequency(summary: dict[str, Any], accuracy: Accuracy) -> Markup:
     """The numbers behind the error curves, folded away."""
     columns: dict[str, Any] = {}
     for case in accuracy.cases:
@@ -34,7 +35,7 @@ def _median(values: np.ndarray) -> str:
     return number(float(np.nanmedian(values)) if np.isfinite(values).any() else np.nan)
 
 
-def settings(summary: dict[str, Any], test: Data | None) -> list[Html]:
+def settings(summary: dict[str, Any], test: Data | None) -> list[Markup]:
     chosen, bands, frequencies = summary["settings"], summary["bands"], summary["frequencies"]
     regs, steps = ([band[name] for band in bands] for name in ("reg", "steps"))
     reg = " to ".join(dict.fromkeys(f"{x:.2g}" for x in (min(regs), max(regs))))

@@ -22,10 +22,10 @@ from krr_tf.solvers.components import (
 from krr_tf.solvers.iterative import iterative
 from krr_tf.solvers.operators import (
     Operator,
+    gram_matrix,
     in_single_precision,
     is_real,
     is_separable,
-    matrix,
     total,
 )
 from krr_tf.solvers.skeleton import Skeleton
@@ -91,9 +91,7 @@ def gram_of(
     )
 
 
-@device_graph
-def _matrices(operator: Operator, single: bool) -> Tensor:
-    return matrix(in_single_precision(operator) if single else operator)
+_matrices = device_graph(gram_matrix)
 
 
 def _ratios(components: Components, owners: np.ndarray, regs: np.ndarray) -> np.ndarray:

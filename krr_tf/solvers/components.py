@@ -26,7 +26,7 @@ from krr_tf.solvers.operators import (
     matrix,
     projected,
 )
-from krr_tf.solvers.primitives import cholesky, eigh
+from krr_tf.solvers.primitives import cholesky, eigh, large_product
 from krr_tf.solvers.systems import inverse_rows, inverse_times, solved_units, used
 
 _STRIP = 24  # components of the longer side at a time
@@ -209,7 +209,7 @@ def _strip(
 
     (left_maps, rows), (right_maps, columns) = box(left), box(right)
     operator = projected(operator, left_maps, right_maps)
-    whole = matrix(in_single_precision(operator) if single else operator)
+    whole = matrix(in_single_precision(operator) if single else operator, times=large_product)
     strip = tf.gather(tf.gather(whole, rows, axis=1), columns, axis=2)
     return tf.pad(strip, [[0, 0], [0, 0], [0, width - tf.size(columns)]])
 

@@ -10,7 +10,7 @@ from functools import singledispatch
 from typing import Any, NamedTuple
 
 from krr_tf.runtime import Tensor, as_complex, by_parts, merged, tf
-from krr_tf.solvers.primitives import product
+from krr_tf.solvers.primitives import large_product, product
 
 
 class Kronecker(NamedTuple):
@@ -166,7 +166,7 @@ def side_by_side(rings: Tensor) -> Tensor:
     return merged(tf.transpose(rings, [*others, position, ring, wave]), -2)
 
 
-def matrix(operator: Operator, paired: bool = False) -> Tensor:
+def matrix(operator: Operator, paired: bool = False, times: Any = product) -> Tensor:
     """K [B, L M, L' M']; if `paired`, [B, n, L' M'] for n pairs on the left."""
 
     def summed(blocks: tuple[Block, ...], order: list[int]) -> Tensor:
@@ -174,11 +174,32 @@ def matrix(operator: Operator, paired: bool = False) -> Tensor:
         if paired:
             return total([product(*x) for x in terms])
         sizes = tf.concat([tf.shape(terms[0][0])[:3], tf.shape(terms[0][1])[1:3]], 0)
-        whole = total([product(merged(first, 1), merged(second, 1)) for first, second in terms])
+        whole = total([times(merged(first, 1), merged(second, 1)) for first, second in terms])
         return merged(tf.transpose(tf.reshape(whole, sizes), order), 1)
 
     orders = [0, 1, 3, 2, 4], [0, 3, 1, 2, 4]
     return merged(total([summed(*x) for x in zip(operator, orders, strict=True) if x[0]]), 2)
+
+
+def gram_matrix(operator: Operator, single: bool) -> Tensor:
+    """`matrix` from a grid to itself, perhaps in `single` precision.
+
+    Exchanging two sources gives the adjoint, so only half of the products of waves are needed.
+    """
+    operator = in_single_precision(operator) if single else operator
+    if is_separable(operator):
+        return matrix(operator)
+    terms = [x for block in operator.straight for x in _columns(block)]
+    (count, rows), columns = tf.unstack(tf.shape(terms[0][0])[:2]), tf.shape(terms[0][1])[1]
+    i, j = tf.meshgrid(tf.range(rows), tf.range(rows), indexing="ij")
+    lower = tf.where(merged(i >= j, 0))[:, 0]
+    half = [large_product(tf.gather(merged(x, 1), lower, axis=1), merged(y, 1)) for x, y in terms]
+    half = tf.reshape(total(half), [count, -1, columns, columns])
+    places = tf.where(i >= j, i * (i + 1) // 2 + j, tf.size(lower) + j * (j + 1) // 2 + i)
+    whole = tf.gather(tf.concat([half, tf.linalg.adjoint(half)], 1), places, axis=1)
+    whole = merged(merged(tf.transpose(whole, [0, 1, 3, 2, 4]), 1), 2)
+    twin = [matrix(operator._replace(straight=()), times=large_product)] if operator.swapped else []
+    return total([whole, *twin])
 
 
 def diagonal(operator: Operator) -> Tensor:

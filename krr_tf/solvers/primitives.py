@@ -6,9 +6,10 @@ It sees the transpose of each matrix, and so calls our lower triangle the upper 
 """
 
 import ctypes
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -81,10 +82,46 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     return tf.bitcast(tf.reshape(both, [*sizes[:-1], sizes[-1] // 2, 2]), tf.complex64)
 
 
-def _on_host(function: Callable[[np.ndarray], np.ndarray], matrices: Tensor) -> Tensor:
-    """Its argument may be the tensor's own memory, which it must leave as it is."""
-    result = tf.numpy_function(function, [matrices], matrices.dtype, stateful=False)
-    return tf.ensure_shape(result, matrices.shape)
+def large_product(left: Tensor, right: Tensor) -> Tensor:
+    """`product` of [S, n, J] and [S, m, J], for a fit: an export cannot hold a call of BLAS."""
+    if left.dtype == tf.float32 or not on_cpu():  # in single precision, oneDNN is as quick
+        return product(left, right)
+
+    @tf.custom_gradient
+    def multiplied(left: Tensor, right: Tensor) -> Any:
+        def backward(slope: Tensor) -> list[Tensor]:
+            both = zip(["NN", "TN"], [right, left], strict=True)
+            return [_on_host(partial(_product, x), slope, tf.math.conj(y)) for x, y in both]
+
+        return _on_host(partial(_product, "NT"), left, right), backward
+
+    return multiplied(left, right)
+
+
+def _on_host(function: Callable[..., np.ndarray], *matrices: Tensor) -> Tensor:
+    """Its arguments may be the tensors' own memory, which it must leave as it is."""
+    result = tf.numpy_function(function, matrices, matrices[0].dtype, stateful=False)
+    return tf.ensure_shape(result, [None] * 3)
+
+
+def _new(like: np.ndarray, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A copy, or an empty array of this `shape`, so aligned that TensorFlow need not copy it."""
+    size = like.itemsize * math.prod(shape or like.shape)
+    room = np.empty(size + 64, np.uint8)
+    array = room[-room.ctypes.data % 64 :][:size].view(like.dtype).reshape(shape or like.shape)
+    if shape is None:
+        array[:] = like
+    return array
+
+
+def _product(turns: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`turns` has a T for each factor that is transposed, and else an N."""
+    n, j = (left if turns[0] == "N" else left.mT).shape[1:]
+    m = (right if turns[1] == "N" else right.mT).shape[2]
+    results, one = _new(left, (len(left), n, m)), np.ones(1, left.dtype)
+    for a, b, result in zip(left, right, results, strict=True):
+        _call("gemm", a, *turns[::-1], m, n, j, one, b, len(b.T), a, len(a.T), 0 * one, result, m)
+    return results
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:
@@ -92,7 +129,7 @@ def _cholesky(matrices: np.ndarray) -> np.ndarray:
     if size < _TILE:  # a call for each would wait longer for the interpreter than it works
         with suppress(np.linalg.LinAlgError):
             return np.linalg.cholesky(matrices)
-    for matrix in (matrices := matrices.copy()):
+    for matrix in (matrices := _new(matrices)):
         _call("potrf", matrix, "U", size, matrix, size, failure)
         if failure or not np.isfinite(matrix.diagonal()).all():
             matrix[:] = -np.eye(size)
@@ -100,13 +137,13 @@ def _cholesky(matrices: np.ndarray) -> np.ndarray:
 
 
 def _inverse(factors: np.ndarray) -> np.ndarray:
-    for factor in (factors := factors.copy()):
+    for factor in (factors := _new(factors)):
         _call("potri", factor, "U", len(factor), factor, len(factor), np.zeros((), np.intc))
     return _mirrored(factors)
 
 
 def _square(matrices: np.ndarray) -> np.ndarray:
-    results, size = np.empty_like(matrices), matrices.shape[1]
+    results, size = _new(matrices, matrices.shape), matrices.shape[1]
     name, one = "herk" if np.iscomplexobj(matrices) else "syrk", np.ones(1, matrices.real.dtype)
     for matrix, result in zip(matrices, results, strict=True):
         _call(name, matrix, "U", "N", size, size, one, matrix, size, 0 * one, result, size)

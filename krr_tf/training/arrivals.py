@@ -49,7 +49,8 @@ def learn_arrivals(subbands: Sequence[EarlyFrames], start: OneWay) -> Patterns:
     for zone, own in zip(zones, powers.swapaxes(0, 1), strict=True):
         values = frames[zone].transpose(2, 1, 3, 0)
         values /= np.abs(values).max((2, 3), keepdims=True) + 1e-300
-        for some in slices(count, batch_values() / (2 * values[:, 0].size * len(zone))):
+        held = max(batch_values(), len(k) * plane * len(zone) ** 2 // 4)  # beside the waves' own
+        for some in slices(count, held / (2 * values[:, 0].size * len(zone))):
             columns = np.arange(count)[some, None]
             rows = np.c_[np.tile(range(plane), (len(columns), 1)), points[some]]
             known = values[:, some], 1.0 * measured[:, some][..., zone], near[:, some][..., zone]
@@ -61,12 +62,14 @@ def learn_arrivals(subbands: Sequence[EarlyFrames], start: OneWay) -> Patterns:
 
 
 def _flat(matrices: Tensor) -> Tensor:
-    """[..., 2 m m]. For Hermitian matrices [..., m, m], tr(A B) is the inner product of these."""
-    return merged(merged(tf.bitcast(matrices, tf.float32), -2), -2)
+    """Re A + Im A [..., m m]. For Hermitian matrices, tr(A B) is the inner product of these."""
+    return merged(tf.math.real(matrices) + tf.math.imag(matrices), -2)
 
 
 def _outer(x: Tensor) -> Tensor:
-    return _flat(tf.expand_dims(x, -1) * tf.expand_dims(tf.math.conj(x), -2))
+    """`_flat` of x x*."""
+    a, b = tf.math.real(x), tf.math.imag(x)
+    return merged(tf.stack([a, b], -1) @ tf.stack([a - b, a + b], -2), -2)
 
 
 @graph
@@ -74,32 +77,36 @@ def _learned(zone: _Zone, start: Tensor) -> tuple[Tensor, Tensor]:
     """The powers [l, E, Q + P] from their `start`, and the noise [l, E] over lambda."""
     kernel = 0.5 * isotropic_correlation(lags(zone.wavenumbers, zone.receivers, zone.receivers))
     white = zone.regs[:, None, None] * tf.eye(tf.shape(kernel)[1], dtype=tf.float64)
-    stationary = as_complex(tf.stack([white, kernel + white], 1))
+    stationary = merged(tf.stack([white, kernel + white], 1), 2)[:, None]
     (frames, measured, near, plane), start, stationary = in_single_precision(
         (zone[:4], start, stationary)
     )
-    shared, near = tf.concat([_outer(plane), _flat(stationary)], 1), _outer(near)
     shape, sizes = tf.shape(frames), tf.stack([tf.shape(plane)[1], -1])
+    shared, near = _outer(plane), tf.concat([_outer(near), tf.repeat(stationary, shape[1], 1)], 2)
     absent, counts = as_complex(_UNHEARD * (1 - measured))[:, :, None], tf.reduce_sum(measured, 2)
 
     def update(on_shared: Tensor, on_near: Tensor) -> list[Tensor]:
-        """Of the powers on the waves of all sources, of which the last is S, and on their own."""
-        parts = tf.einsum("leq,bqp->blep", on_shared, shared) + on_near @ near
-        whole = tf.bitcast(tf.reshape(parts, [*tf.unstack(shape, 4), shape[3], 2]), tf.complex64)
+        """Of the powers on the waves of all sources, and on their own, of which the last is S."""
+        parts = merged(on_shared, 0) @ shared + merged(on_near @ near, 1)
+        parts = tf.reshape(0.5 * parts, [*tf.unstack(shape, 4), shape[3]])
+        turned = tf.linalg.matrix_transpose(parts)
+        whole = tf.complex(parts + turned, parts - turned)
         inverse = tf.linalg.inv(tf.linalg.set_diag(whole, tf.linalg.diag_part(whole) + absent))
         dual = tf.linalg.matvec(inverse, frames)
         # Each frame is taken at the scale that makes it likeliest. A silent one says nothing.
         energy = tf.math.real(tf.reduce_sum(tf.math.conj(frames) * dual, 3))
         scale, found = tf.math.divide_no_nan(counts[..., None], energy)[..., None], []
         for flat, weight in [(_outer(dual), scale), (_flat(inverse), tf.sign(scale))]:
-            along = tf.einsum("blep,bqp->bleq", flat, shared), tf.matmul(flat, near, False, True)
+            of_all = tf.matmul(merged(flat, 1), shared, False, True)
+            of_all = tf.reshape(of_all, [shape[0], shape[1], shape[2], -1])
+            along = of_all, tf.matmul(flat, near, False, True)
             found.append([tf.reduce_sum(tf.nn.relu(x * weight), 0) for x in along])
         energies = [tf.stack(x) for x in zip(*found, strict=True)]
         pairs = zip((on_shared, on_near), energies, strict=True)
-        return [tf.ensure_shape(grown(*x, energies[0][..., -1:]), [None] * 3) for x in pairs]
+        return [tf.ensure_shape(grown(*x, energies[1][..., -1:]), [None] * 3) for x in pairs]
 
     on_plane, on_near = tf.split(start, sizes, 2, 2)
-    first = tf.concat([on_plane, tf.ones_like(start[..., :1]) * [_START, 1]], 2), on_near
+    first = on_plane, tf.concat([on_near, tf.ones_like(start[..., :1]) * [_START, 1]], 2)
     on_shared, on_near = tf.while_loop(
         lambda *_: True,
         update,
@@ -107,4 +114,4 @@ def _learned(zone: _Zone, start: Tensor) -> tuple[Tensor, Tensor]:
         shape_invariants=[tf.TensorShape([None] * 3)] * 2,
         maximum_iterations=UPDATES,
     )
-    return tf.concat([on_shared[..., :-2], on_near], 2), on_shared[..., -2]
+    return tf.concat([on_shared, on_near[..., :-2]], 2), on_near[..., -2]

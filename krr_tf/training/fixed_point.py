@@ -5,6 +5,7 @@ gradient splits into what the data shows, x a* (dK/dx) a, and what the model exp
 x tr(A dK/dx). Multiplying x by their ratio converges in a few steps.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +16,18 @@ from krr_tf.kernels.catalog import inner, with_inner
 from krr_tf.kernels.reciprocity import between
 from krr_tf.kernels.specular import Specular, normalised, ring_waves
 from krr_tf.runtime import TINY, Tensor, graph, recording, tf
-from krr_tf.solvers.dense import single_will_do
 from krr_tf.solvers.operators import apply
 from krr_tf.solvers.systems import inner as energy_of
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.gradient import State
-from krr_tf.training.objectives import Examples, Objective, evaluate, gradient_of, sum_over
+from krr_tf.training.objectives import (
+    Examples,
+    Objective,
+    evaluate,
+    gradient_of,
+    in_enough_precision,
+    sum_over,
+)
 
 PATTERNS = ("mirrors", "turns", "scattered")
 _PRIOR = 1.0  # observations' worth of trust in the height at which a bump started
@@ -38,11 +45,9 @@ def start(kernel: Kernel, reg: float, learn_axes: bool) -> State:
 
 def step(state: State, examples: Examples, learn_reg: bool) -> tuple[float, State]:
     """The loss at `state`, and the next state."""
-    (anchor, turn), least = state.memory, state.reg + examples.noise.min()
-    for single in [True] * single_will_do(examples.values[0].size, least) + [False]:
-        loss, specular, reg, torque = _step(*state[:2], anchor, examples, learn_reg, single)
-        if np.isfinite(loss):
-            break
+    anchor, turn = state.memory
+    update = partial(_step, *state[:2], anchor, examples, learn_reg)
+    loss, specular, reg, torque = in_enough_precision(update, examples, state.reg)
     if turn is not None and np.isfinite(torque).all():
         # Resilient propagation: go on a little faster, or back by half.
         factor = np.where(turn * torque < 0, 1.2, 0.45)

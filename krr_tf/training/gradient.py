@@ -1,5 +1,6 @@
 """The gradient step, for any kernel and either objective."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from krr_tf.training.objectives import (
     Objective,
     evaluate,
     gradient_of,
+    in_enough_precision,
     sum_over,
 )
 
@@ -84,11 +86,15 @@ def loss_and_gradient(
     return loss / weight, (for_kernel, for_reg)
 
 
-@graph
 def step(state: State, examples: Examples, method: Method) -> tuple[Tensor, State]:
     """The loss at `state`, and the state after one step of Adam, kept within the constraints."""
-    kernel, reg, moments = state
-    loss, gradients = loss_and_gradient(method.objective, kernel, reg, examples)
+    return in_enough_precision(partial(_step, state, examples, method), examples, state.reg)
+
+
+@graph
+def _step(state: State, examples: Examples, method: Method, single: bool) -> tuple[Tensor, State]:
+    (kernel, reg, moments), objective = state, method.objective._replace(single=single)
+    loss, gradients = loss_and_gradient(objective, kernel, reg, examples)
     leaves = list(
         zip(_leaves(kernel, reg, method.learn_reg), tf.nest.flatten(gradients), strict=True)
     )

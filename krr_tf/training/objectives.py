@@ -9,13 +9,15 @@ With A and a of `solvers.gaussian`, for a direct path of unknown gain:
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from krr_tf.acoustics.geometry import Layout
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import between
 from krr_tf.runtime import TINY, Tensor, as_complex, merged, recording, squared_magnitude, tf
 from krr_tf.solvers import dense
 from krr_tf.solvers.gaussian import Mean, conditioned, likelihood_loss
-from krr_tf.solvers.operators import in_single_precision, matrix
+from krr_tf.solvers.operators import gram_matrix
 from krr_tf.solvers.primitives import batch_values, inverse, square
 from krr_tf.solvers.systems import inner
 
@@ -53,7 +55,7 @@ def evaluate(
     """For a tabulated `kernel`; and the duals a [B, 1, L, M]."""
     with recording(kernel) as tape:
         operator = between(kernel, examples.wavenumbers, examples.grid, None)
-        gram = matrix(in_single_precision(operator) if objective.single else operator)
+        gram = gram_matrix(operator, objective.single)
     measured = merged(examples.measured, 1)
     system, mask = (
         dense.factorised(gram, reg + examples.noise, measured),
@@ -72,7 +74,7 @@ def evaluate(
         losses += dense.log_determinant(system.factor)
         core, u = whole, [a * as_complex(weights / energy / 2)[:, None, None], b / 2]
     else:
-        diagonal = tf.math.real(tf.linalg.diag_part(whole)) + 1 - mask
+        diagonal = tf.cast(tf.math.real(tf.linalg.diag_part(whole)), tf.float64) + 1 - mask
         diagonal = diagonal[:, None] - squared_magnitude(b)
         errors = a / as_complex(diagonal)
         energy = tf.reduce_sum(squared_magnitude(errors), 2, keepdims=True) + TINY
@@ -91,6 +93,13 @@ def evaluate(
     for_reg = tf.cast(tf.reduce_sum(tf.math.real(tf.linalg.diag_part(gradient))), tf.float64)
     slopes = gradient_of(tape, gram, kernel, gradient), for_reg
     return Evaluation(tf.reduce_sum(weights), tf.reduce_sum(losses), slopes), given.dual
+
+
+def in_enough_precision(step: Callable[[bool], Any], examples: Examples, reg: Tensor) -> Any:
+    """The result of a `step`, which begins with its loss: in single precision, if that will do."""
+    single = dense.single_will_do(examples.values[0].size, reg + examples.noise.min())
+    found = step(single)
+    return step(False) if single and not np.isfinite(found[0]) else found
 
 
 def sum_over(examples: Examples, function: Callable[[Examples], Any], like: Any) -> Any:

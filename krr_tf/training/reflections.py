@@ -71,7 +71,7 @@ def learn_reflections(subbands: Sequence[EarlyFrames], start: OneWay, seed: int)
                 patterns = Patterns(powers, grown(patterns.noise, noise, stationary))
             else:  # without patterns all frames have one model, so their drawn fields are pooled
                 ratios = tf.minimum(waves[0] / (tf.reduce_mean(waves[1], 0) + 1e-30), MOST_GROWTH)
-                patterns = Patterns(_START * even * ratios**2, patterns.noise + 0.5)
+                patterns = Patterns(_START * even * tf.square(ratios), patterns.noise + 0.5)
     return Patterns(*map(np.array, patterns))
 
 

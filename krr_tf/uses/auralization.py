@@ -22,6 +22,7 @@ from krr_tf.runtime import on_device
 from krr_tf.settings import check_positive
 from krr_tf.spatial.heads import RADIUS
 from krr_tf.system import memory
+from krr_tf.system.machine import blas_threads
 from krr_tf.uses.convolution import Stream, convolved, tail_length
 from krr_tf.uses.mixing import in_blocks, one_channel
 from krr_tf.uses.schedule import Movement, schedule_of
@@ -164,8 +165,8 @@ def auralized(
             yield from responses_at_pairs(model, devices, sound, listener, turned)
 
     def blocks() -> Generator[np.ndarray, None, None]:
-        # The responses' thread must not outlive an error.
-        with on_device(device), closing(responses()) as each, closing(dry.blocks):
+        # The responses' thread must not outlive an error, nor compete with those of BLAS.
+        with on_device(device), blas_threads(1), closing(responses()) as each, closing(dry.blocks):
             yield from convolved(dry.blocks, sample_rate, each, timing.sample_rate, schedule)
 
     tail = tail_length(timing.length, sample_rate, timing.sample_rate)

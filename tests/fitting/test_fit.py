@@ -68,11 +68,11 @@ def test_a_seed_repeats_a_run_and_graphs_are_traced_once():
         return predicted(krr_tf.fit(data, kernel="residual", steps=3, seed=seed))
 
     first = run(1, box_data())
-    traces = [len(f.traces) for f in (gradient.step, graph.subband_spectra)]
+    traces = [len(f.traces) for f in (gradient._step, graph.subband_spectra)]
     assert np.array_equal(first, run(1, box_data()))
     assert not np.array_equal(first, run(2, box_data()))
     run(1, box_data([300.0, 900.0, 2500.0], 4, 7))
-    assert traces == [len(f.traces) for f in (gradient.step, graph.subband_spectra)]
+    assert traces == [len(f.traces) for f in (gradient._step, graph.subband_spectra)]
 
 
 def test_training_stops_by_itself_and_a_given_reg_is_kept():

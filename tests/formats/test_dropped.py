@@ -35,10 +35,10 @@ def test_joined_sound_files_are_refused_and_tagged_ones_read(tmp_path, suffix):
 def test_an_mp3_file_without_its_length_is_read_whole_or_refused(tmp_path):
     path = tmp_path / "dry.mp3"
     content = saved(path, bitrate_mode="VARIABLE", compression_level=0.2)
-    path.write_bytes(content + b"APETAGEX" + np.random.default_rng(0).bytes(50_000))
+    path.write_bytes(content + b"APETAGEX" + np.random.default_rng(0).bytes(2000))
     assert len(read_audio(path)[0]) == len(SOUND)
     path.write_bytes(content[content.index(content[:2], 4) :])
-    with pytest.raises(KrrError, match=r"dry\.mp3 can be read for only .* WAV or FLAC"):
+    with pytest.raises(KrrError, match=r"dry\.mp3 .* no length tag.* WAV or FLAC"):
         read_audio(path)
     content = saved(path, bitrate_mode="CONSTANT", compression_level=0.5)
     path.write_bytes(content[content.index(content[:2], 4) :])
@@ -123,4 +123,14 @@ def test_a_file_that_was_cut_is_not_read_as_a_shorter_one(tmp_path, suffix):
     assert len(read_audio(path)[0]) == 40_000
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(KrrError, match=f"sound.{suffix} is truncated"):
+        read_audio(path)
+
+
+@pytest.mark.parametrize("container", ["WAV", "RF64", "AIFF"])
+def test_a_cut_is_seen_behind_a_long_header(tmp_path, container):
+    path = tmp_path / "array.wav"
+    soundfile.write(path, np.ones((100, 900)), 16_000, "FLOAT", format=container)
+    assert read_audio(path)[0].shape == (100, 900)
+    path.write_bytes(path.read_bytes()[:-3600])
+    with pytest.raises(KrrError, match=r"array\.wav is truncated"):
         read_audio(path)

@@ -172,21 +172,23 @@ def with_size(path, size, subtype="PCM_16", container="WAV"):
     return path
 
 
-@pytest.mark.parametrize("size", [0, 0x7FFF0000, 0x7FFFEFFC, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF])
+@pytest.mark.parametrize("size", [0x7FFF0000, 0x7FFFEFFC, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF])
 @pytest.mark.parametrize("kind", [("PCM_16", "WAV"), ("PCM_24", "WAVEX"), ("FLOAT", "WAV")])
 def test_a_streamed_wav_file_is_read_to_its_end(tmp_path, size, kind):
     assert_array_equal(read_audio(with_size(tmp_path / "a.wav", size, *kind))[0], SOUND)
 
 
-def test_a_streamed_rf64_file_is_read_to_its_end(tmp_path):
-    assert_array_equal(read_audio(with_size(tmp_path / "a.wav", 0, container="RF64"))[0], SOUND)
+@pytest.mark.parametrize("size", [0, 4000, 50_000])
+@pytest.mark.parametrize("container", ["WAV", "RF64"])
+def test_a_header_that_gives_another_size_is_refused(tmp_path, size, container):
+    with pytest.raises(KrrError, match=r"a\.wav (is truncated|has 36,.* Export it again)"):
+        read_audio(with_size(tmp_path / "a.wav", size, container=container))
 
 
-def test_what_follows_the_samples_is_a_chunk_or_a_fault(tmp_path):
-    with pytest.raises(KrrError, match="gives 4,000 bytes of samples, but 36,000 follow"):
-        read_audio(with_size(tmp_path / "a.wav", 4000))
+def test_chunks_may_follow_the_samples(tmp_path):
     path = with_size(tmp_path / "a.wav", 36000)
-    path.write_bytes(path.read_bytes() + b"LIST" + struct.pack("<I", 400) + 100 * b"INFO")
+    raw = path.read_bytes() + b"LIST" + struct.pack("<I", 400) + 100 * b"INFO"
+    path.write_bytes(raw[:4] + struct.pack("<I", len(raw) - 8) + raw[8:])
     assert_array_equal(read_audio(path)[0], SOUND)
 
 

@@ -96,8 +96,8 @@ def test_a_source_may_have_no_position(folder, tables):
 @pytest.mark.parametrize(
     ("name", "written"),
     [
-        ("Süd.wav", "Süd.wav".encode("cp850")),
-        ("зал.wav", "зал.wav".encode("cp1251")),
+        ("Süd.wav", "Süd.wav".encode("cp1252")),
+        ("зал.wav", "зал.wav".encode()),
         ("Su\N{COMBINING DIAERESIS}d.WAV", "süd.wav".encode()),
         ("a.wav", rb"C:\Users\me\a.wav"),
     ],
@@ -106,6 +106,12 @@ def test_file_names_from_another_computer(folder, name, written):
     sources = b"file,x,y,z\n" + written + b",1,0,0"
     data = read_data(folder({name: [[1], [2]]}, sources=sources, receivers=TWO))
     assert_array_equal(data.rir[:], [[[1], [2]]])
+
+
+def test_a_name_in_another_code_page_is_refused_with_the_remedy(folder):
+    sources = "file,x,y,z\nзал.wav,1,0,0".encode("cp1251")  # noqa: RUF001
+    with pytest.raises(KrrError, match=r"sources\.csv, line 2: .* save the table as UTF-8"):
+        read_data(folder({"зал.wav": [[1], [2]]}, sources=sources, receivers=TWO))
 
 
 @pytest.mark.parametrize(

@@ -174,5 +174,5 @@ def test_audio_that_is_cut_short_is_refused(tmp_path, container):
     soundfile.write(path, np.zeros(100), 8000, "PCM_16", format=container)
     assert read_audio(path)[0].shape == (100, 1)
     path.write_bytes(path.read_bytes()[:-2])
-    with pytest.raises(KrrError, match="promises 200 bytes of samples, and it holds 198"):
+    with pytest.raises(KrrError, match=r"dry\.wav is truncated"):
         read_audio(path)

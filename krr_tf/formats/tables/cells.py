@@ -67,8 +67,8 @@ _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>\d+[.,]?\d*|[.,]\d+|\d{1,3}(?:,\d{3})+\.\d*|\d{1,3}(?:\.\d{3})+,\d*)"
     r"(?P<exponent>[eE][+-]?\d+)?\s*(?P<unit>[A-Za-z]*|\N{DEGREE SIGN})"
 )
-# Dashes that word processors put for a minus; 0x96 is the en dash of the Windows code pages.
-_MINUS = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011\x96", "-"))
+# Dashes that word processors put for a minus.
+_MINUS = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011", "-"))
 _DIGIT_GROUPS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 
 

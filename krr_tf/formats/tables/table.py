@@ -18,7 +18,6 @@ class Table(NamedTuple):
     rows: list[Row]  # each with one cell a column
     header_line: int
     delimiter: str
-    legacy: bool  # in an unknown code page, decoded as Latin-1 so that its bytes can be had back
     headings: list[str]  # as written; none if the table has no header
 
     @property

@@ -1,7 +1,7 @@
 """From the bytes of a table, as an editor or a spreadsheet saved it, to a header and rows."""
 
-import codecs
 import csv
+import json
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -17,12 +17,9 @@ from krr_tf.formats.tables.table import Row, Table
 MAX_BYTES = 2**27
 _HEADER_WITHIN = 200  # lines
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A byte that is no Unicode is read as Windows would in the West, and marks of no width are dropped.
+_CHARACTERS = {0xDC00 + x: bytes([x]).decode("cp1252", "replace") for x in range(128, 256)}
+_CHARACTERS |= dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F], "")
 # Between spaces, a quoted cell is one cell, and so is a heading with its unit: x (mm).
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]])?)')
 # A line, or several where a quoted cell holds a line break.
@@ -43,8 +40,7 @@ class _Start(NamedTuple):
 
 def read_table(path: Path, needed: str = "x, y and z") -> Table:
     """`needed` names the headings that a message asks for."""
-    text, legacy = _decode(path)
-    lines = list(_records(text))
+    lines = list(_records(_decode(path)))
     start = _find_header(path, lines) or _assume_header(path, lines, needed)
     place, delimiter, columns, heading = start
     header_line = lines[place][0]
@@ -64,31 +60,22 @@ def read_table(path: Path, needed: str = "x, y and z") -> Table:
     if summary := next(filter(_SUMMARY.fullmatch, rows[-1].cells), None):
         raise KrrError(f"{path}, line {rows[-1].line}: '{summary}' is not a position. Delete it.")
     columns = _with_file_column(columns, rows)
-    table = Table(path, columns, rows, header_line, delimiter, legacy, heading or [])
+    table = Table(path, columns, rows, header_line, delimiter, heading or [])
     refuse_contradictions(table, remarks, repeats)
     return table
 
 
-def _decode(path: Path) -> tuple[str, bool]:
+def _decode(path: Path) -> str:
     check_file(path)
     with reading(path):
         check_limit(path, path.stat().st_size, MAX_BYTES, "bytes")
         raw = path.read_bytes()
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise KrrError(f"{path} is a workbook or an archive. Save the table as CSV.")
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-        if encoding is None and raw.count(0) > len(raw) // 4 and len(raw) % 2 == 0:
-            encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-        try:
-            text, legacy = raw.decode(encoding or "utf-8"), False
-        except UnicodeDecodeError:
-            text, legacy = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1"), True
-    text = text.rstrip("\x00\x1a")
+        text = raw.decode(json.detect_encoding(raw), "surrogateescape").rstrip("\x00\x1a")
     if "\x00" in text:
         raise KrrError(f"{path} is not a text file. Save the table as CSV.")
-    if not legacy:
-        text = unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\u200e\u200f]", "", text))
-    return text, legacy
+    return unicodedata.normalize("NFC", text.translate(_CHARACTERS))
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +12,13 @@ import soundfile
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_file
 from krr_tf.formats.files.guards import MAX_AT_ONCE, MAX_TOTAL, check_file, check_limit, reading
-from krr_tf.formats.wav.partial import refuse_joined, refuse_truncated, whole_mp3
-from krr_tf.formats.wav.streamed import UNKNOWN_FRAMES, blocks_of, open_sound
+from krr_tf.formats.wav.partial import (
+    UNKNOWN_FRAMES,
+    open_sound,
+    refuse_joined,
+    refuse_other_size,
+    whole_mp3,
+)
 
 MAX_CHANNELS = 1024  # of libsndfile
 BLOCK = 2**16  # frames of a long sound that are held at a time
@@ -32,10 +38,10 @@ def audio_header(path: Path, limit: int = MAX_AT_ONCE) -> AudioHeader:
     """The header of a sound file that holds all that it promises."""
     check_file(path)
     with reading(path), open_sound(path) as sound:
-        refuse_truncated(path, sound)
+        refuse_other_size(path, sound)
         frames = sound.frames
         if frames == UNKNOWN_FRAMES:
-            frames = sum(map(len, blocks_of(path, sound)))
+            frames = sum(map(len, islice(_blocks(sound), limit // BLOCK + 1)))
         if frames == 0:
             raise KrrError(f"{path} is empty: it has a header and no samples.")
         check_limit(path, frames * sound.channels, limit, "samples")
@@ -54,15 +60,15 @@ def read_samples(path: Path) -> np.ndarray:
     with reading(path), open_sound(path) as sound:
         if sound.format == "MP3":
             return whole_mp3(path)
-        _refuse_joined(path, sound)
+        refuse_joined(path, sound)
         if sound.frames == UNKNOWN_FRAMES:
-            return np.concatenate(list(blocks_of(path, sound)))
+            return np.concatenate(list(_blocks(sound)))
         return sound.read(sound.frames, dtype="float64", always_2d=True)
 
 
-def _refuse_joined(path: Path, sound: soundfile.SoundFile) -> None:
-    if sound.format not in ("WAV", "WAVEX", "RF64"):  # whose sizes have been compared
-        refuse_joined(path)
+def _blocks(sound: soundfile.SoundFile) -> Iterator[np.ndarray]:
+    while len(block := sound.read(BLOCK, dtype="float64", always_2d=True)):
+        yield block
 
 
 def read_audio(path: Path | str) -> tuple[np.ndarray, int]:
@@ -79,12 +85,11 @@ def read_blocks(path: Path) -> tuple[Callable[[], Iterator[np.ndarray]], AudioHe
         if sound.subtype not in _PLAIN:
             whole = read_audio(path)[0]
             return lambda: iter(np.split(whole, range(BLOCK, len(whole), BLOCK))), header
-        _refuse_joined(path, sound)
+        refuse_joined(path, sound)
 
     def blocks() -> Iterator[np.ndarray]:
         with reading(path), open_sound(path) as sound:
-            while len(block := sound.read(BLOCK, dtype="float64", always_2d=True)):
-                yield _finite(path, block)
+            yield from (_finite(path, block) for block in _blocks(sound))
 
     return blocks, header
 

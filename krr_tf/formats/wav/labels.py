@@ -12,8 +12,6 @@ from krr_tf.formats.tables.cells import is_number
 from krr_tf.formats.tables.positions import find_column
 from krr_tf.formats.tables.table import Table, header_error, row_error
 
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman")
-_CODE_PAGES_WIDE = ("cp932", "gbk", "cp949", "big5")
 IN_NAME = {
     "source": re.compile(r"(?<![a-z])(?:source|src|(?:loud)?speaker|spk|ls|s)[ _-]?(\d+)"),
     "receiver": re.compile(r"(?<![a-z])(?:receiver|rec|rcv|microphone|mic|r|m)[ _-]?(\d+)"),
@@ -34,18 +32,11 @@ def listed_files(table: Table, repeats: bool = False) -> list[Path]:
     lines: dict[Path, int] = {}
     paths = []
     for row, name in zip(table.rows, cells_under(table, "file"), strict=True):
-        spellings = {name}
-        if table.legacy:
-            # The code page is the one in which the name is that of a file.
-            pages = _CODE_PAGES + _CODE_PAGES_WIDE
-            spellings = {name.encode("latin-1").decode(page, "replace") for page in pages}
-        found = {path for text in spellings if (path := _locate(folder, text, known))}
-        if not found:
+        if not (path := _locate(folder, name, known)):
             cause = f"there is no file '{name}' in {folder}" if name else "the file is not named"
-            raise row_error(table, row, cause)
-        if len(found) > 1:
-            raise row_error(table, row, f"'{name}' fits several files. Save the table as UTF-8")
-        if (path := found.pop()) in lines and not repeats:
+            advice = ". If that is not its spelling, save the table as UTF-8" * (not name.isascii())
+            raise row_error(table, row, cause + advice)
+        if path in lines and not repeats:
             raise row_error(table, row, f"{path.name} is already listed on line {lines[path]}")
         lines[path] = row.line
         paths.append(path)
