@@ -9,7 +9,7 @@ from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import spiral
 from krr_tf.calibration.snapshots import Snapshots
 
-_WEAKEST = 0.02  # the least eigenvalue of a mode of the partners that is worth its noise
+_WEAKEST = 0.02  # the least eigenvalue of the partners that is worth its noise
 _ROWS, _COLUMNS = 96, 48  # the most of each, about
 _DIRECTIONS = 128  # of plane waves: over twice the positions of a patch
 
@@ -40,7 +40,7 @@ class Fields(NamedTuple):
 
 
 def fields_of(snapshots: Snapshots) -> Fields:
-    """Partners that are close repeat each other, so their independent modes take their place."""
+    """Partners that are close repeat each other, so their principal components take their place."""
     wavenumbers = 2 * np.pi * snapshots.frequencies / snapshots.sound_speed
     (count, size, _, frames), measured = snapshots.values.shape, snapshots.measured
     # Partners take turns over the frequencies, each with all others that have the same gaps.
@@ -53,9 +53,9 @@ def fields_of(snapshots: Snapshots) -> Fields:
         bins, members = np.flatnonzero((turns == label).any(1)), full[labels == label]
         partners = snapshots.partners[members]
         correlation = diffuse_correlation(wavenumbers[bins], cdist(partners, partners))
-        power, modes = np.linalg.eigh(correlation)
-        modes = modes.swapaxes(1, 2) * (power > _WEAKEST)[..., None]
-        mixed = (modes[:, None] @ snapshots.values[bins][:, :, members]).reshape(
+        power, vectors = np.linalg.eigh(correlation)
+        vectors = vectors.swapaxes(1, 2) * (power > _WEAKEST)[..., None]
+        mixed = (vectors[:, None] @ snapshots.values[bins][:, :, members]).reshape(
             len(bins), size, -1
         )
         order = np.argsort(-np.linalg.norm(mixed, axis=1), axis=1)[:, : 2 * columns]

@@ -69,15 +69,15 @@ def whiten(fields: Fields, correlation: np.ndarray, excess: np.ndarray | float =
     """Under K = `correlation` [R, n, n] and w = `excess` [n], with each row's likeliest lambda."""
     seen, rows = fields.seen, np.arange(len(fields.seen))
     scale, sizes = (seen / np.sqrt(excess))[..., None], seen.sum(1).clip(1)[:, None, None]
-    power, modes = np.linalg.eigh(scale * correlation * scale.swapaxes(1, 2))
-    modes, power = scale * modes, power.clip(0)[:, None] + _NOISES[:, None]
-    energy = 1 / power @ np.abs(_adjoint(modes) @ fields.values) ** 2 / sizes  # [R, lambda, C]
+    power, vectors = np.linalg.eigh(scale * correlation * scale.swapaxes(1, 2))
+    vectors, power = scale * vectors, power.clip(0)[:, None] + _NOISES[:, None]
+    energy = 1 / power @ np.abs(_adjoint(vectors) @ fields.values) ** 2 / sizes  # [R, lambda, C]
     used = energy[:, 0] > 0
     energy = np.where(used[:, None], energy, 1)
     determinant = np.log(power).sum(2) - np.outer(np.sum(~seen, 1), np.log(_NOISES))
     losses = used[:, None] * (sizes * np.log(energy) + determinant[..., None])
     best = losses.sum(2).argmin(1)
-    inverse = (modes / power[rows, best, None]) @ _adjoint(modes)
+    inverse = (vectors / power[rows, best, None]) @ _adjoint(vectors)
     covariance = correlation + _NOISES[best, None, None] * excess * np.eye(seen.shape[1])
     values = fields.values / np.sqrt(energy[rows, best, None])
     return Whitened(losses[rows, best], covariance, inverse, values, inverse @ values, used)

@@ -14,6 +14,7 @@ from krr_tf.fullband.selection import KEPT, MOST_VALUES
 from krr_tf.measurements.frames import PADDED, ROUNDING
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
+from krr_tf.posterior.prior import FEW
 from krr_tf.settings import Settings
 from krr_tf.solvers.dense import DENSE_PAIRS, fits_densely
 from krr_tf.system import machine, memory
@@ -82,7 +83,8 @@ def threads_for(size: Size, settings: Settings, plan: Plan) -> int:
 
 def model_bytes(size: Size) -> float:
     """The solved weights, and their copy as they are saved. Padding keeps few frames."""
-    sources, receivers = (_rank(side, size.wavenumbers) for side in size.grid)
+    whole = [len(side) if len(side) <= 2 * FEW else 0 for side in size.grid]  # has no skeleton
+    sources, receivers = map(np.maximum, whole, (_rank(x, size.wavenumbers) for x in size.grid))
     weights = np.sum(np.maximum(sources * receivers, min(size.pairs, DENSE_PAIRS)))
     return float(2 * 16 * min(size.frames, _OVERLAP) * weights)
 

@@ -52,7 +52,7 @@ def plan_of(problem: Problem, settings: Settings) -> Plan:
 
 
 def _grouped(problem: Problem) -> Kernel | None:
-    """Receivers split only into zones: a table of arrivals needs all that one of them holds."""
+    """Receivers split only into zones: a pattern of arrivals needs all that one of them holds."""
     (sources, receivers), site = problem.site.grid, problem.site
     # Where the two sides share positions, only the swapped twin is reciprocal.
     if site.pairs is not None or are_among(sources, receivers).any():

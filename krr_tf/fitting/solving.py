@@ -64,7 +64,7 @@ def _solution(
         signal=float(scale),
         white=float(white.sum()),
         noise=float(levels.noise.sum()) if framed else np.nan,
-        rough=float(misfit.sum()),
+        misfit=float(misfit.sum()),
         profile=by_bin / mean if mean else np.ones(len(by_bin)),
         nearness=tuple(exponent(site.layout, measured, x) for x in (reverberant, values)),
         zones=_zone_levels(site, values, measured),

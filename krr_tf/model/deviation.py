@@ -94,7 +94,7 @@ def standard_deviation(model: Model, grid: Grid, indices: np.ndarray) -> np.ndar
             near = _levels(model, number, exponents[number], zones, grid)
             for place in within[number]:
                 level = near * powers.profile[own := bins[place] - subband.start]
-                total = Variance(*parts).total(level * powers.signal, powers.white + powers.rough)
+                total = Variance(*parts).total(level * powers.signal, powers.white + powers.misfit)
                 variance[place] += subband.shares[own] * (factor * total + level * floor)
     sound = model.between_subbands(s.powers.total - s.powers.background for s in model.solutions)
     # Where nothing was played, the room may be as loud as anywhere else.

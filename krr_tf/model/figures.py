@@ -1,6 +1,6 @@
 """The error figures. At each subband, and for each `Place`:
 
-    error = c variance + max(c (white + rough) - noise, unshared sound)
+    error = c variance + max(c (white + misfit) - noise, unshared sound)
             + (untypical + changing) sound
     expected NMSE = error / sound
 
@@ -51,9 +51,9 @@ def with_figures(model: Model) -> Model:
 def _with_figures(model: Model, changing: np.ndarray) -> Model:
     """For a field of which the share `changing` [B, 1] differs from take to take."""
     hertz, trials = model.frequencies[model.centres], _validations(model)
-    total, background, signal, white, noise, rough = (
+    total, background, signal, white, noise, misfit = (
         np.array([[getattr(s.powers, name)] for s in model.solutions])
-        for name in ("total", "background", "signal", "white", "noise", "rough")
+        for name in ("total", "background", "signal", "white", "noise", "misfit")
     )
     sound = (total - background).clip(0)
     parts = _variances(model, hertz, np.c_[signal, white])
@@ -62,8 +62,9 @@ def _with_figures(model: Model, changing: np.ndarray) -> Model:
     ratios = trials.seen / (trials.field + trials.white + TINY)
     c = _pooled(_nearness(hertz, trials) + 1e-9, trials, ratios, 1)  # far from any, all count alike
     steady = np.where(np.isnan(noise), c * white, noise)  # one frame cannot tell them apart
-    unshared = _unshared(model, hertz, trials, np.nan_to_num(noise / (white + rough + TINY), nan=1))
-    modelled = (c * (white + rough) - steady).clip(0)
+    harmless = np.nan_to_num(noise / (white + misfit + TINY), nan=1)
+    unshared = _unshared(model, hertz, trials, harmless)
+    modelled = (c * (white + misfit) - steady).clip(0)
     unshared = (unshared * sound - modelled).clip(0)
     floors = modelled + unshared + _untypical(model) * sound
     # Left-out sources show how large that share is. A kernel's power is 1/2.
@@ -83,7 +84,7 @@ def _with_figures(model: Model, changing: np.ndarray) -> Model:
     known &= not model.calibration.unmodelled
     figures = Figures(
         factors=c,
-        floors=np.c_[floors, rough] + unheard,
+        floors=np.c_[floors, misfit] + unheard,
         errors=errors,
         means=np.nan_to_num(variance),
         expected_db=10 * np.log10(expected) + worst_db(model),

@@ -28,6 +28,8 @@ def migrated(records: dict[str, type], name: str, fields: Fields) -> Any:
         name = "Variances"
     if name == "Band" and "calibration" in fields:
         fields["variances"] = fields.pop("calibration")
+    if name == "Powers" and "rough" in fields:
+        fields["misfit"] = fields.pop("rough")
     if name == "Settings":
         fields.setdefault("calibrate", "off")
     if name == "Solution" and "gain" in fields:
@@ -57,7 +59,7 @@ def _solution(old: Fields) -> EarlierSolution:
         signal=old["signal"],
         white=old["noise"],
         noise=steady,
-        rough=old["floor"] if stated is None else 0.0,
+        misfit=old["floor"] if stated is None else 0.0,
         profile=old["profile"],
         nearness=old.get("nearness", (0.0, 0.0)),
     )

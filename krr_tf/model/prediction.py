@@ -23,9 +23,9 @@ from krr_tf.model.full_band import sound_of
 from krr_tf.model.graph import impulse_responses
 from krr_tf.model.outside import warn_outside
 from krr_tf.model.passband import passband_of, timing_of
-from krr_tf.model.paths import spectra_along
 from krr_tf.model.record import Model
 from krr_tf.model.runs import channels_on
+from krr_tf.model.trajectories import spectra_along
 from krr_tf.runtime import on_device, one_ahead, side_by_side
 from krr_tf.spatial.listener import MICROPHONE, Listener
 from krr_tf.system import memory

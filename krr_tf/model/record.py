@@ -18,7 +18,7 @@ from krr_tf.settings import Settings
 class Variances(NamedTuple):
     """The measurements have the covariance `signal` K + `noise` I + `floor` R, times y* A y / N.
 
-    That is beside the steady noise of a response. R is a rough field: it is correlated in space but
+    That is beside the steady noise of a response. R is the misfit: it is correlated in space but
     is no wave field, as at the edge of a shadow, so no kernel predicts it.
     """
 
@@ -70,7 +70,7 @@ class Powers(NamedTuple):
     signal: float  # the scale of the kernel
     white: float  # what no position shares with another, in the frames that hold sound
     noise: float  # the part of `white` that is steady; NaN if there is only one frame
-    rough: float  # a part that is correlated in space, but is no wave field
+    misfit: float  # a part that is correlated in space, but is no wave field
     profile: np.ndarray  # [n], the field's at each bin, over its mean
     nearness: tuple[float, ...]  # `nearness.exponent` of the reverberant sound, and of all
     zones: tuple[float, ...] = ()  # the sound in each zone, if there are several, over its mean

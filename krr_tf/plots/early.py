@@ -16,15 +16,15 @@ _TOGETHER = 3  # frames in one chart
 
 def early_panels(early: Early, hop: float, source: int = 0) -> list[Panel]:
     """For frames `hop` seconds apart. If each source has its own weights, those of `source`."""
-    table, panels = early.kernel.kernel, list[Panel]()
-    arrivals = table.arrivals
-    own = isinstance(table, Arrivals)
-    powers = table.powers[:, : len(arrivals), source] if own else table.powers.sum(2)
+    pattern, panels = early.kernel.kernel, list[Panel]()
+    arrivals = pattern.arrivals
+    own = isinstance(pattern, Arrivals)
+    powers = pattern.powers[:, : len(arrivals), source] if own else pattern.powers.sum(2)
     if len(arrivals) == 1:  # one microphone
         return []
     extents = np.linalg.svd(arrivals, compute_uv=False)
     times = [f"{1e3 * hop * number:.0f} ms" for number in early.frames]
-    whose = f", source {source}" if own and table.powers.shape[2] > 1 else ""
+    whose = f", source {source}" if own and pattern.powers.shape[2] > 1 else ""
     if len(extents) < 3 or extents[2] < 1e-9:
         curves = [(time, power / power.mean()) for time, power in zip(times, powers, strict=True)]
         return [
@@ -38,7 +38,7 @@ def early_panels(early: Early, hop: float, source: int = 0) -> list[Panel]:
         ]
     for time, power in zip(times, powers, strict=True):
         title = f"Arrivals around {time}{whose}"
-        # A plane of microphones hears both of its sides alike, so its table holds only one.
+        # A plane of microphones hears both of its sides alike, so its pattern holds only one.
         normal, directions = arrivals.mean(0), sphere_directions()
         if np.linalg.norm(normal) > 0.25:
             normal /= np.linalg.norm(normal)

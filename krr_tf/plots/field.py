@@ -93,7 +93,7 @@ def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -
 def _noise(model: Model, index: int) -> float:
     """Steady noise, and all else in a measurement that its neighbours do not share."""
     powers = [x.powers for x in model.solutions]
-    unshared = [x.background + np.nan_to_num(x.white - x.noise) + x.rough for x in powers]
+    unshared = [x.background + np.nan_to_num(x.white - x.noise) + x.misfit for x in powers]
     return float(np.sqrt(max(model.between_subbands(unshared)[index], 0)))
 
 

@@ -62,9 +62,9 @@ def _closest(expected: np.ndarray, observed: np.ndarray, parts: np.ndarray) -> n
     Its chi-square lies x . `observed` below that of x = 0.
     """
     parts = parts / np.sqrt(np.abs(np.sum(parts @ expected * parts, 1, keepdims=True)) + TINY)
-    powers, modes = np.linalg.eigh(parts @ expected @ parts.T)
+    powers, vectors = np.linalg.eigh(parts @ expected @ parts.T)
     roots = np.sqrt(powers.clip(1e-12))
-    return nnls(roots[:, None] * modes.T, modes.T @ parts @ observed / roots)[0] @ parts
+    return nnls(roots[:, None] * vectors.T, vectors.T @ parts @ observed / roots)[0] @ parts
 
 
 @graph

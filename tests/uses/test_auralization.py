@@ -7,7 +7,7 @@ from scipy.signal import fftconvolve
 
 import krr_tf
 from krr_tf.acoustics.geometry import Pairs
-from krr_tf.model import paths
+from krr_tf.model import trajectories
 from krr_tf.model.devices import typical_devices
 from krr_tf.model.prediction import responses_at_pairs
 from tests.rooms import RECEIVER, SOURCE, difference_db
@@ -86,12 +86,12 @@ def test_the_responses_along_a_path_are_those_at_its_points(model):
 
 
 def test_where_a_few_points_miss_the_field_on_a_path_all_are_taken(model, monkeypatch):
-    monkeypatch.setattr(paths, "_MISSED", 0.5)
+    monkeypatch.setattr(trajectories, "_MISSED", 0.5)
     path = Pairs(np.tile(SOURCE, (30, 1)), RECEIVER + np.outer(np.linspace(0, 0.1, 30), [1, 0, 0]))
     grid = krr_tf.predict(model, SOURCE, path.receivers, rir=True, typical=True).rir[:]
     pairs = typical_devices(*path)
     assert difference_db(np.array(list(responses_at_pairs(model, pairs)))[:, 0], grid[0]) < -80
-    monkeypatch.setattr(paths, "_ALLOWED", np.inf)
+    monkeypatch.setattr(trajectories, "_ALLOWED", np.inf)
     assert difference_db(np.array(list(responses_at_pairs(model, pairs)))[:, 0], grid[0]) > -40
 
 
