@@ -9,6 +9,7 @@ however many pairs there are.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -128,13 +129,28 @@ def _(system: Spectral, values: Tensor) -> Tensor:
 @inverse_rows.register
 def _(system: Spectral, pairs: Tensor, measured: Tensor) -> Tensor:
     bases, regs, gains, correction = system
-    if correction:
-        return solved_units(system, pairs, measured)
-    # Within the bases it is an operator of the same form as that of travelling waves.
-    weights = 2 * tf.linalg.matrix_transpose(gains - 1 / regs[:, None, None])
-    whole = matrix(Operator((TravellingWaves(weights, *bases, *bases),)))
-    diagonal = tf.linalg.diag_part(whole) + tf.cast(1 / regs[:, None], whole.dtype)
-    return tf.gather(tf.linalg.set_diag(whole, diagonal), pairs, axis=1)
+    few = partial(solved_units, system, pairs, measured)
+
+    def from_whole() -> Tensor:
+        # Within the bases it is an operator of the same form as that of travelling waves.
+        weights = 2 * tf.linalg.matrix_transpose(gains - 1 / regs[:, None, None])
+        whole = matrix(Operator((TravellingWaves(weights, *bases, *bases),)))
+        diagonal = tf.linalg.diag_part(whole) + tf.cast(1 / regs[:, None], whole.dtype)
+        rows = tf.gather(tf.linalg.set_diag(whole, diagonal), pairs, axis=1)
+        if not isinstance(correction, Twin):
+            return rows
+        (u, v), indices, inverse = correction
+        rank = tf.shape(u, indices.dtype)[2]
+        u, v = (tf.linalg.matrix_transpose(x) for x in (u, v))
+        u, v = tf.gather(u, indices // rank, axis=1), tf.gather(v, indices % rank, axis=1)
+        fields = tf.cast(gains, u.dtype)[:, None] * u[..., None] * v[:, :, None]
+        fields = merged(expand(bases, fields), 2)
+        amounts = tf.matmul(tf.gather(fields, pairs, axis=2), inverse, transpose_a=True)
+        return rows - amounts @ tf.math.conj(fields)
+
+    if isinstance(correction, Twin):
+        return tf.cond(2 * tf.size(pairs) > tf.size(measured[0]), from_whole, few)
+    return few() if correction else from_whole()
 
 
 @used.register

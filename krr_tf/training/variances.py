@@ -29,15 +29,9 @@ def estimate_variances(
 ) -> tuple[float, ...]:
     """By the method of moments. With `reg_is_noise`, lambda is the likeliest noise already."""
     count, *shape = examples.values.shape
-    draws = (
-        np.tile(np.eye(size).reshape(-1, *shape), (count, 1, 1, 1))
-        if (size := np.prod(shape)) <= _EXACT
-        else None
-    )
-    if draws is None:
-        draws = np.random.default_rng(seed).choice([-1, 1], (count, _DRAWS, *shape)) / np.sqrt(
-            _DRAWS
-        )
+    draws = np.random.default_rng(seed).choice([-1, 1], (count, _DRAWS, *shape)) / np.sqrt(_DRAWS)
+    if (size := np.prod(shape)) <= _EXACT:
+        draws = np.tile(np.eye(size).reshape(-1, *shape), (count, 1, 1, 1))
     radii = np.array([max(radius(side), 1e-9) for side in examples.grid])
     sums = (_moments(x.system, x.subbands, examples, mean, draws, radii) for x in parts)
     expected, observed = (np.sum(x, axis=0) for x in zip(*sums, strict=True))

@@ -12,7 +12,7 @@ from krr_tf.runtime import graph, tf
 from krr_tf.solvers import choice, conjugate_gradients, dense, primitives
 from krr_tf.solvers.operators import Operator, TravellingWaves
 from krr_tf.solvers.skeleton import skeleton
-from krr_tf.solvers.systems import inverse_times, is_solution, solve, used
+from krr_tf.solvers.systems import inverse_rows, inverse_times, is_solution, solve, used
 from tests.rooms import (
     KERNEL_CASES,
     box_field,
@@ -99,6 +99,17 @@ def test_a_lone_product_is_solved_in_closed_form(case, sources, k, device):
     assert method == "separable" and dual < -50 and field < -60
 
 
+@pytest.mark.parametrize("case", ["uniform", "directed"])
+@pytest.mark.parametrize("step", [1, 50], ids=["all", "few"])
+def test_rows_of_the_inverse_hold_the_twin(case, step, device):
+    grid, measured, pairs = small_grid(30, 24), np.ones((30, 24), bool), np.arange(0, 720, step)
+    prior, part = part_for(case, grid, measured)
+    assert part.method == "separable" and part.system.correction
+    (rows,) = graph(inverse_rows)(part.system, pairs, 1.0 * measured[None])
+    whole = np.linalg.inv(gram_of(prior.kernel.kernel, K, grid) + REG * np.eye(720))
+    assert difference_db(rows, whole[pairs]) < -60
+
+
 def test_coplanar_rings_round_a_square_are_solved_in_closed_form():
     """Most of the twin's correlations are zero."""
     turns, steps = np.arange(16) * np.pi / 8, np.linspace(-0.5, 0.5, 7)
@@ -168,6 +179,7 @@ def test_the_primitives_are_numpys(size, kind, device):
         (inverse, np.linalg.inv(whole)),
         (primitives.square(tf.constant(x)), x.conj().mT @ x),
         (primitives.product(tf.constant(x), tf.constant(whole)), x @ whole.mT),
+        (primitives.large_product(tf.constant(x[:, :3]), tf.constant(whole)), x[:, :3] @ whole.mT),
         (values, np.linalg.eigvalsh(whole)[:, ::-1]),
         (whole @ vectors.numpy(), vectors.numpy() * values.numpy()[:, None]),
     ]:
