@@ -38,7 +38,7 @@ class Examples(NamedTuple):
 
 class Objective(NamedTuple):
     name: str  # "loo" or "likelihood"
-    single: bool = False  # whether its matrices are in single precision, which is good to 1%
+    single: bool = False  # whether its matrices are in single precision
 
 
 class Evaluation(NamedTuple):
