@@ -110,5 +110,5 @@ def test_the_papers_estimator_is_not_calibrated(data):
 
 def test_the_report_draws_the_flaws(model, tmp_path):
     page = krr_tf.report(model, tmp_path / "report.html").read_text()
-    for text in ("Each source&#39;s delay", "Each receiver&#x27;s gain", "given position"):
+    for text in ("Each source&#39;s delay", "Each receiver&#39;s gain", "given position"):
         assert text in page
