@@ -98,12 +98,12 @@ def gpu() -> None:
         ask = partial(krr_tf.predict, model, sources[some], receivers[some], rir=True)
         _on_each(name, ask, lambda x: _level(x.rir))
     with tempfile.TemporaryDirectory() as folder:
-        krr_tf.export(model, folder, overwrite=True)
+        version = str(krr_tf.export(model, folder))
         pairs, loaded = {"source": sources[:1], "receiver": receivers[:1]}, {}
 
         def served(device: str) -> Any:
             with runtime.on_device(device):
-                loaded[device] = loaded.get(device) or runtime.tf.saved_model.load(folder)
+                loaded[device] = loaded.get(device) or runtime.tf.saved_model.load(version)
                 return loaded[device].signatures["serving_default"](**pairs)
 
         _on_each("the export's response", served, lambda x: _level(np.hypot(x["real"], x["imag"])))
