@@ -25,6 +25,7 @@ def calibrate(
     exclude_receivers: options.ExcludeReceivers = None,
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
+    microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
     overwrite: options.Overwrite = False,
@@ -35,7 +36,12 @@ def calibrate(
     from krr_tf.formats.writing import check_output
 
     raw = options.read_selected(
-        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel, sweep
+        data,
+        (sources, receivers),
+        (exclude_sources, exclude_receivers),
+        microphone=microphone,
+        pressure_channel=pressure_channel,
+        sweep=sweep,
     )
     protect_inputs(out, data, raw)
     rate, grid = getattr(raw, "sample_rate", None), (len(raw.sources), len(raw.receivers))

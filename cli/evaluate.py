@@ -14,6 +14,7 @@ def evaluate(
     receivers: options.Receivers = None,
     exclude_sources: options.ExcludeSources = None,
     exclude_receivers: options.ExcludeReceivers = None,
+    microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
     json: options.Json = False,
@@ -22,7 +23,12 @@ def evaluate(
     """Measure a model's error against data that it has not seen."""
     chosen = options.numbers(frequencies, "--frequencies")
     truth = options.read_selected(
-        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel, sweep
+        data,
+        (sources, receivers),
+        (exclude_sources, exclude_receivers),
+        microphone=microphone,
+        pressure_channel=pressure_channel,
+        sweep=sweep,
     )
     result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
     if json:

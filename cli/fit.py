@@ -60,6 +60,7 @@ def fit(
     receivers: options.Receivers = None,
     exclude_sources: options.ExcludeSources = None,
     exclude_receivers: options.ExcludeReceivers = None,
+    microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
     sound_speed: options.SoundSpeed = None,
@@ -81,7 +82,12 @@ def fit(
     """Learn a model from measurements, and say how far to trust it."""
     chosen = options.numbers(frequencies, "--frequencies")
     measurements = options.read_selected(
-        data, (sources, receivers), (exclude_sources, exclude_receivers), pressure_channel, sweep
+        data,
+        (sources, receivers),
+        (exclude_sources, exclude_receivers),
+        microphone=microphone,
+        pressure_channel=pressure_channel,
+        sweep=sweep,
     )
     protect_inputs(out, data, measurements)
     try:

@@ -23,11 +23,14 @@ def inspect(
     json: options.Json = False,
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
+    microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
 ) -> None:
     """Describe a model or measurements. Measurements are checked for common mistakes."""
-    subject = options.read_subject(path, pressure_channel, sweep)
+    subject = options.read_subject(
+        path, microphone=microphone, pressure_channel=pressure_channel, sweep=sweep
+    )
     summary = krr_tf.summarize(subject, sound_speed=sound_speed, temperature=temperature)
     if json:
         print_json(summary)

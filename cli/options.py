@@ -29,6 +29,10 @@ Temperature = Annotated[float | None, Option(help="In degrees Celsius, to set th
 Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="auto takes a GPU where there is one.")]
 Seed = Annotated[int, Option(min=0, help="The same seed repeats a run.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
+Microphone = Annotated[
+    str | None,
+    Option(metavar="KIND", help="omni, ambix, n3d, fuma, a-format, cardioid or rigid-sphere."),
+]
 PressureChannel = Annotated[
     bool,
     Option(
@@ -82,15 +86,15 @@ def band(text: str | None) -> tuple[float, float] | None:
     return low, high
 
 
-def read_subject(path: Path, pressure_channel: bool, sweep: Path | None) -> Any:
-    """The model or the measurements at `path`."""
+def read_subject(path: Path, **reading: Any) -> Any:
+    """The model or the measurements at `path`. `reading` are the options of `read_data`."""
     import krr_tf
     from krr_tf.model.folder import is_model_folder
 
     if not is_model_folder(path):
-        return krr_tf.read_data(path, pressure_channel=pressure_channel, sweep=sweep)
-    if sweep:
-        raise KrrError(f"{path} is a fitted model, not recordings. Leave out --sweep.")
+        return krr_tf.read_data(path, **reading)
+    for name in filter(reading.get, ("sweep", "microphone")):
+        raise KrrError(f"{path} is a fitted model, not recordings. Leave out --{name}.")
     return krr_tf.load(path)
 
 
@@ -98,13 +102,12 @@ def read_selected(
     path: Path,
     keep: tuple[str | None, ...],
     drop: tuple[str | None, ...],
-    pressure_channel: bool = False,
-    sweep: Path | None = None,
+    **reading: Any,
 ) -> Any:
     """The data, with the sources and receivers in `keep` that are not in `drop`."""
     import krr_tf
 
-    data, chosen = krr_tf.read_data(path, pressure_channel=pressure_channel, sweep=sweep), []
+    data, chosen = krr_tf.read_data(path, **reading), []
     if not any(x is not None for x in keep + drop):
         return data
     for name, kept, dropped in zip(("sources", "receivers"), keep, drop, strict=True):

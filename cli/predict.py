@@ -29,8 +29,10 @@ Yaw = Annotated[
 
 def predict(
     model: options.ModelPath,
-    sources: Annotated[Path, Option(metavar="CSV", help="Source positions, with columns x,y,z.")],
-    receivers: Annotated[Path, Option(metavar="CSV", help="Likewise, and yaw in degrees.")],
+    sources: Annotated[Path, Option(metavar="CSV", help="Columns x,y,z, and any yaw,pitch,roll.")],
+    receivers: Annotated[
+        Path, Option(metavar="CSV", help="Columns x,y,z, and any yaw in degrees.")
+    ],
     out: Annotated[
         Path,
         Option(
@@ -55,12 +57,12 @@ def predict(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Predict between every source and every receiver of two lists."""
-    from krr_tf.formats.tables.positions import read_listeners
+    from krr_tf.formats.tables.positions import read_listeners, read_sources
     from krr_tf.formats.writing import check_output
 
     chosen = options.numbers(frequencies, "--frequencies")
     protect_inputs(out, model, sources, receivers, hrtf)
-    starts, spatial = krr_tf.read_positions(sources), binaural or ambisonics is not None
+    (starts, angles), spatial = read_sources(sources), binaural or ambisonics is not None
     ends, turns = read_listeners(receivers) if spatial else (krr_tf.read_positions(receivers), None)
     fitted = krr_tf.load(model)
     rate = fitted.timing.sample_rate if fitted.timing else None
@@ -77,6 +79,7 @@ def predict(
         seed=seed,
         std=std,
         typical=typical,
+        source_angles=angles,
         ambisonics=ambisonics,
         binaural=binaural,
         hrtf=hrtf,
@@ -128,8 +131,8 @@ def auralize(
     check_file_output(out, overwrite)
     channels, header = read_blocks(dry)
     signal, rate = one_channel(channels), header.rate
-    (source_times, start, _), (receiver_times, end, turns) = (
-        _place(source, "--source", False),
+    (source_times, start, angles), (receiver_times, end, turns) = (
+        _place(source, "--source", True),
         _place(receiver, "--receiver", binaural or ambisonics is not None),
     )
     fitted = krr_tf.load(model)
@@ -149,6 +152,7 @@ def auralize(
         binaural=binaural,
         hrtf=hrtf,
         yaw=yaw if turns is None else yaw + turns,
+        source_angles=angles,
         device=device,
     )
     with atomic_file(out, overwrite) as scratch, closing(wet.blocks):
@@ -166,14 +170,17 @@ def auralize(
 
 
 def _place(text: str, option: str, turns: bool) -> tuple[Any, Any, Any]:
-    """Its times, if it has any, its positions and, if it `turns`, any yaw."""
+    """Any times, its positions and, if it `turns`, a source's angles or a listener's yaw."""
     import numpy as np
 
-    from krr_tf.formats.tables.positions import read_path, read_yaw
+    from krr_tf.formats.tables.positions import ANGLES, angles_in, read_path, read_yaw
+    from krr_tf.formats.tables.text import read_table
 
     if "," in text and not Path(text).exists():
         return None, np.array([options.vector(text, option)]), None
-    return *read_path(Path(text), turns), read_yaw(Path(text)) if turns else None
+    if option == "--source":
+        return *read_path(Path(text), ANGLES), angles_in(read_table(Path(text)), "source")
+    return *read_path(Path(text), ["yaw"] * turns), read_yaw(Path(text)) if turns else None
 
 
 def _channels(ambisonics: int | None, binaural: bool) -> str:

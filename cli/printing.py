@@ -110,6 +110,8 @@ def _print_layout(summary: dict[str, Any]) -> None:
     for number, zone in enumerate(summary["zones"], 1):
         where = f"within {zone['radius']:.3g} m of {_triple(zone['center'])}"
         print(f"  Zone {number}: {zone['receivers']}, {where}")
+    if summary["microphone"] != "omni":
+        print(f"Microphones: {summary['microphone']}")
     print(f"Sound speed: {summary['sound_speed']:.1f} m/s")
     if "sample_rate" in summary:
         print(

@@ -23,6 +23,7 @@ def report(
     receivers: options.Receivers = None,
     exclude_sources: options.ExcludeSources = None,
     exclude_receivers: options.ExcludeReceivers = None,
+    microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
     overwrite: options.Overwrite = False,
@@ -33,10 +34,14 @@ def report(
     keep, drop = (sources, receivers), (exclude_sources, exclude_receivers)
     if test is None and sweep:
         raise krr_tf.KrrError("--sweep is for recordings to test on. Give them with --test.")
-    if test is None and (pressure_channel or any(x is not None for x in keep + drop)):
+    if test is None and (microphone or pressure_channel or any(x is not None for x in keep + drop)):
         raise krr_tf.KrrError("Sources and receivers are selected from test data. Give --test.")
     truth = (
-        None if test is None else options.read_selected(test, keep, drop, pressure_channel, sweep)
+        None
+        if test is None
+        else options.read_selected(
+            test, keep, drop, microphone=microphone, pressure_channel=pressure_channel, sweep=sweep
+        )
     )
     protect_inputs(out, model, test, truth)
     check_file_output(out, overwrite)

@@ -23,6 +23,7 @@ def parameters(
     out: Annotated[
         Path | None, Option(metavar="FILE", help=".csv or .npz. By default they are printed.")
     ] = None,
+    microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
     device: options.Device = "auto",
@@ -32,7 +33,9 @@ def parameters(
     if out:
         protect_inputs(out, model, sources, receivers, sweep)
     places = (None if x is None else krr_tf.read_positions(x) for x in (sources, receivers))
-    subject = options.read_subject(model, pressure_channel, sweep)
+    subject = options.read_subject(
+        model, microphone=microphone, pressure_channel=pressure_channel, sweep=sweep
+    )
     found = krr_tf.parameters(subject, *places, out=out, overwrite=overwrite, device=device)
     if out:
         print("Wrote {}: {} x {} pairs in {} octaves.".format(out, *found.level_db.shape))

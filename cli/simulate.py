@@ -48,6 +48,11 @@ def simulate(
     fixed_sources: Annotated[
         bool, Option("--fixed-sources", help="Test at the same sources; a count lines the walls.")
     ] = False,
+    microphone: options.Microphone = None,
+    order: Annotated[int, Option(help="Of an Ambisonic microphone.")] = 1,
+    directivity: Annotated[
+        float, Option(help="D: a loudspeaker of pattern 1 - D + D cos, turned at random.")
+    ] = 0.0,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate a box-shaped room. The defaults are the paper's, at 100:1600:100 Hz."""
@@ -88,6 +93,9 @@ def simulate(
         warming=warming,
         zones=None if zones is None else _array(zones),
         fixed_sources=fixed_sources,
+        microphone=microphone or "omni",
+        order=order,
+        directivity=directivity,
     )
     for path, data in zip(paths, sets, strict=True):
         krr_tf.write_data(data, path, overwrite=overwrite)

@@ -5,7 +5,7 @@ import os
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -237,7 +237,17 @@ def in_steps(
 
 def take(record: Any, indices: Tensor) -> Any:
     """These rows of each of its tensors."""
-    return tf.nest.map_structure(lambda x: tf.gather(x, indices), record)
+    return tf.nest.map_structure(lambda x: x if x is None else tf.gather(x, indices), record)
+
+
+def part_of(record: Any, some: Any) -> Any:
+    """Each of its arrays or tensors, indexed by `some`."""
+    return tf.nest.map_structure(lambda x: x if x is None else x[some], record)
+
+
+def end_to_end(records: Iterable[Any]) -> Any:
+    """One record of their arrays."""
+    return tf.nest.map_structure(lambda *x: x[0] if x[0] is None else np.concatenate(x), *records)
 
 
 def as_complex(x: Tensor) -> Tensor:

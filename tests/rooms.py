@@ -121,5 +121,7 @@ def field_of(kernel, wavenumber, left, right, weights):
 
 
 def direct_field(wavenumber, offsets, gain, quadrupole):
-    terms = direct_terms(np.array([wavenumber]), offsets.reshape(1, 1, -1, 3))
+    terms = direct_terms(
+        np.array([wavenumber]), Grid(np.zeros((1, 1, 3)), offsets.reshape(1, -1, 3))
+    )
     return terms.reshape(*offsets.shape[:-1], 10) @ np.r_[gain, quadrupole.ravel()]

@@ -7,7 +7,7 @@ from typing import Any
 from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.calibration.correction import corrected
 from krr_tf.calibration.record import Calibration
-from krr_tf.calibration.search import examine
+from krr_tf.calibration.search import as_found, examine
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.records import Record
 
@@ -44,6 +44,8 @@ def calibrated(
     calibration, diagnosis = examine(data, speed)
     if not diagnosis.measured.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
+    if calibration.misread:
+        raise KrrError(calibration.misread)
     for doubt in diagnosis.warnings:
         warnings.warn(doubt, KrrWarning, stacklevel=3)
     changes: dict[str, Any] = {
@@ -53,4 +55,4 @@ def calibrated(
     }
     if sound_speed is not None or temperature is not None:
         changes["sound_speed"] = speed
-    return replace(corrected(data, calibration), **changes), calibration
+    return replace(corrected(as_found(data, calibration), calibration), **changes), calibration

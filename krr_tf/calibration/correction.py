@@ -14,11 +14,13 @@ from krr_tf.calibration.record import (
     has_factors,
     uncalibrated,
 )
+from krr_tf.measurements.microphones import in_each_channel
 from krr_tf.measurements.records import (
     ImpulseResponses,
     LazyResponses,
     Record,
     TransferFunctions,
+    channel_count,
     select,
 )
 from krr_tf.system import machine
@@ -35,6 +37,11 @@ def corrected(data: Record, calibration: Calibration) -> Record:
     sides = calibration.sources, calibration.receivers
     if not changes_anything(calibration):
         return data
+    if (count := channel_count(data)) > 1:
+        each = np.arange(len(data.receivers)).repeat(count)
+        levels = None if calibration.levels is None else calibration.levels[:, each]
+        calibration = calibration._replace(receivers=sides[1].take(each), levels=levels)
+        return in_each_channel(corrected, data, calibration)
     scale = np.where(sides[0].left_out[:, None] | sides[1].left_out, np.nan, 1.0)
     if calibration.levels is not None:
         scale /= calibration.levels

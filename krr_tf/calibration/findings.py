@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from krr_tf.acoustics.groups import zones_of
+from krr_tf.acoustics.microphones import RIGID
 from krr_tf.calibration.patches import are_dense
 from krr_tf.calibration.record import (
     DECIBELS,
@@ -115,11 +116,22 @@ def normalised_warning(what: str) -> str:
     )
 
 
-def unmodelled_warning(kind: str) -> str:
+def recognised_warning(kind: str) -> str:
+    seen = "microphones on a rigid sphere" if kind == RIGID else "cardioids that face outwards"
     return (
-        f"the receivers seem to be {kind}, so their responses are not the pressure in open air. "
-        "krr-tf does not model such an array: it corrects nothing, and cannot say how far a "
-        "prediction is from the pressure."
+        f"the receivers seem to be {seen}, so they are modelled as such, and predictions are of "
+        f"the pressure in open air. --microphone {kind} says so, and --microphone omni denies it. "
+        f"{_CORRECTED}"
+    )
+
+
+def turned_warning(indices: np.ndarray, degrees: np.ndarray, mirrored: str) -> str:
+    """Or else the axis named `mirrored` is, if any."""
+    doubt = f", unless its {mirrored} axis is mirrored, which so few directions cannot tell"
+    size = "is turned by" if len(indices) == 1 else "are turned by up to"
+    return (
+        f"by the direct sound, {listed('receiver', indices)} {size} {degrees.max():.0f} degrees "
+        f"from the angles that were given{doubt * bool(mirrored)}. {_CORRECTED}"
     )
 
 
@@ -167,6 +179,7 @@ def describe_calibration(calibration: Calibration) -> dict[str, Any]:
         "notes": list(calibration.notes),
         "warnings": list(calibration.warnings),
         "unmodelled": calibration.unmodelled,
+        "receiver_angles": None if calibration.angles is None else calibration.angles.tolist(),
         "response_frequencies": KNOTS.tolist(),
     }
     for role, errors in zip(ROLES, calibration.errors, strict=True):

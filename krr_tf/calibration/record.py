@@ -51,8 +51,14 @@ class Calibration(NamedTuple):
     errors: tuple[Errors, Errors]  # of the sources and of the receivers
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    unmodelled: str = ""  # the kind of array, if the receivers are not pressure in open air
+    unmodelled: str = ""  # before format 6: the kind of an array that was taken for plain ones
     unshared: float = 0.0  # the share of a take's sound that is in no other, if that is large
+    microphone: str = ""  # the kind that the receivers turned out to be, where none was given
+    angles: np.ndarray | None = (
+        None  # [M, 3], degrees: their true ones, if not those that were given
+    )
+    capsules: float = 0.0  # m, the radius of A-format, if it showed
+    misread: str = ""  # the warning that the channels are not what they were given as
 
     def of(self, role: Role) -> Flaws:
         return self.sources if role == "source" else self.receivers

@@ -6,14 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.microphones import CAPSULE_RADIUS
+from krr_tf.acoustics.polar import Rig
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.calibration.record import Calibration
-from krr_tf.fitting.problem import Problem
+from krr_tf.calibration.search import are_turned
+from krr_tf.fitting.problem import Problem, Site
 from krr_tf.fullband.analysis import analyse
+from krr_tf.fullband.encoding import in_open_air
 from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.ends import between_zeros
 from krr_tf.measurements.frames import Subband
 from krr_tf.measurements.frequencies import describe_frequencies
+from krr_tf.measurements.microphones import pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.spectra import runs_of
 from krr_tf.model.figures import with_figures
@@ -39,11 +44,13 @@ class Learned(NamedTuple):
 def assemble(
     data: Data,
     problem: Problem,
+    solved: Site,
     settings: Settings,
     learned: Learned,
     notes: list[str],
     doubts: list[str],
 ) -> Model:
+    """`problem` is that of the positions, and `solved` the site of their channels."""
     model = Model(
         settings=settings,
         frequencies=problem.frequencies[:: problem.padding],
@@ -66,6 +73,8 @@ def assemble(
         located=problem.site.grid,
         figures=Figures._make([np.zeros(0)] * len(Figures._fields)),  # they follow from the rest
         padding=problem.padding,
+        rig=Rig(solved.grid, solved.polars) if any(solved.polars) else None,
+        microphone=data.microphone or "omni",
     )
     model = with_figures(model)
     return model._replace(own_loudspeakers=keeps_loudspeakers(model))
@@ -80,8 +89,11 @@ def full_band_of(
         return None
     assert isinstance(given, ImpulseResponses)  # a correction rings on into its zeros
     located = Grid(calibration.sources.located, calibration.receivers.located)
-    span = between_zeros(given, alive)
-    return analyse(data, located, alive, problem.site.sound_speed, problem.frequencies[-1], span)
+    span, speed = between_zeros(pressure_of(given), alive), problem.site.sound_speed
+    heard = in_open_air(
+        data, located, alive, speed, are_turned(data), calibration.capsules or CAPSULE_RADIUS
+    )
+    return analyse(heard, speed, problem.frequencies[-1], span)
 
 
 def stalled_warnings(problem: Problem, learned: Learned) -> list[str]:

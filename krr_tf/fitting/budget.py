@@ -13,6 +13,7 @@ from krr_tf.fitting.spacing import WIDEST
 from krr_tf.fullband.selection import KEPT, MOST_VALUES
 from krr_tf.measurements.frames import PADDED, ROUNDING
 from krr_tf.measurements.frequencies import describe_frequencies
+from krr_tf.measurements.microphones import by_channel, is_plain
 from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, are_scattered
 from krr_tf.posterior.prior import FEW
 from krr_tf.settings import Settings
@@ -30,21 +31,27 @@ class Size(NamedTuple):
     wavenumbers: np.ndarray  # [F]
     pairs: int  # that are solved: fewer than the grid's if they are listed
     frames: int  # the most of one subband
+    plain: bool = True  # whether its receivers are
 
 
 def size_of(request: Request, framed: bool) -> Size:
     """An upper bound, from before the data has been read."""
-    data, hertz = request.data, request.frequencies
+    data, hertz = by_channel(request.data), request.frequencies
+    plain = is_plain(request.data)
     if isinstance(data, TransferFunctions):
         present = ~np.isnan(data.atf[0])
     else:
         present = getattr(data.rir, "present", None)
     pairs = len(data.sources) * len(data.receivers)
-    if present is not None and are_scattered(present) and present.sum() <= MOST_PAIRS:
+    if present is not None and are_scattered(present) and present.sum() <= MOST_PAIRS and plain:
         pairs = int(present.sum())
     frames = int(_OVERLAP * PADDED * np.sum(hertz < hertz[0] + WIDEST)) if framed else 1
     return Size(
-        Grid(data.sources, data.receivers), 2 * np.pi * hertz / request.sound_speed, pairs, frames
+        Grid(data.sources, data.receivers),
+        2 * np.pi * hertz / request.sound_speed,
+        pairs,
+        frames,
+        plain,
     )
 
 
@@ -59,7 +66,7 @@ def require_memory(
         )  # an inverse and a root for each, held together
     worker = _PROCESS + _GRAPHS + task
     if isinstance(request.data, ImpulseResponses):  # the full band, while it is analysed
-        samples = size.pairs * request.data.rir.shape[2]
+        samples = size.pairs * request.data.rir.shape[-1]
         task += 16.0 * max(2 * min(samples, MOST_VALUES), samples * min(KEPT[0] / size.pairs, 1))
     work = 0 if scheduler else workers * worker if workers else task
     memory.require(
@@ -84,6 +91,7 @@ def threads_for(size: Size, settings: Settings, plan: Plan) -> int:
 def model_bytes(size: Size) -> float:
     """The solved weights, and their copy as they are saved. Padding keeps few frames."""
     whole = [len(side) if len(side) <= 2 * FEW else 0 for side in size.grid]  # has no skeleton
+    whole[1] = whole[1] if size.plain else len(size.grid.receivers)
     sources, receivers = map(np.maximum, whole, (_rank(x, size.wavenumbers) for x in size.grid))
     weights = np.sum(np.maximum(sources * receivers, min(size.pairs, DENSE_PAIRS)))
     return float(2 * 16 * min(size.frames, _OVERLAP) * weights)
@@ -91,7 +99,7 @@ def model_bytes(size: Size) -> float:
 
 def task_bytes(size: Size, parts: list[str]) -> float:
     """The work of learning one kernel, or of solving the highest subband."""
-    grid, wavenumbers, pairs, frames = size
+    grid, wavenumbers, pairs, frames, _ = size
     s, r = (_rank(side, wavenumbers).max() for side in grid)
     dense = 50 * min(pairs, 6000) ** 2  # a matrix, its copies and its Kronecker factors
     if frames > 1 and pairs <= DENSE_PAIRS:  # a factor for each lambda, and each early frame

@@ -58,6 +58,8 @@ def early_plan(
     site, subbands, frames = problem.site, plan.subbands, plan.subbands[-1].frames
     if settings.kernel != "specular" or site.pairs is not None or problem.timing is None:
         return None
+    if site.polars.sources:  # a pattern of waves cannot turn with its loudspeaker
+        return None
     duration = problem.padding * problem.timing.length / problem.timing.sample_rate
     wavenumbers = 2 * np.pi * problem.frequencies[[x.centre for x in subbands]] / site.sound_speed
 

@@ -10,20 +10,24 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import wavenumber_of
 from krr_tf.fitting.problem import Site
+from krr_tf.kernels.channels import Both, channels_at
 from krr_tf.kernels.reciprocity import Tabulated, tabulated
+from krr_tf.kernels.uniform import diffuse_between
 from krr_tf.measurements.ends import exposure_of
 from krr_tf.measurements.frames import Subband, to_frames
-from krr_tf.measurements.noise import Levels, frame_levels
+from krr_tf.measurements.noise import Levels, channel_scales, frame_levels
 from krr_tf.model.record import Band, Early
 from krr_tf.posterior.answers import Posterior, posteriors
 from krr_tf.posterior.prior import Prior
 from krr_tf.posterior.probes import Probes
+from krr_tf.runtime import end_to_end, graph
 from krr_tf.solvers.gaussian import Folds
 
 # About this share of a frame is no wave field of its own subband, as it spans the frequencies up to
 # the next. A pattern would be learned from that, and ever more slowly the smaller lambda is.
 _LEAKAGE = 1e-3
 _LIKE = 5.0  # lambdas within this ratio share one, which costs under 0.1 dB
+_diffuse = graph(diffuse_between)
 
 
 class Bins(NamedTuple):
@@ -42,14 +46,22 @@ class Frames(NamedTuple):
     values: np.ndarray  # [T, L, M], 0 where not measured
     measured: np.ndarray  # [L, M]
     levels: Levels
+    channels: Both  # a batch of one
+    scales: np.ndarray | None  # [M], by which the receivers' channels and `values` are multiplied
 
 
 def frames_of(site: Site, bins: Bins) -> Frames:
     k, measured = wavenumber_of(bins.frequency, site.sound_speed), ~np.isnan(bins.values).any(0)
     values = to_frames(bins.subband, np.where(measured, bins.values, 0))
     exposure = exposure_of(site.ends, bins.subband, bins.frequency)
-    levels = frame_levels(values, measured, site.layout, k, exposure)
-    return Frames(bins.subband, k, values, measured, levels)
+    scales, batch = None, np.array([k])
+    if polar := site.polars.receivers:
+        amounts, powers = np.abs(polar.at(batch)[0, :, 0]), polar.powers(batch)[0]
+        values *= (scales := channel_scales(values, measured, amounts, powers, exposure))
+    channels = channels_at(site.layout, site.polars, batch, 1.0 if scales is None else scales)
+    correlations = [x and _diffuse(batch, x, x)[0] for x in channels]
+    levels = frame_levels(values, measured, site.layout, k, exposure, correlations)
+    return Frames(bins.subband, k, values, measured, levels, channels, scales)
 
 
 class Estimator(NamedTuple):
@@ -81,7 +93,7 @@ def prior_of(kernel: Tabulated, site: Site, subbands: Sequence[Frames]) -> Prior
     k, measured = (
         np.array(x) for x in zip(*((x.wavenumber, x.measured) for x in subbands), strict=True)
     )
-    return Prior(kernel, k, site.layout, measured)
+    return Prior(kernel, k, site.layout, measured, None, end_to_end(x.channels for x in subbands))
 
 
 def solved(

@@ -5,18 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.free_field import wavenumber_of
-from krr_tf.acoustics.geometry import Grid, Layout, Pairs, are_among, neighbour_gap, radius, span
+from krr_tf.acoustics.geometry import Grid, are_among, neighbour_gap, radius, span
 from krr_tf.acoustics.groups import LINK, groups_of, largest_zone, linked, members, zones_of
 from krr_tf.acoustics.subsets import evenly, patch, subset_sizes
-from krr_tf.fitting.problem import Problem, Site, direct_path_on, reverberant
+from krr_tf.fitting.estimator import Bins, Frames, frames_of
+from krr_tf.fitting.problem import Problem, Site, reverberant
 from krr_tf.fitting.spacing import choose_centres
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.catalog import resolved_up_to
+from krr_tf.kernels.channels import with_channels
 from krr_tf.kernels.grouped import falls_apart, grouped_kernel
-from krr_tf.measurements.ends import Exposure, exposure_of
-from krr_tf.measurements.frames import ROUNDING, Subband, from_frames, subbands_at, to_frames
-from krr_tf.measurements.noise import frame_levels
-from krr_tf.runtime import TINY
+from krr_tf.measurements.frames import ROUNDING, Subband, from_frames, subbands_at
+from krr_tf.posterior.direct import direct_paths
+from krr_tf.runtime import TINY, end_to_end
 from krr_tf.settings import Settings
 from krr_tf.training.objectives import Examples
 
@@ -129,16 +130,16 @@ def _learning_sizes(grid: Grid) -> tuple[int, int]:
     return subset_sizes(len(grid.sources), len(grid.receivers), _LEARNING_PAIRS)
 
 
-def patch_of(site: Site, parts: list[str], top: float) -> tuple[Layout, Selection]:
+def patch_of(site: Site, parts: list[str], top: float) -> tuple[Site, Selection]:
     """Large arrays give way to a patch that is dense enough to tell the noise from the field."""
-    layout = site.layout
-    if isinstance(layout, Pairs):
-        off_centre = sum(np.sum((side - side.mean(0)) ** 2, 1) for side in layout)
+    if site.pairs is not None:
+        off_centre = sum(np.sum((side - side.mean(0)) ** 2, 1) for side in site.layout)
         some = np.sort(np.argsort(off_centre, kind="stable")[: _learning_pairs(site, parts)])
-        return layout.take(some), (some,)
+        return site._replace(pairs=(site.pairs[0][some], site.pairs[1][some])), (some,)
     spacing = 0.45 * site.sound_speed / max(top, 1e-9)
-    chosen = list(map(_zone_patches, layout, _learning_sizes(layout), (spacing, spacing)))
-    return layout.take(*chosen), np.ix_(*chosen)
+    chosen = list(map(_zone_patches, site.grid, _learning_sizes(site.grid), (spacing, spacing)))
+    part = site._replace(grid=site.grid.take(*chosen), polars=site.polars.take(*chosen))
+    return part, np.ix_(*chosen)
 
 
 def _zone_patches(positions: np.ndarray, count: int, spacing: float) -> np.ndarray:
@@ -153,22 +154,21 @@ def _zone_patches(positions: np.ndarray, count: int, spacing: float) -> np.ndarr
 def examples_at(problem: Problem, settings: Settings, plan: Plan, indices: np.ndarray) -> Examples:
     """The measurements at the frequencies with these `indices`, each scaled to unit power."""
     frequencies = problem.frequencies[indices]
-    layout, chosen = patch_of(problem.site, settings.parts, frequencies[-1])
-    wavenumbers = 2 * np.pi * frequencies / problem.site.sound_speed
-    found = []
-    for index, hertz, k in zip(indices, frequencies, wavenumbers, strict=True):
+    site, chosen = patch_of(problem.site, settings.parts, frequencies[-1])
+    wavenumbers, found, channels = 2 * np.pi * frequencies / site.sound_speed, [], []
+    for index, hertz in zip(indices, frequencies, strict=True):
         subband = _centred_on(int(index), plan.subbands, len(problem.frequencies))
-        bins = reverberant(problem, subband.bins)[:, *chosen]
-        exposure = exposure_of(problem.site.ends, subband, hertz)
-        found.append(_sound_at_centre(subband, bins, layout, k, exposure))
-    measured, values, noise = map(np.array, zip(*found, strict=True))
+        bins = Bins(subband, hertz, reverberant(problem, subband.bins)[:, *chosen])
+        found.append(_sound_at_centre(frames := frames_of(site, bins)))
+        channels.append(frames.channels)
+    (measured, values, noise), both = map(np.array, zip(*found, strict=True)), end_to_end(channels)
     directs = np.zeros_like(values)
     if settings.direct == "fitted":
-        directs = measured * np.stack([direct_path_on(layout, k) for k in wavenumbers])
+        directs = measured * direct_paths(wavenumbers, with_channels(site.layout, both))
     size = np.sqrt((np.abs(values) ** 2).sum((1, 2)) / measured.sum((1, 2)).clip(1))
     usable = (size > 0) & (measured.sum((1, 2)) > 2)
     values /= np.where(usable, size, 1)[:, None, None]
-    return Examples(layout, *(x[usable] for x in (measured, wavenumbers, values, directs, noise)))
+    return Examples(site.layout, measured, wavenumbers, values, directs, noise, both).take(usable)
 
 
 def _centred_on(index: int, subbands: list[Subband], count: int) -> Subband:
@@ -179,14 +179,9 @@ def _centred_on(index: int, subbands: list[Subband], count: int) -> Subband:
     return subbands_at(index + step * np.arange(-2, 3), rounded=True)[2]
 
 
-def _sound_at_centre(
-    subband: Subband, bins: np.ndarray, layout: Layout, wavenumber: float, exposure: Exposure | None
-) -> tuple[np.ndarray, np.ndarray, float]:
+def _sound_at_centre(frames: Frames) -> tuple[np.ndarray, np.ndarray, float]:
     """The measured pairs, the central bin less the frames of noise, and the noise as a lambda."""
-    measured = ~np.isnan(bins).any(0)
-    frames = to_frames(subband, np.where(measured, bins, 0))
-    levels = frame_levels(frames, measured, layout, wavenumber, exposure)
-    kept = np.flatnonzero(levels.sound)
-    values = from_frames(subband, frames[kept], kept)[subband.centre - subband.start]
+    subband, levels, kept = frames.subband, frames.levels, np.flatnonzero(frames.levels.sound)
+    values = from_frames(subband, frames.values[kept], kept)[subband.centre - subband.start]
     # A kernel's power is 1/2.
-    return measured, values, 0.5 * levels.white.sum() / (levels.sound.sum() + TINY)
+    return frames.measured, values, 0.5 * levels.white.sum() / (levels.sound.sum() + TINY)

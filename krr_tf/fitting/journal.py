@@ -23,6 +23,7 @@ from krr_tf.model.storage import (
     write_model,
     write_record,
 )
+from krr_tf.training.loudspeaker import Pattern
 
 _IDENTITY, _FORMAT = "run.json", "format_version"
 _UNSTATED = {"--calibrate": "off", "--thorough": False, "--walls": None}  # by finished formats 1-4
@@ -45,7 +46,7 @@ class Journal:
         ):
             return None
         try:
-            return read_record(path, (Room,))
+            return read_record(path, (Room, Pattern))
         except KrrError:  # damaged since it was written: it is simply made again
             return None
 

@@ -17,6 +17,9 @@ from krr_tf.posterior.folds import Place, folds_of
 from krr_tf.runtime import TINY
 from krr_tf.solvers.gaussian import Folds
 
+# Of its subbands' power. Bins with less, as beyond a filter's edge, err by what leaks into them.
+_STOP_BAND = 0.03
+
 
 class Trial(NamedTuple):
     frequency: float  # Hz, the mean of the bins
@@ -39,7 +42,8 @@ def prepare(site: Site, trials: Sequence[Trial]) -> Prepared:
         np.any([x.measured for x in frames.values()], 0),
         min(len(x.bins) for x in trials),
     )
-    return Prepared(trials, frames, folds_of(site.layout, measured, bins))
+    stations = site.polars.receivers.stations if site.polars.receivers else None
+    return Prepared(trials, frames, folds_of(site.layout, measured, bins, stations))
 
 
 class Residuals(NamedTuple):
@@ -123,7 +127,7 @@ def sounds_of(prepared: Prepared) -> list[Sound]:
         )
         power = np.sum(np.abs(spectra) ** 2) / len(trial.bins) / max(subbands[0].measured.sum(), 1)
         usual = sum(_share(trial, x) * x.levels.total[y].sum() for x, y in heard)
-        return Sound(trial.frequency, float(power), power / (usual + TINY))
+        return Sound(trial.frequency, float(max(power, _STOP_BAND * usual)), power / (usual + TINY))
 
     return list(map(sound, prepared.trials))
 

@@ -152,14 +152,21 @@ def multiplicative(settings: Settings) -> bool:
 
 def _systems(band: Band, examples: Examples) -> list[Part]:
     """One for each frequency, in order."""
-    prior = Prior(tabulated(band.kernel), examples.wavenumbers, examples.grid, examples.measured)
+    prior = Prior(
+        tabulated(band.kernel),
+        examples.wavenumbers,
+        examples.grid,
+        examples.measured,
+        None,
+        examples.channels,
+    )
     return list(parts_of(prior, (band.reg + examples.noise)[:, None], 32, single=True))
 
 
 def _mean(band: Band, examples: Examples, settings: Settings) -> Mean:
     variance = 0.0 if settings.direct == "fitted" else None
     return direct_mean(
-        band.kernel, examples.wavenumbers, examples.grid, examples.measured, variance
+        band.kernel, examples.wavenumbers, examples.heard, examples.measured, variance
     )[0]
 
 
@@ -213,5 +220,6 @@ def _likeliest_grouped(kernel: Kernel, examples: Examples, settings: Settings) -
     """Sources that are more than a few are one loudspeaker that was moved."""
     sources, receivers, _ = kernel.kernel
     plain, unlike = grouped_kernel(sources, receivers), 1 < len(sources.positions) <= 2 * FEW
+    unlike &= not examples.channels[0]
     own, reg = likeliest(plain, examples, settings.reg, unlike)
     return _untrained(grouped_kernel(sources, receivers, own), reg)

@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from krr_tf.acoustics.free_field import monopole, refuse_coincident, wavenumber_of
-from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, offsets_of, shape_of
+from krr_tf.acoustics.free_field import refuse_coincident
+from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, shape_of
 from krr_tf.acoustics.groups import regions_of
+from krr_tf.acoustics.polar import Polar, Polars
 from krr_tf.calibration.record import Calibration
 from krr_tf.errors import KrrError
 from krr_tf.fitting.spacing import widest_step
+from krr_tf.kernels.channels import channels_at, with_channels
 from krr_tf.measurements.checks.channels import repeats
-from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.ends import Ends, ends_of
 from krr_tf.measurements.frames import PADDED, padded_bins
 from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered, as_column
 from krr_tf.measurements.spectra import runs_of, spectra_of
 from krr_tf.model.record import Timing
+from krr_tf.posterior.direct import direct_paths
 from krr_tf.settings import Settings
 
 MOST_PAIRS = 6000  # that are solved as a list
@@ -37,6 +39,7 @@ class Site(NamedTuple):
     direct: str  # as in `Settings`
     zones: tuple[np.ndarray, ...] = ()  # the indices of the receivers in each
     ends: Ends | None = None  # of responses that are long enough for several frames
+    polars: Polars = Polars()  # only on a grid
 
     @property
     def layout(self) -> Layout:
@@ -59,12 +62,14 @@ class Problem(NamedTuple):
 @contextmanager
 def open_problem(
     data: Data,
-    frequencies: np.ndarray,
     alive: np.ndarray,
+    calibration: Calibration,
+    polars: Polars,
+    limit: float,
+    frequencies: np.ndarray,
     sound_speed: float,
     latency: float,
     direct: str,
-    calibration: Calibration,
     recorded: tuple[float, float] | None,
 ) -> Iterator[Problem]:
     """Average repeated positions, and drop those with no measurement.
@@ -80,9 +85,10 @@ def open_problem(
                 f"{data.origin} does not say where its sources are, so there is no direct path "
                 "to model. Pass --direct none."
             )
-        refuse_coincident(data.sources, data.receivers, data.origin)
+        if not polars.receivers:
+            refuse_coincident(data.sources, data.receivers, data.origin)
     (sources, rows), (receivers, columns) = map(
-        _places, (data.sources, data.receivers), (alive, alive.T)
+        _places, (data.sources, data.receivers), (alive, alive.T), polars
     )
     given = Grid(data.sources[sources], data.receivers[receivers])
     offsets = calibration.sources.offset[sources], calibration.receivers.offset[receivers]
@@ -94,7 +100,7 @@ def open_problem(
     live, shape = np.nonzero(alive), (len(sources), len(receivers))
     cells, pairs = np.ravel_multi_index((rows[live[0]], columns[live[1]]), shape), None
     listed, taken = data, np.flatnonzero(alive)
-    if are_scattered(np.bincount(cells, minlength=shape[0] * shape[1]) > 0):
+    if are_scattered(np.bincount(cells, minlength=shape[0] * shape[1]) > 0) and not any(polars):
         listed, taken = as_column(data, *live), np.arange(len(cells))
         if len(distinct := np.unique(cells)) <= MOST_PAIRS:
             pairs = distinct // shape[1], distinct % shape[1]
@@ -104,7 +110,6 @@ def open_problem(
     )
     repeated = len(np.unique(cells)) < len(cells)
     in_order = np.array_equal(cells, np.arange(adder.shape[0]))
-    limit = resolvable_frequency(data, sound_speed)
     ends, padding = None, 1
     if recorded and isinstance(data, ImpulseResponses):
         # Within one frame, sparse arrays cannot tell steady noise from sound.
@@ -120,6 +125,7 @@ def open_problem(
         direct,
         tuple(regions_of(given.receivers)),
         ends,
+        polars.take(sources, receivers),
     )
 
     with spectra_of(listed, frequencies) as raw:
@@ -144,8 +150,11 @@ def open_problem(
         yield Problem(site, frequencies, values, timing, given, padding)
 
 
-def _places(positions: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _places(
+    positions: np.ndarray, alive: np.ndarray, polar: Polar | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The first [n] of each place with a pair `alive` [P, P'], and each position's place [P]."""
+    positions = np.c_[positions, polar.shapes] if polar else positions
     live, places = np.flatnonzero(alive.any(1)), np.zeros(len(positions), int)
     first, places[live] = np.unique(repeats(positions[live]), return_inverse=True)
     return live[first], places
@@ -166,20 +175,18 @@ def identity_of(problem: Problem, settings: Settings) -> dict[str, Any]:
 def _fingerprint(problem: Problem) -> str:
     """A digest of the positions and of every value that the fit reads."""
     digest = hashlib.sha256(np.concatenate(problem.site.grid).tobytes())
+    for polar in filter(None, problem.site.polars):
+        digest.update(polar.shapes.tobytes() + polar.gains.tobytes())
     for run in runs_of(len(problem.frequencies), problem.pairs):
         digest.update(problem.values(run).tobytes())
     return digest.hexdigest()
 
 
-def direct_path_on(layout: Layout, wavenumber: float) -> np.ndarray:
-    return monopole(wavenumber, offsets_of(layout))
-
-
 def reverberant(problem: Problem, bins: slice) -> np.ndarray:
     """The values [n, ...] at a run of frequencies, less the direct path if its gain is known."""
-    site, values = problem.site, problem.values(bins)
+    site, values, hertz = problem.site, problem.values(bins), problem.frequencies[bins]
     if site.direct == "free-field":
-        for plane, frequency in zip(values, problem.frequencies[bins], strict=True):
-            path = direct_path_on(site.layout, wavenumber_of(frequency, site.sound_speed))
-            plane -= np.exp(-2j * np.pi * frequency * site.latency) * path
+        k = 2 * np.pi * hertz / site.sound_speed
+        heard = with_channels(site.layout, channels_at(site.layout, site.polars, k))
+        values -= np.exp(-2j * np.pi * hertz * site.latency)[:, None, None] * direct_paths(k, heard)
     return values

@@ -12,6 +12,7 @@ from krr_tf.measurements.checks.coincident import refuse_unlike_channels
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.checks.onsets import first_arrivals
 from krr_tf.measurements.frequencies import find_frequencies
+from krr_tf.measurements.microphones import pressure_of, wavenumber_bounds
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.spectra import truncated
 from krr_tf.runtime import choose_device
@@ -48,7 +49,7 @@ def request_of(
 ) -> Request:
     """The arguments are those of `fit`."""
     check_positive("max-frequency", max_frequency)
-    whole = data
+    whole = pressure_of(data)
     data, delay = _timed(data, duration, latency)
     speed = choose_sound_speed(data.sound_speed, sound_speed, temperature)
     chosen, notes = _choose_frequencies(data, speed, frequencies, max_frequency)
@@ -115,7 +116,7 @@ def _choose_frequencies(
     elif isinstance(data, TransferFunctions):
         chosen = np.sort(data.frequencies)
     else:
-        chosen = np.fft.rfftfreq(data.rir.shape[2], 1 / data.sample_rate)
+        chosen = np.fft.rfftfreq(data.rir.shape[-1], 1 / data.sample_rate)
         limit = resolvable_frequency(data, sound_speed)
         if max_frequency is None and data.sweep and data.sweep.band[1] < limit:
             chosen = chosen[chosen <= data.sweep.band[1]]
@@ -129,6 +130,11 @@ def _choose_frequencies(
         if chosen[0] > max_frequency:
             raise KrrError(f"{data.origin} has no frequency up to {max_frequency:g} Hz to fit.")
         chosen = chosen[chosen <= max_frequency * (1 + 1e-9)]
+    if chosen[-1] > (most := wavenumber_bounds(data)[1] * sound_speed / (2 * np.pi)) * (1 + 1e-9):
+        raise KrrError(
+            f"A rigid sphere as large as that of {data.origin} is modelled up to {most:.0f} Hz. "
+            f"Give --max-frequency {int(most)}, or less."
+        )
     asked = chosen[-1] if frequencies is not None else max_frequency
     if isinstance(data, ImpulseResponses) and asked and asked < _INAUDIBLE:
         option = "--frequencies" if frequencies is not None else "--max-frequency"

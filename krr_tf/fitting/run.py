@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike
 
 from krr_tf.calibration.correction import corrected
 from krr_tf.calibration.record import changes_anything, uncalibrated
-from krr_tf.calibration.search import find_flaws, revised
+from krr_tf.calibration.search import as_found, find_flaws, revised
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.fitting import stages
 from krr_tf.fitting.assembly import Learned, assemble, full_band_of, stalled_warnings
 from krr_tf.fitting.budget import require_memory, size_of, threads_for
+from krr_tf.fitting.devices import device_notes, open_problems
 from krr_tf.fitting.examples import plan_of
 from krr_tf.fitting.journal import check_folder, open_journal
 from krr_tf.fitting.problem import (
     Problem,
     identity_of,
-    open_problem,
 )
 from krr_tf.fitting.request import Request, check_machines, request_of
 from krr_tf.fitting.stages import Progress
@@ -30,6 +30,7 @@ from krr_tf.fitting.walls import check_walls, walls_hint, walls_warnings
 from krr_tf.fitting.workers import Executor
 from krr_tf.kernels.catalog import specular_of
 from krr_tf.measurements.checks.diagnosis import diagnose
+from krr_tf.measurements.microphones import is_plain
 from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.tones import without_tones
 from krr_tf.model.record import Model
@@ -121,19 +122,19 @@ def run_fit(
         data = without_tones(data, tones := diagnosis.tones)
 
         @cache
-        def opened() -> Problem:
+        def opened() -> tuple[Problem, Problem]:
             spectra.close()
             latency = diagnosis.latency if request.latency is None else request.latency
-            alive, direct = diagnosis.measured, settings.direct
-            hertz = request.frequencies
+            hertz, heard = request.frequencies, as_found(data, calibration)
             recorded = diagnosis.recorded if framed and len(hertz) > 1 else None
+            options = hertz, speed, latency, settings.direct, recorded
             return spectra.enter_context(
-                open_problem(data, hertz, alive, speed, latency, direct, calibration, recorded)
+                open_problems(heard, diagnosis.measured, calibration, *options)
             )
 
         # A run is known by its data as given, since calibration's last bits may differ.
         journal = stack.enter_context(
-            open_journal(folder, lambda: identity_of(opened(), settings), resume, overwrite)
+            open_journal(folder, lambda: identity_of(opened()[1], settings), resume, overwrite)
         )
         if journal.model is not None:
             _warned(journal.model.warnings)
@@ -145,20 +146,24 @@ def run_fit(
                 tell("Calibrating", 0, 1)
                 journal.put("calibration", 0, calibration := find_flaws(data, diagnosis, speed))
                 tell("Calibrating", 1, 1)
+            if calibration.misread:
+                raise KrrError(calibration.misread)
             diagnosis = revised(diagnosis, data, calibration, speed)
-            if changes_anything(calibration):
+            if changes_anything(calibration) or not is_plain(as_found(data, calibration)):
                 data = corrected(data, calibration)
                 opened.cache_clear()
-        problem, doubts = opened(), _warned(diagnosis.warnings)
+        (plain, problem), doubts = opened(), _warned(diagnosis.warnings)
+        data = as_found(data, calibration)
         plan = plan_of(problem, settings)
 
         # Learn, keep what the judge finds better, and solve.
         threads = threads_for(size, settings, plan)
         stack.enter_context(machine.blas_threads(machine.cores() // threads))
         with _cluster(workers, scheduler, worker_bytes) as cluster, side_by_side(1) as each:
-            whole = partial(full_band_of, request.data, data, problem, calibration)
+            whole = partial(full_band_of, request.data, data, plain, calibration)
             analysed = each(whole, [diagnosis.measured])  # the rest of the audio band, meanwhile
             job = stages.Job(problem, settings, plan, device, journal, cluster, threads, tell)
+            job = job._replace(problem=(problem := stages.with_loudspeaker(job)))
             room = stages.find_room(job)
             bands = stages.find_bands(job, room)
             early, notes = stages.find_patterns(job, bands)
@@ -167,11 +172,11 @@ def run_fit(
         axes = None if specular is None else specular.axes
         learned = Learned(calibration, axes, bands, early, plan.subbands, solutions)
         notes = [*data.notes, *diagnosis.notes, *request.notes, *notes]
-        notes += walls_hint(problem, settings)
+        notes += walls_hint(plain, settings) + device_notes(data, problem.site)
         doubts += _warned([*walls_warnings(settings, bands), *stalled_warnings(problem, learned)])
 
         # Give the error figures, and store.
-        model = assemble(data, problem, settings, learned, notes, doubts)
+        model = assemble(data, plain, problem.site, settings, learned, notes, doubts)
         model = model._replace(full_band=full_band)
         if tones:
             model = model._replace(lost_to_tones=np.interp(model.frequencies, *tones.residue))

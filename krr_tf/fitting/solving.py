@@ -47,7 +47,7 @@ def solve(
 def _solution(
     estimator: Estimator, band: int, frames: Frames, found: Solved, total: float | None
 ) -> Solution:
-    (site, learned, _), (subband, _, _, measured, levels) = estimator, frames
+    (site, learned, _), (subband, _, _, measured, levels, *_) = estimator, frames
     kept, values, posterior, power, signal, white, misfit = found
     assert posterior.estimate
     direct, weights, reverberant, converged = posterior.estimate
@@ -85,6 +85,7 @@ def _solution(
         reg=learned.reg + (powers.noise / scale if framed and scale else 0),
         powers=powers,
         variance=None if missed is None else np.stack([signal @ missed.clip(0), white @ passed]),
+        scales=frames.scales,
     )
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from krr_tf.acoustics.free_field import wavenumber_of
 from krr_tf.fitting import early, solving
 from krr_tf.fitting.bands import judged
+from krr_tf.fitting.devices import with_patterns
 from krr_tf.fitting.estimator import Estimator
-from krr_tf.fitting.examples import Plan, band_frequencies, examples_at, room_frequencies
+from krr_tf.fitting.examples import Plan, band_frequencies, examples_at, patch_of, room_frequencies
 from krr_tf.fitting.journal import Journal
 from krr_tf.fitting.learning import Room, Step, learn_band, learn_grouped, learn_room
 from krr_tf.fitting.logs import ROOM, band_name
@@ -23,6 +24,7 @@ from krr_tf.model.record import Band, Early, Solution
 from krr_tf.posterior.probes import draw_probes
 from krr_tf.runtime import run_on, slices
 from krr_tf.settings import Settings
+from krr_tf.training.loudspeaker import learn_pattern
 from krr_tf.training.objectives import Examples
 
 Progress = Callable[[str, float, int], None]
@@ -90,6 +92,23 @@ def stage(
 
 def _run(device: str, task: Callable[..., Any], watched: bool, send: Send) -> Any:
     return run_on(device, task, *[send] * watched)
+
+
+def with_loudspeaker(job: Job) -> Problem:
+    """The problem, with the pattern of a loudspeaker that was turned."""
+    problem, settings, plan, *_ = job
+    if problem.site.polars.sources is None:
+        return problem
+
+    def task(index: int) -> Callable[..., Any]:
+        seen = band_frequencies(problem, settings, plan.bands[index])
+        site, _ = patch_of(problem.site, settings.parts, problem.frequencies[seen[-1]])
+        return partial(
+            learn_pattern, site.polars.sources, examples_at(problem, settings, plan, seen)
+        )
+
+    found = stage(job, "Learning the loudspeaker", "loudspeaker", task, [1] * len(plan.bands))
+    return problem._replace(site=with_patterns(problem.site, found))
 
 
 def find_room(job: Job) -> Room | None:
@@ -169,7 +188,7 @@ def solve(job: Job, bands: tuple[Band, ...], patterns: Early | None) -> tuple[So
     problem, settings, plan, *_ = job
     subbands, count, frequencies = plan.subbands, len(plan.subbands), sum(map(len, plan.bands))
     probes, first = (
-        draw_probes(problem.site.grid, settings.seed),
+        draw_probes(problem.site.grid, settings.seed, polars=problem.site.polars),
         patterns.first if patterns else count,
     )
     # The variance is interpolated, but not across a change of estimator.

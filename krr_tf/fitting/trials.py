@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Grid, shape_of
+from krr_tf.acoustics.geometry import shape_of
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.fitting.estimator import Bins
 from krr_tf.fitting.examples import Plan, Selection, patch_of
@@ -76,5 +76,4 @@ def judged_part(site: Site, top: float) -> tuple[Site, Selection]:
     """All of a small set, and a patch of a large one, for frequencies up to `top`."""
     if site.pairs is not None or fits_densely(*map(len, site.grid)):
         return site, ()
-    layout, chosen = patch_of(site, [], top)
-    return site._replace(grid=Grid(*layout)), chosen
+    return patch_of(site, [], top)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -72,7 +72,7 @@ def without_scatter(role: str, side: Side, other: Side) -> tuple[Side, list[str]
         return side, []
     sums = np.column_stack([np.bincount(labels, axis) for axis in positions.T])
     means = sums / np.bincount(labels)[:, None]
-    widest = np.linalg.norm(positions - means[labels], axis=1).max()
+    widest = np.linalg.norm((positions - means[labels])[:, :3], axis=1).max()
     note = (
         f"The {len(own)} {role} positions scatter by up to {widest * 1e3:.2g} mm about "
         f"{len(kept)} place{'s' * (len(kept) > 1)}, and are gathered into their means."
@@ -127,6 +127,15 @@ def number_unknown(
     ends = np.cumsum([len(rows) for rows in sources.indices[:-1]], dtype=int)
     rows = np.split(np.array([distinct[key] for key in keys]), ends)
     return Side(sources.positions[[row for row, _ in distinct]], rows)
+
+
+def as_fields(sources: np.ndarray, receivers: np.ndarray) -> dict[str, Any]:
+    """Those of a record, from rows of positions that may go on with angles."""
+    fields: dict[str, Any] = {"sources_known": not np.isnan(sources).any()}
+    for role, rows in {"source": sources, "receiver": receivers}.items():
+        angles = np.nan_to_num(rows[:, 3:]) if rows.shape[1] > 3 else None
+        fields |= {f"{role}s": rows[:, :3], f"{role}_angles": angles}
+    return fields
 
 
 def places(indices: np.ndarray) -> dict[int, list[int]]:

@@ -3,8 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from krr_tf.acoustics.groups import members
+from krr_tf.acoustics.microphones import CHANNELS, MICROPHONES
 from krr_tf.errors import KrrError
-from krr_tf.formats.arrays.npz import read_npz
+from krr_tf.formats.arrays.npz import microphone_in, read_npz
 from krr_tf.formats.files.folders import (
     OTHER_SOUNDS,
     SOUND_SUFFIXES,
@@ -13,8 +17,11 @@ from krr_tf.formats.files.folders import (
     folded,
 )
 from krr_tf.formats.files.guards import check_file, reading
+from krr_tf.measurements.checks.channels import repeats, with_angles
 from krr_tf.measurements.checks.coincident import pressure_channels
-from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses
+from krr_tf.measurements.microphones import by_channel, by_position, in_each_channel
+from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, check_channels
+from krr_tf.settings import check_choice
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DATA_SUFFIXES = (".npz", ".sofa", ".mat", ".h5", ".hdf5")
@@ -23,7 +30,11 @@ _FORMATS = (
 )
 _PRESSURE_NOTE = (
     "The lowest channel at each position is taken for the pressure. In AmbiX that is right. In "
-    "FuMa it is 3 dB too low, and in A-format it is one capsule: convert that to B-format first."
+    "FuMa it is 3 dB too low, and in A-format it is one capsule. --microphone uses all channels."
+)
+_ANGLES_NOTE = (
+    "The receivers' angles are not used, as they have no pattern. --microphone gives them one, and "
+    "a loudspeaker's angle is source_yaw."
 )
 _NOT_DATA = {
     (b"RIFF", b"RF64", b"RIFX", b"fLaC"): (
@@ -39,12 +50,17 @@ _NOT_DATA = {
 
 
 def read_data(
-    path: Path | str, *, pressure_channel: bool = False, sweep: Path | str | None = None
+    path: Path | str,
+    *,
+    microphone: str | None = None,
+    pressure_channel: bool = False,
+    sweep: Path | str | None = None,
 ) -> Data:
     """Transfer functions, or impulse responses that stay on disk until they are used.
 
-    `pressure_channel` keeps only the lowest channel at each position. In B-format ambisonics of any
-    order that is W: the pressure in AmbiX, and 3 dB below it in FuMa. A-format has no such channel.
+    `microphone` is "omni", "ambix", "n3d", "fuma", "a-format", "cardioid" or "rigid-sphere", unless
+    the file says. The four after "omni" give `rir` [L, M, channels, T]. `pressure_channel` keeps
+    only the lowest channel at each position instead: W, in B-format.
 
     With `sweep`, the sound file that was played, `path` holds recordings of it. They are divided by
     it, and cut alike to the time in which the room sounds.
@@ -65,41 +81,68 @@ def read_data(
         check_file(sweep)
     with reading(path):
         folder = path.is_dir()
-    data, takes = (_read_folder if folder else _read_file)(path, pressure_channel), None
+    if microphone is not None:
+        check_choice("microphone", microphone, MICROPHONES)
+        if pressure_channel:
+            raise KrrError(
+                "Give --microphone, to use all channels, or --pressure-channel, not both."
+            )
+    kind = "ambix" if pressure_channel else microphone
+    data, kind = (_read_folder if folder else _read_file)(path, kind)
+    takes = None
     if data is None:
         from krr_tf.formats.wav.folder import read_wav_folder
 
-        data, takes = read_wav_folder(path, pressure_channel, sweep)
+        data, takes = read_wav_folder(path, kind, pressure_channel, sweep)
     if sweep:
         from krr_tf.formats.recordings import by_source
         from krr_tf.formats.sweeps import deconvolved
 
         if not isinstance(data, ImpulseResponses):
             raise KrrError(f"{path} holds transfer functions, not recordings. Leave out --sweep.")
-        data = deconvolved(data, takes or by_source(data), sweep)
+        data = in_each_channel(lambda x: deconvolved(x, takes or by_source(x), sweep), data)
     if isinstance(data, ImpulseResponses) and isinstance(data.rir, LazyResponses):
         files = tuple(file.absolute() for file in data.rir.files or [path])
         data = replace(data, rir=replace(data.rir, files=files))
     if pressure_channel:
-        data = replace(pressure_channels(data), notes=(*data.notes, _PRESSURE_NOTE))
-    return data
+        data = replace(pressure_channels(by_channel(data)), receiver_angles=None)
+        return replace(data, notes=(*data.notes, _PRESSURE_NOTE))
+    return _as_kind(data, kind)
 
 
-def _read_file(path: Path, ambisonic: bool) -> Data:
+def _as_kind(data: Data, kind: str | None) -> Data:
+    """The receivers at one position, and turned alike, are the channels of one microphone."""
+    if kind in (None, "omni") and data.receiver_angles is not None and data.receiver_angles.any():
+        data = replace(data, notes=(*data.notes, _ANGLES_NOTE))
+    if kind not in CHANNELS or data.microphone:
+        return data if kind is None else replace(data, microphone=kind)
+    groups = members(repeats(with_angles(data.receivers, data.receiver_angles)))
+    if len(sizes := sorted(set(map(len, groups)))) > 1:
+        raise KrrError(
+            f"{data.origin} has {sizes[0]} channel(s) at some positions and {sizes[-1]} at others. "
+            f"--microphone {kind} needs the same at each."
+        )
+    check_channels(data.origin, kind, sizes[0])
+    angles = None if data.receiver_angles is None else data.receiver_angles[[x[0] for x in groups]]
+    return by_position(data, np.array(groups), kind, angles)
+
+
+def _read_file(path: Path, kind: str | None) -> tuple[Data, str | None]:
+    """And the `kind` of microphone, which the file may name if the caller has not."""
     check_file(path)
     with reading(path), path.open("rb") as stream:
         head = stream.read(1024)
     if head.startswith(b"PK"):
-        return read_npz(path, ambisonic)
+        return read_npz(path, kind := kind or microphone_in(path)), kind
     if head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         from krr_tf.formats.arrays.matlab import read_matlab
 
-        return read_matlab(path)
+        return read_matlab(path, kind), kind
     if _HDF5 in (head[:8], head[512:520]):
         from krr_tf.formats.arrays.hdf5 import read_hdf5
-        from krr_tf.formats.sofa.reading import is_sofa, read_sofa
+        from krr_tf.formats.sofa.reading import is_sofa
 
-        return read_sofa([path], path, ambisonic) if is_sofa(path) else read_hdf5(path)
+        return _read_sofa([path], path, kind) if is_sofa(path) else (read_hdf5(path, kind), kind)
     if head[4:8] == b"ftyp" or path.suffix.lower() in OTHER_SOUNDS:
         raise KrrError(
             f"{path} is a sound file, which has no positions. Convert it to WAV or FLAC, and give "
@@ -114,13 +157,19 @@ def _read_file(path: Path, ambisonic: bool) -> Data:
     raise KrrError(f"{path} is in no known format. krr-tf reads {_FORMATS}.")
 
 
-def _read_folder(folder: Path, ambisonic: bool) -> Data | None:
+def _read_sofa(paths: list[Path], origin: Path, kind: str | None) -> tuple[Data, str | None]:
+    from krr_tf.formats.sofa import file, reading
+
+    return reading.read_sofa(paths, origin, kind := kind or file.microphone_in(paths[0])), kind
+
+
+def _read_folder(folder: Path, kind: str | None) -> tuple[Data | None, str | None]:
     """None for a folder of sound files."""
     names = {folded(path.name) for path in files_in(folder)}
     if names & {"pos_mic.npy", "pos_mic.mat"}:
         from krr_tf.formats.arrays.meshrir import read_meshrir
 
-        return read_meshrir(folder)
+        return read_meshrir(folder), kind
     stems = {folded(path.stem) for path in files_in(folder, *TABLE_SUFFIXES)}
     tables, sounds = stems & {"receivers", "pairs"}, files_in(folder, *SOUND_SUFFIXES)
     if not (tables and sounds):
@@ -129,15 +178,13 @@ def _read_folder(folder: Path, ambisonic: bool) -> Data | None:
         if split := [str(folder / name) for name in ("train.npz", "test.npz") if name in names]:
             raise KrrError(f"{folder} is a folder of data sets. Name one: {' or '.join(split)}.")
         if sofas := files_in(folder, ".sofa"):
-            from krr_tf.formats.sofa.reading import read_sofa
-
-            return read_sofa(sofas, folder, ambisonic)
+            return _read_sofa(sofas, folder, kind)
         if files := files_in(folder, *_DATA_SUFFIXES):
             from krr_tf.formats.arrays.sriracha import has_quarters, read_quarters
 
             if has_quarters(folder):
-                return read_quarters(folder)
+                return read_quarters(folder), kind
             raise KrrError(f"{folder} is a folder of data sets. Name one, such as {files[0]}.")
     if not tables and not sounds and not files_in(folder, *OTHER_SOUNDS):
         raise KrrError(f"{folder} holds no measurements. krr-tf reads {_FORMATS}.")
-    return None
+    return None, kind

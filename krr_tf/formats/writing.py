@@ -21,6 +21,7 @@ from krr_tf.measurements.records import (
     Data,
     ImpulseResponses,
     TransferFunctions,
+    channel_count,
     files_behind,
     pieces,
 )
@@ -51,11 +52,12 @@ def write_data(data: Data | SpatialResponses, path: Path | str, *, overwrite: bo
     path = Path(path)
     if not isinstance(data, SpatialResponses):
         refuse_inputs(path, files_behind(data))
+    each = 1 if isinstance(data, SpatialResponses) else channel_count(data)
     check_output(
         path,
         not isinstance(data, TransferFunctions),
         overwrite,
-        grid=(len(data.sources), len(data.receivers)),
+        grid=(len(data.sources), len(data.receivers) * each),
         sample_rate=None if isinstance(data, TransferFunctions) else data.sample_rate,
         channels=data.rir.shape[2] if isinstance(data, SpatialResponses) else None,
     )
@@ -73,7 +75,7 @@ def write_data(data: Data | SpatialResponses, path: Path | str, *, overwrite: bo
             write_sofa(scratch, data)
         elif isinstance(data, SpatialResponses):
             with scratch.open("wb") as file:
-                np.savez(file, **vars(data))
+                np.savez(file, **vars(data), **{} if data.binaural else {"microphone": "ambix"})
         else:
             write_npz(scratch, data)
 

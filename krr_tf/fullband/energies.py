@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, rfft
 
+from krr_tf.acoustics.geometry import Pairs
 from krr_tf.fullband.cosines import band_means, cosine_basis, to_cosines
 from krr_tf.fullband.pulses import aligned
 from krr_tf.fullband.record import Energies, FullBand, Regression
@@ -20,6 +21,7 @@ AHEAD = 2  # frames before that of the direct sound, into which the rest can rea
 _FIRST, _GROWTH = 0.032, 1.5  # cell c is centred _FIRST (_GROWTH^c - 1) seconds after it
 DIRECT = 0.0021, 0.0025  # s after its arrival, between which the direct sound ends
 _EARLY = 3  # cells, which follow the nearby walls; later ones vary less, and have their own shares
+_FACING = 0.03, 0.3, 0.3  # the weight of a prior of 0 on each of `facing_terms`, in pairs
 _FLOOR = 1e-8  # of the energy that a pair has on average, below which nothing is told apart
 
 
@@ -72,6 +74,12 @@ def direct_window(width: int, lead: int, rate: float) -> np.ndarray:
     The second may hold the floor's reflection, which differs more from pair to pair.
     """
     return np.interp((np.arange(width) - lead) / rate, DIRECT, [1, 0])
+
+
+def facing_terms(pairs: Pairs, axes: Tensor, swapped: bool) -> Tensor:
+    """[n, D]: powers of the cosine between a loudspeaker's axis and the way to its receiver."""
+    ways = tf.math.l2_normalize(pairs[not swapped] - pairs[bool(swapped)], 1)
+    return tf.reduce_sum(ways * axes, 1, True) ** np.arange(1.0, len(_FACING) + 1)
 
 
 def advanced(lags: Tensor, width: Tensor) -> Tensor:
@@ -128,12 +136,19 @@ def energies_of(
     # the same sound, with which a drawn one would not add up so.
     whole, alone, drawn = (np.abs(x) ** 2 @ pulse_octaves for x in (own + left, own, left))
     direct = np.hstack([whole[:, 0], np.maximum(whole - drawn, alone)[:, 1]])
+    direct, facing = _log_ratio(direct, np.ones_like(direct)), None
+    if stored.axes is not None:
+        terms = facing_terms(stored.pairs.take(chosen), stored.axes[chosen], stored.swapped).numpy()
+        centred = terms - terms.mean(0)
+        facing = np.linalg.solve(centred.T @ centred + np.diag(_FACING), centred.T @ direct)
+        direct -= terms @ facing
     return Energies(
         profile=profile,
         bands=_unbiased(gram, bands),
         cells=tuple(_unbiased(gram, x) for x in cells if x.size),
-        direct=regress(gram, _log_ratio(direct, np.ones_like(direct))),
+        direct=regress(gram, direct),
         lags=lags,
+        facing=facing,
     )
 
 

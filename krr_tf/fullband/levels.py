@@ -1,5 +1,8 @@
 """The regressions of a `FullBand`, from the responses that it holds."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from krr_tf.acoustics.subsets import spread
@@ -12,24 +15,39 @@ from krr_tf.fullband.room import room_of
 
 
 def with_levels(stored: FullBand, rate: float, speed: float) -> FullBand:
-    chosen, direct = spread(np.hstack(stored.pairs), MOST_PAIRS), stored.direct
+    chosen = spread(np.hstack(stored.pairs), MOST_PAIRS)
     sample = sample_of(stored.pairs.take(chosen), stored.gaps)
-    gram, sources = parts(sample, sample.pairs), sample.pairs.sources + direct.shift[chosen]
-
-    def path(images: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The sample [n] of `signals` at which its pulse begins, and its length in m."""
-        lengths = np.linalg.norm(images - sample.pairs.receivers, axis=1).clip(NEAREST)
-        return (delays + lengths / speed) * rate - stored.lead - stored.start, lengths
-
-    signals, (begins, lengths) = _rest(stored, chosen), path(sources, direct.delay[chosen])
-    energies = energies_of(stored, chosen, gram, signals, begins, lengths, rate)
-
-    subtract(signals, direct.pulses[chosen], begins, -1 / lengths)
-    for turn, shift, delay, owner, pulse in zip(*stored.reflections, strict=True):
-        heard = (stored.owners[chosen] == owner) | (owner < 0)
-        begins, lengths = path(sources @ turn.T + shift, delay)
-        subtract(signals, pulse, begins, -1.0 * heard / lengths)
+    gram, signals = parts(sample, sample.pairs), _rest(stored, chosen)
+    paths = list(paths_of(stored, chosen, rate, speed))
+    energies = energies_of(stored, chosen, gram, signals, paths[0][1], 1 / paths[0][2], rate)
+    for pulses, begins, gains, _ in paths:
+        subtract(signals, pulses, begins, -gains)
     return stored._replace(levels=Levels(sample, energies, room_of(sample, gram, signals, rate)))
+
+
+def paths_of(
+    stored: FullBand, chosen: np.ndarray, rate: float, speed: float
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """The direct sound and then each reflection, at the n `chosen` pairs.
+
+    Each is its pulse, the sample [n] of the rest at which that begins, its gains [n], and the
+    directions [n, 3] from which it comes.
+    """
+    (sources, receivers), direct = stored.pairs.take(chosen), stored.direct
+    sources = sources + direct.shift[chosen]
+
+    def path(pulses: np.ndarray, images: np.ndarray, delays: Any, heard: Any) -> tuple[Any, ...]:
+        lengths = np.linalg.norm(ways := images - receivers, axis=1).clip(NEAREST)
+        begins = (delays + lengths / speed) * rate - stored.lead - stored.start
+        return pulses, begins, heard / lengths, ways / lengths[:, None]
+
+    yield path(direct.pulses[chosen], sources, direct.delay[chosen], 1)
+    for number, (turn, shift, delay, owner, pulse) in enumerate(
+        zip(*stored.reflections, strict=True)
+    ):
+        late = 0 if stored.lags is None else stored.lags[chosen, number]
+        heard = (stored.owners[chosen] == owner) | (owner < 0)
+        yield path(pulse, sources @ turn.T + shift, delay + late, heard)
 
 
 def _rest(stored: FullBand, chosen: np.ndarray) -> np.ndarray:

@@ -53,6 +53,7 @@ class Energies(NamedTuple):
     cells: tuple[Regression, ...]  # [C O] together, by cell of time and then by octave
     direct: Regression  # [2 O'], by half of the pulse and then by half of an octave
     lags: np.ndarray  # [N], samples by which each pulse is later than its delay says
+    facing: np.ndarray | None = None  # [D, 2 O'], added to `direct` for each of `facing_terms`
 
 
 class Room(NamedTuple):
@@ -86,3 +87,6 @@ class FullBand(NamedTuple):
     rest: np.ndarray  # [N, J, H]
     edges: np.ndarray  # [B + 1], of bands of cosines
     levels: Levels
+    directed: np.ndarray | None = None  # [N, C - 1, J, H], the rest in the channels after W
+    lags: np.ndarray | None = None  # [N, P], s, by which each reflection is late at each pair
+    axes: np.ndarray | None = None  # [N, 3], of a loudspeaker that was turned

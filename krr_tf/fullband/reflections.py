@@ -38,7 +38,7 @@ _MOST_FAILURES = 8  # beams in a row that fail, after which the fainter ones are
 
 # Bounds on the work.
 _MOST_PAIRS, _MOST_RECEIVERS, _FEWEST_SOURCES = 320, 64, 8  # that are searched together
-_MOST_PATHS, _MOST_WALLS = 120, 12
+MOST_PATHS, _MOST_WALLS = 120, 12
 _SCANS, _BEAMS = 4, 24  # scans of the residual, and the beams of each that are tested
 _SCAN_PAIRS, _SCAN_RADIUS = 48, 0.3  # pairs that a scan sums, and m within which their sources lie
 
@@ -93,7 +93,7 @@ def find_reflections(
         for rows in groups
         if len(rows) >= FEWEST_RECEIVERS
     ]
-    wavenumber, room = 2 * np.pi * sound.centre / speed, int(share * _MOST_PATHS)
+    wavenumber, room = 2 * np.pi * sound.centre / speed, int(share * MOST_PATHS)
 
     def search(some: list[np.ndarray], most: int) -> list[Image]:
         rows = np.concatenate(some)

@@ -1,5 +1,6 @@
 """Which pairs, and which stretch of their responses, the full band is made from."""
 
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import spread
 from krr_tf.measurements.decay import decay_end, noise_floor, onset
-from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
+from krr_tf.measurements.records import ImpulseResponses, as_column, channel_count, pieces
 
 KEPT = 1000, 2048  # pairs: however long they are, and at most
 MOST_VALUES = 2**24  # samples, between those: 32 MiB on disk
@@ -22,7 +23,7 @@ class Selection(NamedTuple):
     rows: np.ndarray  # [N], of sources
     columns: np.ndarray  # [N], of receivers
     start: int  # the first sample, which may precede the responses
-    signals: np.ndarray  # [N, (J + 1) H]
+    signals: np.ndarray  # [N, C, (J + 1) H]
 
 
 def select_sound(
@@ -33,14 +34,15 @@ def select_sound(
     Zeros outside the `span` of samples that were recorded change nothing.
     """
     length = span.stop - span.start
-    some = _read(data, *_chosen(located, alive, _SURVEYED), span.start, length)
+    some = _read(data, *_chosen(located, alive, _SURVEYED), span.start, length)[:, 0]
     first, end = _start_and_end(some, hop, data.sample_rate)
     known = located if data.sources_known else [located.receivers]
     across = sum(np.linalg.norm(np.ptp(side, axis=0)) for side in known) / speed
     start = max(first - 2 * hop - int(across * data.sample_rate), -hop)
     stop = min(first + _NOISE_KEPT[1] * (end - first), length)
     size = (int(stop - start) // hop + 2) * hop
-    rows, columns = _chosen(located, alive, int(np.clip(MOST_VALUES // size + 1, *KEPT)))
+    most = int(np.clip(MOST_VALUES // size + 1, *KEPT)) // isqrt(channel_count(data))
+    rows, columns = _chosen(located, alive, most)
     signals = _read(data, rows, columns, span.start + start, size)
     since = (start + np.arange(size) - first) / max(end - first, 1)
     signals *= np.interp(since, _NOISE_KEPT, [1, 0]).astype(np.float32) ** 2
@@ -64,11 +66,11 @@ def _chosen(grid: Grid, alive: np.ndarray, count: int) -> tuple[np.ndarray, np.n
 def _read(
     data: ImpulseResponses, rows: np.ndarray, columns: np.ndarray, start: int, size: int
 ) -> np.ndarray:
-    """[N, `size`] from the sample `start` on, with zeros beyond the ends."""
-    signals = np.zeros((len(rows), size), np.float32)
+    """[N, C, `size`] from the sample `start` on, with zeros beyond the ends."""
+    signals = np.zeros((len(rows), channel_count(data), size), np.float32)
     for some, block in pieces(as_column(data, rows, columns)):
-        part = block[:, 0, max(start, 0) : start + size]
-        signals[some, max(-start, 0) :][:, : part.shape[1]] = part
+        part = block.reshape(len(block), -1, block.shape[-1])[..., max(start, 0) : start + size]
+        signals[some, :, max(-start, 0) :][..., : part.shape[2]] = np.nan_to_num(part)
     return signals
 
 

@@ -13,20 +13,29 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Pairs
-from krr_tf.fullband.energies import DIRECT, Cells, advanced, cells_of, rest_powers
+from krr_tf.acoustics.harmonics import harmonics
+from krr_tf.fullband.directions import Directed, ways_at
+from krr_tf.fullband.energies import DIRECT, Cells, advanced, cells_of, facing_terms, rest_powers
 from krr_tf.fullband.record import NEAREST, Direct, Energies, Reflections, Sample
 from krr_tf.fullband.regression import parts, values_at
 from krr_tf.fullband.trust import Trust, errors_at, prediction_errors
 from krr_tf.runtime import Tensor, as_complex, squared_magnitude, tf
 from krr_tf.spatial.ears import Ears, path_responses
-from krr_tf.spatial.harmonics import harmonics
-from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of
+from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of, heard_diffusely
 
 _NEIGHBOURS = 6  # measured pairs that say something of the rest
 _BESIDE = 0.005  # m, within which a measurement takes the place of all that is predicted
 _TRUSTED = (0.6, 0.9)  # relative errors: of a prediction that stands, and of one that is replaced
+_CABINET = 0.1  # m
 _LASTING = 0.3  # of a prediction's error: the share that is taken not to decay
 _COMPLETE = (0.1, 0.7)  # likewise: of one that needs no filling up, and of one that needs all
+
+
+class Facing(NamedTuple):
+    """A loudspeaker that was turned."""
+
+    axes: Tensor  # [N, 3]
+    swapped: bool  # whether it is the pairs' second side
 
 
 class Sound(NamedTuple):
@@ -58,33 +67,51 @@ class Sound(NamedTuple):
     onset: Tensor  # [], s
     rate: Tensor  # [], Hz
     speed: Tensor  # [], m/s
+    reach: Tensor  # [2], m: `gaps`, or less round a microphone of several channels
+    pressures: bool  # whether the pressure was measured at its pairs, and not worked out
+    directed: Directed | None
+    lags: Tensor | None  # [N, P]
+    facing: Facing | None
 
 
 def synthesize(
-    sound: Sound, listener: Listener, given: Pairs, yaw: Tensor, predicted: Tensor
+    sound: Sound,
+    listener: Listener,
+    given: Pairs,
+    axes: Tensor | None,
+    yaw: Tensor,
+    predicted: Tensor,
 ) -> Tensor:
     """Responses [n, C, T] of typical devices, for listeners who have turned by `yaw` [n] radians.
 
     `predicted` [n, C, F] are their spectra from the first bin to the top of the fitted band.
+    Loudspeakers that have a pattern point along `axes` [n, 3].
     """
     straight = is_straight(sound.regions, given)[:, None]
     pairs = Pairs(tf.where(straight, *given), tf.where(straight, *given.swapped()))
     distances = [
         tf.norm(new[:, None] - known, axis=2) for new, known in zip(pairs, sound.pairs, strict=True)
     ]
-    steps = [x / sound.gaps[side] for side, x in enumerate(distances)]
+    louder = 0.0
+    if sound.facing and axes is not None:  # as far apart as the fronts of their cabinets
+        known, side = sound.facing
+        distances[side] += _CABINET * tf.norm(axes[:, None] - known, axis=2)
+        louder = facing_terms(pairs, axes, side) @ sound.energies.facing
+    steps = [x / sound.reach[side] for side, x in enumerate(distances)]
     a, b = (tf.nn.relu(x - sound.own[i]) / sound.gaps[i] for i, x in enumerate(distances))
     weights = 1 / ((a + 1e-6) * (b + 1e-6) * (1 + a * a * a * a) * (1 + b * b * b * b))
     weights /= tf.reduce_sum(weights, 1, keepdims=True)
     squares, covariances = sum(map(tf.square, distances)), parts(sound.sample, pairs)
     apart = _ramp(tf.sqrt(tf.reduce_min(squares, 1, keepdims=True)), 0, _BESIDE)
-    pulses = _direct_pulses(sound, weights, covariances, apart)
+    if not sound.pressures:
+        apart, steps[1] = tf.ones_like(apart), steps[1] + 1
+    pulses = _direct_pulses(sound, weights, covariances, apart, louder)
     both = _paths(sound, pairs, weights, pulses, straight, yaw)
     direct, reflected = (_placed(sound, x, listener.order, listener.ears) for x in both)
     paths = decoded = direct + reflected
     if listener.ears:  # the second half is as their Ambisonics would be heard
         paths, decoded, reflected = paths[:, :2], paths[:, 2:], reflected[:, 2:]
-    known, unknown = _from_neighbours(sound, squares)
+    known, unknown = _from_neighbours(sound, squares, listener.order)
 
     size, diffuse = tf.shape(paths)[2], None
     times = tf.cast(sound.start + tf.range(size), tf.float64) / sound.rate
@@ -92,10 +119,13 @@ def synthesize(
     begun = _ramp(times - both[0].times, -sound.onset, rise - sound.onset)[:, None]
     if listener.order:
         ways = tf.reshape(tf.transpose(sound.waves[3:6]), [-1, tf.size(sound.wavenumbers), 3])
-        diffuse = diffuse_of(listener, ways / sound.wavenumbers[:, None], yaw)
+        ways /= sound.wavenumbers[:, None]
+        ways = ways_at(sound.directed, weights, ways) if sound.directed else ways[None]
+        diffuse = diffuse_of(listener, ways, yaw)
         # A direction for each cosine smears it over its frame, and so ahead of the direct sound.
-        pressure = np.eye(listener.channels, 1) * (listener.ears is None)
-        known = _from_cosines(sound, known * diffuse.gains) * tf.maximum(begun, pressure)
+        exact = tf.range(listener.channels)[:, None] < tf.shape(known)[1] - 1 + (not listener.ears)
+        known = _from_cosines(sound, heard_diffusely(listener, diffuse, known, yaw))
+        known *= tf.maximum(begun, tf.cast(exact, begun.dtype))
     else:
         known = _from_cosines(sound, known)
 
@@ -192,11 +222,13 @@ class _Paths(NamedTuple):
     directions: Tensor  # [n, P, 3], from which they come, as the listener has turned
 
 
-def _direct_pulses(sound: Sound, weights: Tensor, covariances: Tensor, apart: Tensor) -> Tensor:
+def _direct_pulses(
+    sound: Sound, weights: Tensor, covariances: Tensor, apart: Tensor, louder: Tensor
+) -> Tensor:
     """[n, W]: the mean of those nearby, each moved into step, with the regressed energy."""
     width, octaves, lags = tf.shape(sound.direct.pulses)[1], sound.octaves[1], sound.energies.lags
     mean = tf.tensordot(as_complex(weights), sound.pulses, 1)
-    wanted = values_at(sound.energies.direct, covariances)
+    wanted = values_at(sound.energies.direct, covariances) + louder
     wanted = tf.reshape(wanted, [-1, 2, tf.shape(octaves)[1]])
     gains = tf.zeros_like(mean, tf.float64)
     for _ in range(4):  # the bands overlap, and the floor may cut a notch into one of them
@@ -231,9 +263,10 @@ def _paths(
         tf.math.l2_normalize(weights @ sound.owned, 1), [[0, 0], [1, 0]], constant_values=1
     )
     gains = tf.gather(presence, reflections.owners + 1, axis=1)
+    late = reflections.delays + (0.0 if sound.lags is None else weights @ sound.lags)
     return (
         along(pulses[:, None], 1.0, delays, tf.eye(3, batch_shape=[1], dtype=tf.float64), 0.0),
-        along(reflections.pulses[None], gains, reflections.delays, *reflections[:2]),
+        along(reflections.pulses[None], gains, late, *reflections[:2]),
     )
 
 
@@ -262,11 +295,12 @@ def _placed(sound: Sound, paths: _Paths, order: int, ears: Ears | None) -> Tenso
     return tf.reshape(total, [count, channels, size])
 
 
-def _from_neighbours(sound: Sound, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """The rest [n, 1, J, H] as measurements at these squared distances [n, N] imply it.
+def _from_neighbours(sound: Sound, squares: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """The rest [n, C, J, H] as measurements at these squared distances [n, N] imply it.
 
     Each is taken as the rest times a correlation c, which is a diffuse field's main lobe, plus
     sound of its own. Also the share [n, 1, H] of the power that they leave unknown.
+    It has the channels that were measured, up to `order`.
     """
     padded = tf.pad(squares, [[0, 0], [0, _NEIGHBOURS]], constant_values=1e12)
     nearest, rows = tf.math.top_k(-padded, _NEIGHBOURS + 1)
@@ -275,11 +309,20 @@ def _from_neighbours(sound: Sound, squares: Tensor) -> tuple[Tensor, Tensor]:
     trust, c = trust[:, :-1] - trust[:, -1:], c[:, :-1]  # so that one enters with no weight
     unknown = 1 / (1 + tf.reduce_sum(trust * c, 1))
     rows = tf.minimum(rows, tf.shape(squares)[1] - 1)
-    parts = (
-        tf.cast(tf.gather(sound.rest, rows[:, i]), tf.float64) * (trust[:, i] * unknown)[:, None]
-        for i in range(_NEIGHBOURS)
-    )
-    return tf.add_n(list(parts))[:, None], unknown[:, None]
+
+    def among(rest: Tensor) -> Tensor:
+        parts = (
+            tf.gather(rest, rows[:, i])[:, : (order + 1) ** 2 - 1 or None]
+            for i in range(_NEIGHBOURS)
+        )
+        shares = ((trust[:, i] * unknown)[:, None, None] for i in range(_NEIGHBOURS))
+        return tf.add_n([tf.cast(x, tf.float64) * y for x, y in zip(parts, shares, strict=True)])
+
+    known = [
+        among(sound.rest[:, None]),
+        *([among(sound.directed.rest)] if sound.directed and order else []),
+    ]
+    return tf.concat(known, 1), unknown[:, None]
 
 
 def _shortfall(

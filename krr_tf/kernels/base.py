@@ -4,18 +4,20 @@ A kernel is a directional weight w(arrival, departure) in the paper's plane-wave
 
     k0(r|s, r'|s') = integral of w(u, v) exp(ik u.(r - r')) exp(ik v.(s - s')) du dv.
 
-`reciprocity` joins k0 with its swapped twin. All is for a batch of B wavenumbers, and positions are
-[1 or B, P, 3].
+`reciprocity` joins k0 with its swapped twin. All is for a batch of B wavenumbers. A side of a
+grid is positions [1 or B, P, 3] or the `channels` of devices, and the functions that a kernel is
+built from take both: `plane_waves`, `standing_waves`, `diffuse_between` and `lobes_between`.
 """
 
-from collections.abc import Callable
 from enum import Enum
 from functools import singledispatch
 from typing import Any
 
 from krr_tf.acoustics.geometry import Grid, Layout
-from krr_tf.runtime import Tensor, phasor, tf
-from krr_tf.solvers.operators import Block, Kronecker
+from krr_tf.acoustics.harmonics import harmonics, orders_of
+from krr_tf.kernels.channels import Side, are_plain, mixed
+from krr_tf.runtime import Tensor, as_complex, merged, phasor, tf
+from krr_tf.solvers.operators import Block
 
 Kernel = Any  # a record that is registered with the functions below
 
@@ -93,15 +95,30 @@ def lags(wavenumbers: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return tf.reshape(wavenumbers, [-1, 1, 1, 1]) * steps
 
 
-def plane_waves(wavenumbers: Tensor, positions: Tensor, directions: Tensor) -> Tensor:
-    """exp(ik u.x) [B, P, Q] along `directions` [Q, 3]."""
-    along = tf.matmul(positions, directions, transpose_b=True)
-    return phasor(tf.reshape(wavenumbers, [-1, 1, 1]) * along)
+def plane_waves(wavenumbers: Tensor, side: Side, directions: Tensor) -> Tensor:
+    """exp(ik u.x) [B, M, Q] along `directions` [Q, 3], as each channel picks it up."""
+    along = tf.matmul(side if are_plain(side) else side.centres, directions, transpose_b=True)
+    waves = phasor(tf.reshape(wavenumbers, [-1, 1, 1]) * along)
+    if are_plain(side):
+        return waves
+    gains = as_complex(harmonics(directions, side.order)) * 1j ** orders_of(side.order)[:, None]
+    return mixed(side, waves[:, :, None] * gains)
 
 
-def separable(
-    correlation: Callable[[Tensor], Tensor], wavenumbers: Tensor, left: Grid, right: Grid
-) -> tuple[Block, ...]:
-    """The block of a weight phi(u) phi(v), given phi's `correlation` of `lags`."""
-    sides = (correlation(lags(wavenumbers, *pair)) for pair in zip(left, right, strict=True))
-    return (Kronecker(*sides),)
+def standing_waves(wavenumbers: Tensor, side: Side, directions: Tensor) -> Tensor:
+    """Cosines and then sines [B, R, M, 2 n] of k u.x, likewise, along `directions` [R, n, 3]."""
+    positions = side if are_plain(side) else side.centres
+    along = tf.matmul(positions[:, None], directions, transpose_b=True)
+    phase = tf.reshape(wavenumbers, [-1, 1, 1, 1]) * along
+    cosine, sine = tf.cos(phase), tf.sin(phase)
+    if are_plain(side):
+        return tf.concat([cosine, sine], -1)
+    # Each order turns the phase by a quarter.
+    n = orders_of(side.order)
+    turned = tf.stack([tf.concat(x, -1) for x in [(cosine, sine), (-sine, cosine)]], 3)
+    gains = tf.tile(harmonics(directions, side.order, 1), [1, 1, 2]) * (-1.0) ** (n // 2)[:, None]
+    waves = tf.gather(turned, n % 2, axis=3) * gains[:, None]
+    if side.weights is None:
+        return merged(waves, 2)
+    shape, waves = tf.shape(waves), mixed(side, merged(tf.transpose(waves, [0, 2, 3, 1, 4]), 3))
+    return tf.transpose(tf.reshape(waves, [shape[0], -1, shape[1], shape[4]]), [0, 2, 1, 3])

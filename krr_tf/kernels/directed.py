@@ -7,10 +7,10 @@ from scipy.spatial.transform import Rotation
 
 from krr_tf.acoustics.designs import t_design
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.kernels.base import Rule, blocks, densities, describe, rules, separable, tabulate
-from krr_tf.kernels.lobes import lobe_correlation
+from krr_tf.kernels.base import Rule, blocks, densities, describe, rules, tabulate
+from krr_tf.kernels.lobes import lobes_between
 from krr_tf.runtime import Tensor, tf
-from krr_tf.solvers.operators import Block
+from krr_tf.solvers.operators import Block, Kronecker
 
 _FLATTEST = 1e-6  # beta
 
@@ -62,13 +62,8 @@ def _lobes(directions: Tensor, beta: Tensor) -> Any:
 
 @blocks.register
 def _(kernel: Lobes, wavenumbers: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    def correlation(phase_lag: Tensor) -> Tensor:
-        rows = tf.reshape(phase_lag, [-1, 3])
-        parts = lobe_correlation(rows, kernel.directions, kernel.beta)
-        mixed = tf.complex(*(tf.linalg.matvec(part, kernel.peaks) for part in parts))
-        return tf.reshape(mixed, tf.shape(phase_lag)[:-1])
-
-    return separable(correlation, wavenumbers, left, right)
+    sides = zip(left, right, strict=True)
+    return (Kronecker(*(lobes_between(wavenumbers, *x, kernel) for x in sides)),)
 
 
 @rules.register

@@ -11,11 +11,13 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.kernels.base import blocks, lags, plane_waves, squared_distances, waves
+from krr_tf.kernels.base import blocks, lags, plane_waves, waves
+from krr_tf.kernels.channels import channels_of, mixed, places_of
+from krr_tf.kernels.direct import bounded_waves
 from krr_tf.kernels.grouped import Grouped, clusters, together
 from krr_tf.kernels.reciprocity import OneWay
 from krr_tf.kernels.uniform import isotropic_correlation
-from krr_tf.runtime import Tensor, as_complex, merged, phasor, tf
+from krr_tf.runtime import Tensor, as_complex, merged, tf
 from krr_tf.solvers.operators import Block, TravellingWaves
 
 _NEAREST = 0.05  # m: closer to a point than this, its wave stops growing
@@ -63,17 +65,20 @@ def _(kernel: Paths, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
 
 @waves.register
 def _(kernel: Arrivals, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
-    own = isotropic_correlation(lags(wavenumbers, grid.sources, kernel.sources))
-    distance = tf.sqrt(tf.maximum(squared_distances(grid.receivers, kernel.points), _NEAREST**2))
-    radiated = phasor(-tf.reshape(wavenumbers, [-1, 1, 1]) * distance) * as_complex(1 / distance)
+    places, side = tuple(map(places_of, grid)), channels_of(grid.receivers)
+    own = isotropic_correlation(lags(wavenumbers, places[0], kernel.sources))
+    ways = tf.expand_dims(side.centres, -2) - kernel.points + 1e-12
+    ways *= tf.maximum(_NEAREST / tf.norm(ways, axis=-1, keepdims=True), 1)
+    radiated = 4 * np.pi * bounded_waves(wavenumbers, ways, (side.order, 0))[..., 0]
+    radiated = mixed(side, tf.linalg.matrix_transpose(radiated))
     both = tf.concat([plane_waves(wavenumbers, grid.receivers, kernel.arrivals), radiated], 2)
     if kernel.cells is None:
         return as_complex(own), both
     sources, zones, _ = kernel.cells
     own *= together(
-        sources, wavenumbers, *(clusters(sources, x) for x in (grid[0], kernel.sources))
+        sources, wavenumbers, *(clusters(sources, x) for x in (places[0], kernel.sources))
     )
-    inside = tf.one_hot(clusters(zones, grid.receivers), tf.shape(zones.steps)[0], dtype=own.dtype)
+    inside = tf.one_hot(clusters(zones, places[1]), tf.shape(zones.steps)[0], dtype=own.dtype)
     return as_complex(own), merged(as_complex(inside)[..., None] * both[:, :, None], 2)
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
 from krr_tf.acoustics.groups import LINK, Groups, labels_at, members
-from krr_tf.kernels.base import Kernel, blocks, densities, lags, squared_distances, waves
+from krr_tf.kernels.base import Kernel, blocks, densities, squared_distances, waves
 from krr_tf.kernels.belonging import belonging
+from krr_tf.kernels.channels import places_of
 from krr_tf.kernels.reciprocity import Anchored
-from krr_tf.kernels.uniform import Uniform, isotropic_correlation
+from krr_tf.kernels.uniform import Uniform, diffuse_between
 from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.operators import Block, Kronecker
 
@@ -78,21 +79,20 @@ class _Placed(NamedTuple):
 
 @waves.register
 def _(kernel: Grouped, wavenumbers: Tensor, grid: Grid) -> _Placed:
-    own = belonging(grid.sources, kernel.sources.positions)
-    return _Placed(grid, tuple(map(clusters, kernel[:2], grid)), own)
+    places = tuple(map(places_of, grid))
+    own = belonging(places[0], kernel.sources.positions)
+    return _Placed(grid, tuple(map(clusters, kernel[:2], places)), own)
 
 
 @blocks.register
 def _(kernel: Grouped, wavenumbers: Tensor, left: _Placed, right: _Placed) -> tuple[Block, ...]:
-    steps = [lags(wavenumbers, *sides) for sides in zip(left.grid, right.grid, strict=True)]
-    sources, receivers = (
-        together(groups, wavenumbers, *sides) * isotropic_correlation(step)
-        for groups, step, *sides in zip(kernel[:2], steps, left[1], right[1], strict=True)
-    )
-    apart = squared_distances(left.grid.sources, right.grid.sources[:, None])
+    shares = list(map(together, kernel[:2], [wavenumbers] * 2, left.clusters, right.clusters))
+    apart = squared_distances(places_of(left.grid.sources), places_of(right.grid.sources)[:, None])
     same = tf.matmul(left.loudspeakers, right.loudspeakers, transpose_b=True)
     same = tf.maximum(same, tf.cast(apart < (SAME_POSITION / 2) ** 2, tf.float64))
-    return (Kronecker(sources * (1 + kernel.own * (same - 1)), receivers),)
+    shares[0] *= 1 + kernel.own * (same - 1)
+    sides = map(diffuse_between, [wavenumbers] * 2, left.grid, right.grid)
+    return (Kronecker(*(x * tf.cast(y, x.dtype) for x, y in zip(sides, shares, strict=True))),)
 
 
 @densities.register

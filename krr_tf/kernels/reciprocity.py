@@ -24,8 +24,9 @@ from krr_tf.kernels.base import (
     tabulate,
     waves,
 )
+from krr_tf.kernels.channels import Channels, are_plain, places_of
 from krr_tf.runtime import Tensor, device_graph, graph, in_steps, merged, tf
-from krr_tf.solvers.operators import Kronecker, Operator, apply, diagonal, matrix
+from krr_tf.solvers.operators import Kronecker, Operator, apply, diagonal, matrix, of_one_kind
 from krr_tf.solvers.paired import on_pairs
 
 _STRIP = 384  # pairs
@@ -90,25 +91,33 @@ def either_way(kernel: Kernel, layout: Layout, field_on: Callable[[Layout], Tens
     """[B, T, L, M] or [B, T, n, 1] on a `batched` layout, with each pair as `kernel` reads it."""
     if not isinstance(kernel, OneWay):
         return field_on(layout)
-    if isinstance(layout, Pairs):
+    if (paired := isinstance(layout, Pairs)) and are_plain(*layout):
         keep = in_order(kernel, *layout)[..., None]
         return field_on(Pairs(tf.where(keep, *layout), tf.where(keep, *layout.swapped())))
-    forward = in_order(kernel, layout.sources[:, :, None], layout.receivers[:, None])[:, None]
-    straight = field_on(layout)
+    sources, receivers = map(places_of, layout)
+    forward = in_order(kernel, sources[:, :, None], tf.expand_dims(receivers, 1 + paired))[:, None]
+    straight, back = field_on(layout), tf.identity if paired else tf.linalg.matrix_transpose
     return tf.cond(
         tf.reduce_all(forward),
         lambda: straight,
-        lambda: tf.where(forward, straight, tf.linalg.matrix_transpose(field_on(layout.swapped()))),
+        lambda: tf.where(forward, straight, back(field_on(layout.swapped()))),
     )
 
 
 def batched(layout: Layout) -> Any:
     """With positions [1 or B, P, 3]."""
-    return type(layout)(*(x if len(x.shape) == 3 else x[None] for x in layout))
+    return type(layout)(
+        *(x if isinstance(x, Channels) or len(x.shape) == 3 else x[None] for x in layout)
+    )
 
 
 # All graphs share one trace of each of these, for each kernel.
-_waves, _blocks = device_graph(waves), device_graph(blocks)
+_waves = device_graph(waves)
+
+
+@device_graph
+def _blocks(kernel: Kernel, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Any, ...]:
+    return tuple(map(of_one_kind, blocks(kernel, wavenumbers, left, right)))
 
 
 def waves_of(kernel: Kernel, wavenumbers: Tensor, layout: Layout) -> Any:
@@ -207,7 +216,7 @@ def kernel_rows(
     """A kernel between each pair of `left` and itself [B, L, M], and `right` [B, L M, N']."""
 
     def rows(grid: Layout) -> Tensor:
-        sizes = [tf.shape(side)[1] for side in grid]
+        sizes = [tf.shape(places_of(side))[1] for side in grid]
         if isinstance(right, Pairs):
             grid = Pairs(tf.repeat(grid[0], sizes[1], 1), tf.tile(grid[1], [1, sizes[0], 1]))
         values = tf.linalg.matrix_transpose(matrix(between(kernel, wavenumbers, grid, right)))

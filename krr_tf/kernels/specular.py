@@ -15,7 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, rings, spiral
-from krr_tf.kernels.base import Rule, all_fixed, blocks, densities, describe, rules, tabulate, waves
+from krr_tf.kernels.base import (
+    Rule,
+    all_fixed,
+    blocks,
+    densities,
+    describe,
+    rules,
+    standing_waves,
+    tabulate,
+    waves,
+)
 from krr_tf.runtime import Tensor, tf
 from krr_tf.solvers.operators import Block, Kronecker, StandingWaves, ring_correlation
 
@@ -117,12 +127,7 @@ def _(kernel: Specular) -> RingWaves:
 
 @waves.register
 def _(kernel: RingWaves, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
-    def standing(positions: Tensor) -> Tensor:
-        along = tf.matmul(positions[:, None], kernel.directions, transpose_b=True)
-        phase = tf.reshape(wavenumbers, [-1, 1, 1, 1]) * along
-        return tf.concat([tf.cos(phase), tf.sin(phase)], -1)
-
-    return tuple(map(standing, grid))
+    return tuple(standing_waves(wavenumbers, side, kernel.directions) for side in grid)
 
 
 @blocks.register

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.kernels.base import Rule, blocks, densities, describe, rules, separable
-from krr_tf.kernels.lobes import lobe_correlation
-from krr_tf.kernels.uniform import isotropic_correlation
+from krr_tf.kernels.base import Rule, blocks, densities, describe, rules
+from krr_tf.kernels.channels import Side
+from krr_tf.kernels.lobes import lobes_between
+from krr_tf.kernels.uniform import diffuse_between
 from krr_tf.runtime import Tensor, tf
-from krr_tf.solvers.operators import Block
+from krr_tf.solvers.operators import Block, Kronecker, alike
 
 
 class SunkenSphere(NamedTuple):
@@ -26,13 +27,13 @@ def initial_sunken_sphere(axis: np.ndarray) -> SunkenSphere:
 
 @blocks.register
 def _(kernel: SunkenSphere, wavenumbers: Tensor, left: Grid, right: Grid) -> tuple[Block, ...]:
-    def correlation(phase_lag: Tensor) -> Tensor:
-        # The lobes at +zeta and -zeta are conjugates, so their sum is real.
-        lobe, _ = lobe_correlation(phase_lag, kernel.axis[None], kernel.zeta[None])
-        dent = 2 * lobe[..., 0] / (1 + tf.exp(-2 * kernel.zeta))
-        return (1 + kernel.gamma**2) * isotropic_correlation(phase_lag) - dent
+    dent = kernel.axis[None], 2 / (1 + tf.exp(-2 * kernel.zeta[None])), kernel.zeta[None]
 
-    return separable(correlation, wavenumbers, left, right)
+    def correlation(*sides: Side) -> Tensor:
+        even = tf.multiply(*alike([1 + kernel.gamma**2, diffuse_between(wavenumbers, *sides)]))
+        return even - lobes_between(wavenumbers, sides[0], sides[1], dent, even=True)
+
+    return (Kronecker(*map(correlation, left, right)),)
 
 
 @rules.register

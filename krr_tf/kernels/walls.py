@@ -15,10 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
+from krr_tf.acoustics.harmonics import harmonics, orders_of
 from krr_tf.kernels.base import blocks, densities, describe, reflected, stationary, waves
+from krr_tf.kernels.channels import Side, channels_of, mixed
+from krr_tf.kernels.direct import bounded_waves, ends_of, heard
 from krr_tf.kernels.uniform import Uniform
-from krr_tf.runtime import Tensor, in_steps, merged, tf
-from krr_tf.solvers.operators import Block, Kronecker
+from krr_tf.runtime import Tensor, as_complex, in_steps, merged, tf
+from krr_tf.solvers.operators import Block, Kronecker, alike
 
 STEPS = 24  # of height and of azimuth in the octant
 _ORDER = 10  # of the mean's images. At a reflection of 0.7 the rest have a thousandth of the power
@@ -40,6 +43,12 @@ def _octant() -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, 3), weights.repeat(STEPS) / STEPS
 
 
+def _mirrored(flips: Tensor, order: int) -> Tensor:
+    """The sign [n, C] that each harmonic takes, if the axes are multiplied by `flips` [n, 3]."""
+    anywhere = np.array([0.61, 0.37, 0.83])
+    return harmonics(flips * anywhere, order, -1) / harmonics(anywhere, order)
+
+
 @waves.register
 def _(kernel: Walls, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
     """[B, P, 8 Q] for each side, whose inner products are c."""
@@ -50,13 +59,19 @@ def _(kernel: Walls, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
     means = weights * tf.reduce_prod((even + odd + (even - odd) * sinc) / 2, 1, keepdims=True)
     sizes = tf.sqrt(weights / tf.reduce_sum(means, 2, keepdims=True))[:, None]
 
-    def standing(positions: Tensor) -> Tensor:
-        phases = q[:, None] * (positions - tf.reduce_mean(kernel.box, 1))[..., None]
+    def standing(given: Side) -> Tensor:
+        # A derivative turns the phase by a quarter along each axis in which its harmonic is odd.
+        own = channels_of(given)
+        odd_in = _mirrored(1 - 2 * np.eye(3), own.order).T < 0
+        phases = q[:, None] * (own.centres - tf.reduce_mean(kernel.box, 1))[..., None]
+        phases = merged(phases[:, :, None] + np.pi / 2 * odd_in[..., None], 1)
         both = (tf.sqrt(x)[:, None] * f(phases) for x, f in [(even, tf.cos), (odd, tf.sin)])
         x, y, z = tf.unstack(tf.stack(list(both), 2), 3, axis=3)
         for side in (y, sizes * z):
             x = merged(x[:, :, :, None] * side[:, :, None], 2)
-        return merged(x, 2)
+        signs = (-1.0) ** ((orders_of(own.order) - odd_in.sum(1)) // 2)
+        gains = np.tile(signs[:, None] * harmonics(directions, own.order), 8)
+        return mixed(own, tf.reshape(x, [tf.shape(x)[0], -1, *gains.shape]) * gains)
 
     return tuple(map(standing, grid))
 
@@ -64,19 +79,26 @@ def _(kernel: Walls, wavenumbers: Tensor, grid: Grid) -> tuple[Tensor, ...]:
 @blocks.register
 def _(kernel: Walls, wavenumbers: Tensor, left: Any, right: Any) -> tuple[Block, ...]:
     sides = zip(left, right, strict=True)
-    return (Kronecker(*(tf.matmul(a, b, transpose_b=True) for a, b in sides)),)
+    return (Kronecker(*(tf.matmul(*alike(x), adjoint_b=True) for x in sides)),)
 
 
 @reflected.register
 def _(kernel: Walls, wavenumbers: Tensor, layout: Layout) -> Tensor:
     cells = np.array([*product(range(-_ORDER, _ORDER + 1), repeat=3)], float)
     cells = tf.constant(cells[np.isin(np.abs(cells).sum(1), range(1, _ORDER + 1))])
-    sources, receivers = (x - tf.reduce_mean(kernel.box, 1) for x in layout)
+    centres, sides = ends_of(layout)
+    sources, receivers = (x - tf.reduce_mean(kernel.box, 1) for x in centres)
+    orders = sides[1].order, sides[0].order
     receivers = receivers[:, :, None] if isinstance(layout, Pairs) else receivers[:, None]
     lengths = kernel.box[:, 1] - kernel.box[:, 0]
 
     def summed(some: slice) -> Tensor:
-        images = (1 - 2 * (cells[some] % 2)) * sources[:, :, None] + cells[some] * lengths
+        flips, walls = 1 - 2 * (cells[some] % 2), tf.reduce_sum(tf.abs(cells[some]), 1)
+        images = flips * sources[:, :, None] + cells[some] * lengths
+        if any(orders):
+            gains = (kernel.reflection**walls)[:, None] * _mirrored(flips, orders[1])
+            each = bounded_waves(wavenumbers, receivers[..., None, :] - images[:, :, None], orders)
+            return tf.reduce_sum(each * as_complex(gains[:, None]), 3)[None]
         squares = (
             tf.reduce_sum(receivers**2, 3)[..., None] + tf.reduce_sum(images**2, 3)[:, :, None]
         )
@@ -85,11 +107,15 @@ def _(kernel: Walls, wavenumbers: Tensor, layout: Layout) -> Tensor:
         # Within one turn, single precision is good to -130 dB and several times as quick.
         turns = tf.reshape(wavenumbers / (2 * np.pi), [-1, 1, 1, 1]) * distances
         phases = tf.cast(2 * np.pi * (tf.floor(turns) - turns), tf.float32)
-        sizes = kernel.reflection ** tf.reduce_sum(tf.abs(cells[some]), 1) / (4 * np.pi * distances)
+        sizes = kernel.reflection**walls / (4 * np.pi * distances)
         parts = (tf.reduce_sum(sizes * tf.cast(x(phases), tf.float64), 3) for x in (tf.cos, tf.sin))
         return tf.complex(*parts)[None]
 
-    parts = in_steps(summed, cells.shape[0], _AT_ONCE, tf.complex128)
+    step = max(_AT_ONCE // (sum(orders) + 1) ** 2, 1)
+    parts = in_steps(summed, cells.shape[0], step, tf.complex128)
+    if any(orders):
+        whole = tf.reduce_sum(tf.ensure_shape(parts, [None] * 6), 0)
+        return heard(layout, whole[..., None])[..., 0]
     return tf.reduce_sum(tf.ensure_shape(parts, [None] * 4), 0)
 
 

@@ -11,6 +11,7 @@ by maximum likelihood, so a response need not reach its noise, nor need the arra
 the share of the frame that was recorded, and c_t what the cut at the end leaves in it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from scipy.ndimage import label, uniform_filter1d
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
-from krr_tf.acoustics.geometry import Grid, Layout, all_pairs
+from krr_tf.acoustics.geometry import Grid, Layout
 from krr_tf.measurements.decay import noise_floor
 from krr_tf.measurements.ends import Exposure
 
@@ -51,15 +52,17 @@ def frame_levels(
     layout: Layout,
     wavenumber: float,
     exposure: Exposure | None,
+    correlations: Sequence[np.ndarray | None] = (None, None),
 ) -> Levels:
     """Of `frames` [T, L, M], which are 0 at the pairs that are not `measured` [L, M].
 
-    With no `exposure` each frequency stands alone, and all of it counts as sound.
+    With no `exposure` each frequency stands alone, and all of it counts as sound. A side of a grid
+    that is not of plain positions brings its own of the `correlations` in a diffuse field.
     """
     powers = _squares(frames).sum((1, 2)) / max(measured.sum(), 1)
     if exposure is None or not powers.any():
         return Levels(powers, 0 * powers, 0 * powers, powers)
-    eigenvalues, counts, energies = _spectrum(frames, measured, layout, wavenumber)
+    eigenvalues, counts, energies = _spectrum(frames, measured, layout, wavenumber, correlations)
     energies /= powers.max()
     # Frames that are mostly padding say nothing of the noise, and must stand out from all of it.
     noisy = exposure.recorded >= exposure.recorded.max() / 2
@@ -77,12 +80,39 @@ def frame_levels(
     return Levels(sound, noise, cut, powers)
 
 
+def channel_scales(
+    frames: np.ndarray,
+    measured: np.ndarray,
+    amounts: np.ndarray,
+    powers: np.ndarray,
+    exposure: Exposure | None,
+) -> np.ndarray:
+    """Factors [M] that give the channels of `frames` [T, L, M] one noise, and a mean power of 1.
+
+    They have these `powers` [M] in a diffuse field, and these `amounts` [M] of the pressure. None
+    counts as quieter than those with most of that: an order that its encoder fades out is silent,
+    and no more exact for it.
+    """
+    noise = np.ones(len(powers))
+    if exposure is not None:
+        levels = _squares(frames).sum(1) / measured.sum(0).clip(1) / powers
+        levels = levels[exposure.recorded >= exposure.recorded.max() / 2]
+        floors = levels[levels.sum(1) <= np.median(levels.sum(1))].mean(0)
+        usual = floors[(amounts > amounts.max() / 2) & (floors > 0)]
+        noise = (floors / np.median(usual)).clip(1, 1e8) if len(usual) else noise
+    return (powers * noise * np.mean(1 / noise)) ** -0.5
+
+
 def _squares(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
 
 def _spectrum(
-    frames: np.ndarray, measured: np.ndarray, layout: Layout, wavenumber: float
+    frames: np.ndarray,
+    measured: np.ndarray,
+    layout: Layout,
+    wavenumber: float,
+    correlations: Sequence[np.ndarray | None],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Classes [C] of like eigenvalues, how many each has, and each frame's energy [T, C] in it."""
 
@@ -90,19 +120,24 @@ def _spectrum(
         distances = np.linalg.norm(positions - positions.mean(0), axis=1).round(9)
         return distances.argsort(kind="stable")[:_MOST_POSITIONS]
 
-    def correlation(positions: np.ndarray) -> np.ndarray:
-        return diffuse_correlation(wavenumber, cdist(positions, positions))
+    def correlation(side: int, some: np.ndarray) -> np.ndarray:
+        if (given := correlations[side]) is not None:
+            return given[np.ix_(some, some)]
+        return diffuse_correlation(wavenumber, cdist(*[layout[side][some]] * 2))
 
     if isinstance(layout, Grid) and measured.all():
         rows, columns = map(central, layout)
-        (a, u), (b, v) = (np.linalg.eigh(correlation(x)) for x in layout.take(rows, columns))
+        (a, u), (b, v) = map(np.linalg.eigh, map(correlation, (0, 1), (rows, columns)))
         eigenvalues, some = np.outer(a, b).ravel(), frames[:, rows[:, None], columns]
-        parts = [u.T @ np.tensordot(x, v, 1) for x in (some.real, some.imag)]
+        parts = [u.conj().T @ np.tensordot(x, v.conj(), 1) for x in (some.real, some.imag)]
     else:
-        pairs = (all_pairs(layout) if isinstance(layout, Grid) else layout).take(measured.ravel())
-        some = central(np.hstack(pairs))
-        eigenvalues, u = np.linalg.eigh(np.multiply(*map(correlation, pairs.take(some))))
-        parts = [x[:, measured][:, some] @ u for x in (frames.real, frames.imag)]
+        rows, columns = np.nonzero(measured)
+        columns = columns if isinstance(layout, Grid) else rows
+        some = central(np.c_[layout.sources[rows], layout.receivers[columns]])
+        eigenvalues, u = np.linalg.eigh(correlation(0, rows[some]) * correlation(1, columns[some]))
+        parts = [x[:, measured][:, some] @ u.conj() for x in (frames.real, frames.imag)]
+    if np.iscomplexobj(parts[0]):
+        parts = [parts[0].real - parts[1].imag, parts[0].imag + parts[1].real]
     eigenvalues = eigenvalues.clip(1e-12)
     _, classes, counts = np.unique(
         np.log2(eigenvalues).round(), return_inverse=True, return_counts=True

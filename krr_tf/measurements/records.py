@@ -3,16 +3,25 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from krr_tf.acoustics.microphones import CHANNELS, MICROPHONES
 from krr_tf.errors import KrrError
+from krr_tf.settings import check_choice
 
 PIECE_BYTES = 32 * 2**20
 PLACEHOLDER_SPACING = 300.0  # m: so many wavelengths that no kernel relates two such sources
 
+MICROPHONE_ADVICE = (
+    "Name its kind with --microphone ambix, n3d, fuma or a-format, which is microphone= in Python. "
+    "--pressure-channel keeps only the lowest channel"
+)
+
+Shape = tuple[int, ...]
 Selection = Sequence[int] | np.ndarray | slice | None
 
 
@@ -73,12 +82,15 @@ class TransferFunctions:
     sources: np.ndarray  # [L, 3], m
     receivers: np.ndarray  # [M, 3], m
     frequencies: np.ndarray  # [F], Hz
-    atf: np.ndarray  # [F, L, M], complex
+    atf: np.ndarray  # [F, L, M], or [F, L, M, channels], complex
     sound_speed: float | None = None  # m/s
     std: np.ndarray | None = None  # [F, L, M], root of the expected squared error
     origin: str = "the data"  # what messages call it: usually its path
     notes: tuple[str, ...] = ()  # what the reader found worth telling
     sources_known: bool = True  # if False, `sources` holds placeholders; NaN asks for them
+    microphone: str | None = None  # as `--microphone`; None for plain ones, as far as is known
+    source_angles: np.ndarray | None = None  # [L, 3], degrees of yaw, pitch and roll
+    receiver_angles: np.ndarray | None = None  # [M, 3]
 
     def __post_init__(self) -> None:
         _settle_geometry(self)
@@ -89,7 +101,7 @@ class TransferFunctions:
             if name == "std" and self.std is None:
                 continue
             values = _numbers(getattr(self, name), dtype, name, self.origin)
-            if values.shape != shape:
+            if _without_channels(self, values.shape, shape, 3) != shape:
                 raise KrrError(
                     f"{self.origin}: {name} has shape {values.shape}, where (frequencies, "
                     f"sources, receivers) is {shape}."
@@ -118,13 +130,16 @@ class ImpulseResponses:
     sources: np.ndarray  # [L, 3], m
     receivers: np.ndarray  # [M, 3], m
     sample_rate: float  # Hz
-    rir: ResponseArray  # [L, M, T]; `rir[:]` reads all of it
+    rir: ResponseArray  # [L, M, T], or [L, M, channels, T]; `rir[:]` reads all of it
     sound_speed: float | None = None  # m/s
     origin: str = "the data"
     notes: tuple[str, ...] = ()
     full_scale: float | None = None  # the largest sample that an integer PCM file can hold
     sources_known: bool = True
     sweep: Sweep | None = None  # if they were read from recordings
+    microphone: str | None = None  # as `--microphone`; None for plain ones, as far as is known
+    source_angles: np.ndarray | None = None  # [L, 3], degrees of yaw, pitch and roll
+    receiver_angles: np.ndarray | None = None  # [M, 3]
 
     def __post_init__(self) -> None:
         _settle_geometry(self)
@@ -135,7 +150,8 @@ class ImpulseResponses:
             rir = _numbers(self.rir, float, "rir", self.origin)
             _refuse_infinite(rir, "rir", self.origin)
             object.__setattr__(self, "rir", rir)
-        shape, grid = tuple(self.rir.shape), (len(self.sources), len(self.receivers))
+        grid = len(self.sources), len(self.receivers)
+        shape = _without_channels(self, tuple(self.rir.shape), grid, 2)
         if len(shape) != 3 or shape[:2] != grid or shape[2] == 0:
             raise KrrError(
                 f"{self.origin}: rir has shape {shape}, where (sources, receivers, samples) is "
@@ -147,6 +163,34 @@ class ImpulseResponses:
 
 Data = TransferFunctions | ImpulseResponses
 Record = TypeVar("Record", bound=Data)
+
+
+def channel_count(data: Data) -> int:
+    """At each receiver's position."""
+    if data.microphone not in CHANNELS:
+        return 1
+    return data.atf.shape[3] if isinstance(data, TransferFunctions) else data.rir.shape[2]
+
+
+def check_channels(origin: object, microphone: str | None, count: int) -> None:
+    """Refuse so many channels at a position, unless that `microphone` has them."""
+    if count in (allowed := CHANNELS.get(microphone or "", (1,))):
+        return
+    if count == 2:
+        cause = "as of two ears, which are no pressure in open air. Give responses of microphones"
+    elif microphone in CHANNELS:
+        cause = f"but --microphone {microphone} has {', '.join(map(str, allowed))}"
+    else:
+        cause = f"as of an Ambisonic microphone. {MICROPHONE_ADVICE}"
+    channels = f"{count} channel{'s' * (count > 1)}"
+    raise KrrError(f"{origin} has {channels} at each receiver, {cause}.")
+
+
+def _without_channels(data: Data, shape: Shape, first: Shape, axis: int) -> Shape:
+    """`shape` less the `axis` of channels, if it has one after these `first` sizes."""
+    several = len(shape) == 4 and shape[:axis] == first
+    check_channels(data.origin, data.microphone, shape[axis] if several else 1)
+    return shape[:axis] + shape[axis + 1 :] if several and shape[axis] > 1 else shape
 
 
 def select(data: Record, sources: Selection = None, receivers: Selection = None) -> Record:
@@ -162,12 +206,14 @@ def select(data: Record, sources: Selection = None, receivers: Selection = None)
     rows = _indices(sources, len(data.sources), "source", data.origin)
     columns = _indices(receivers, len(data.receivers), "receiver", data.origin)
     kept: dict[str, Any] = {"sources": data.sources[rows], "receivers": data.receivers[columns]}
+    for name, some in (("source_angles", rows), ("receiver_angles", columns)):
+        kept[name] = None if (angles := getattr(data, name)) is None else angles[some]
     if isinstance(data, TransferFunctions):
         kept["atf"] = data.atf[:, rows[:, None], columns]
         kept["std"] = None if data.std is None else data.std[:, rows[:, None], columns]
     elif isinstance(data.rir, LazyResponses):
         whole = data.rir
-        shape = (len(rows), len(columns), whole.shape[2])
+        shape = (len(rows), len(columns), *whole.shape[2:])
         present = None if whole.present is None else whole.present[np.ix_(rows, columns)]
         kept["rir"] = replace(
             whole, shape=shape, read=lambda i, j: whole.read(rows[i], columns[j]), present=present
@@ -180,18 +226,21 @@ def select(data: Record, sources: Selection = None, receivers: Selection = None)
 def as_column(data: Record, rows: np.ndarray, columns: np.ndarray) -> Record:
     """The N pairs with these indices as N sources by one receiver, whose position means nothing."""
     kept: dict[str, Any] = {"sources": data.sources[rows], "receivers": data.receivers[:1]}
+    kept |= {"source_angles": None, "receiver_angles": None}
     if isinstance(data, TransferFunctions):
         kept |= {"atf": data.atf[:, rows, columns, None], "std": None}
     elif isinstance(whole := data.rir, LazyResponses):
 
         def read(some: np.ndarray, _: np.ndarray) -> np.ndarray:
-            block = np.empty((len(some), 1, whole.shape[2]))
+            block = np.empty((len(some), 1, *whole.shape[2:]))
             for row in np.unique(rows[some]):
                 own = rows[some] == row
                 block[own, 0] = whole.read(np.array([row]), columns[some][own])[0]
             return block
 
-        kept["rir"] = replace(whole, shape=(len(rows), 1, whole.shape[2]), read=read, present=None)
+        kept["rir"] = replace(
+            whole, shape=(len(rows), 1, *whole.shape[2:]), read=read, present=None
+        )
     else:
         kept["rir"] = whole[:][rows, columns, None]
     return replace(data, **kept)
@@ -218,7 +267,7 @@ def pieces(data: ImpulseResponses) -> Iterator[tuple[slice, np.ndarray]]:
 
 def sources_per_piece(shape: Sequence[int]) -> int:
     """How many sources of responses of `shape` [L, M, T] to hold at a time."""
-    return max(1, PIECE_BYTES // max(1, 8 * shape[1] * shape[2]))
+    return max(1, PIECE_BYTES // max(1, 8 * prod(shape[1:])))
 
 
 def read_in_runs(
@@ -229,7 +278,7 @@ def read_in_runs(
     breaks = [0, *(np.flatnonzero(np.diff(rows) != 1) + 1), len(rows)]
     if np.array_equal(columns, np.arange(shape[1])) and len(breaks) == 2 and 0 < len(rows) <= step:
         return np.ascontiguousarray(read(slice(int(rows[0]), int(rows[-1]) + 1)), dtype=float)
-    block = np.empty((len(rows), len(columns), shape[2]))
+    block = np.empty((len(rows), len(columns), *shape[2:]))
     for first, last in pairwise(breaks):
         for start in range(first, last, step):
             stop = min(start + step, last)
@@ -275,6 +324,22 @@ def _settle_geometry(data: Data) -> None:
         object.__setattr__(data, name, value)
     if data.sound_speed is not None:
         _settle_positive(data, "sound_speed")
+    if data.microphone is not None:
+        check_choice("microphone", data.microphone, MICROPHONES)
+    for name, side in (("source_angles", sources), ("receiver_angles", receivers)):
+        if (angles := getattr(data, name)) is not None:
+            object.__setattr__(data, name, checked_angles(angles, len(side), name, data.origin))
+
+
+def checked_angles(values: Any, count: int, name: str, origin: str) -> np.ndarray:
+    """[`count`, 3], from as many rows or from one."""
+    angles = np.atleast_2d(_numbers(values, float, name, origin))
+    if angles.shape not in ((1, 3), (count, 3)) or not np.isfinite(angles).all():
+        raise KrrError(
+            f"{origin}: {name} needs finite degrees of yaw, pitch and roll, in one row or in "
+            f"{count}. It has shape {np.shape(values)}."
+        )
+    return np.resize(angles, (count, 3))
 
 
 def _placeholders(count: int, receivers: np.ndarray) -> np.ndarray:

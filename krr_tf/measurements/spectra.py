@@ -15,10 +15,12 @@ from scipy.fft import rfft
 from krr_tf.errors import KrrError
 from krr_tf.measurements.frames import padded_bins
 from krr_tf.measurements.frequencies import find_frequencies
+from krr_tf.measurements.microphones import in_each_channel
 from krr_tf.measurements.records import (
     Data,
     ImpulseResponses,
     LazyResponses,
+    channel_count,
     pieces,
     sources_per_piece,
 )
@@ -109,6 +111,8 @@ def runs_of(count: int, pairs: int) -> list[slice]:
 
 def truncated(data: ImpulseResponses, seconds: float) -> ImpulseResponses:
     """The first `seconds` of each response, or all of a shorter one. Nothing is read yet."""
+    if channel_count(data) > 1:
+        return in_each_channel(truncated, data, seconds)
     if not seconds * data.sample_rate > 0.5:
         raise KrrError(f"{data.origin}: {seconds:g} s is less than one sample of it.")
     samples = round(min(seconds * data.sample_rate, data.rir.shape[2]))

@@ -15,7 +15,14 @@ from scipy.ndimage import maximum_filter1d
 from scipy.signal.windows import hann, tukey
 
 from krr_tf.measurements.decay import noise_floor, recorded
-from krr_tf.measurements.records import ImpulseResponses, LazyResponses, Record, select
+from krr_tf.measurements.microphones import in_each_channel
+from krr_tf.measurements.records import (
+    ImpulseResponses,
+    LazyResponses,
+    Record,
+    channel_count,
+    select,
+)
 
 _FRAMES = 32  # half overlapping, in which it is measured how quiet the responses are
 # Times the median round it. Noise that all responses share reaches the first at one frequency in
@@ -112,6 +119,8 @@ def without_tones(data: Record, tones: Tones | None) -> Record:
     """The tones are taken out as the responses are read. Padding stays as it is."""
     if tones is None or not isinstance(data, ImpulseResponses):
         return data
+    if channel_count(data) > 1:
+        return in_each_channel(without_tones, data, tones)
     responses, found = data, tones
 
     @lru_cache(1)

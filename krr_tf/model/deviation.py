@@ -8,9 +8,11 @@ from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import WHOLLY_NEW, Grid, layout_of, neighbour_gap, shape_of, tiles
 from krr_tf.acoustics.groups import regions_of
+from krr_tf.acoustics.polar import Polar
 from krr_tf.acoustics.subsets import evenly, spread, subset_sizes
+from krr_tf.kernels.channels import channels_at, with_channels
 from krr_tf.kernels.reciprocity import kernel_rows, tabulated
-from krr_tf.model.devices import devices_at
+from krr_tf.model.devices import Devices, aimed_along, devices_at, polars_of
 from krr_tf.model.nearness import exponents_of, growth, mean_growth, worst_db
 from krr_tf.model.record import Model
 from krr_tf.model.runs import spectra_on
@@ -34,11 +36,12 @@ def stationary_parts(
 
     A large set gives way to a part that is solved densely. `width` is as `parts_of` takes it.
     """
-    layout = layout_of(model.located, model.pairs)
+    grid, polars = model.solved_on
+    layout = layout_of(grid, None if model.rig else model.pairs)
     shape, chosen = shape_of(layout), tuple[np.ndarray, ...]()
-    if model.pairs is None and not fits_densely(*shape):
+    if isinstance(layout, Grid) and not fits_densely(*shape):
         chosen = np.ix_(*map(spread, layout, subset_sizes(*shape, DENSE_PAIRS)))
-        layout = model.located.take(*map(np.ravel, chosen))
+        layout, polars = (x.take(*map(np.ravel, chosen)) for x in (grid, polars))
     for band, group in groupby(numbers, lambda i: model.solutions[i].band):
         own = np.array(list(group))
         solutions = [model.solutions[i] for i in own]
@@ -46,7 +49,10 @@ def stationary_parts(
             ~np.isin(np.arange(np.prod(shape)).reshape(shape)[chosen], x.missing) for x in solutions
         ]
         kernel, regs = tabulated(model.bands[band].kernel), np.array([[x.reg] for x in solutions])
-        prior = Prior(kernel, model.wavenumbers_at(own), layout, np.array(measured))
+        k, scales = model.wavenumbers_at(own), model.scales_at(own)[:, *map(np.ravel, chosen[1:])]
+        prior = Prior(
+            kernel, k, layout, np.array(measured), None, channels_at(layout, polars, k, scales)
+        )
         for part in parts_of(prior, regs, width, False, exact=True):
             some = part.subbands
             yield own[some], prior.take(some), part._replace(subbands=np.arange(len(some)))
@@ -61,20 +67,26 @@ def _in_regions(
     return found.total(*powers.mT)[:, : len(Place)]
 
 
-def standard_deviation(model: Model, grid: Grid, indices: np.ndarray) -> np.ndarray:
-    """The root [F, L, M] of the expected squared error on `grid`, at these of the frequencies."""
+def _probes(model: Model) -> Probes:
+    (grid, polars), earlier = model.solved_on, bool(np.isnan(model.figures.means).any())
+    return draw_probes(grid, model.settings.seed, earlier, polars)
+
+
+def standard_deviation(model: Model, devices: Devices, indices: np.ndarray) -> np.ndarray:
+    """The root [F, L, M] of the expected squared error on their grid, at these frequencies."""
+    grid, turned = devices.grid, polars_of(model, devices)
     variance, bins = np.zeros((len(indices), *shape_of(grid))), model.padding * indices
     shares, figures = _place_shares(model, grid), model.figures
-    exponents, zones = exponents_of(model)[:, 0], regions_of(model.receivers)
-    probes = draw_probes(model.located, model.settings.seed, bool(np.isnan(figures.means).any()))
+    exponents, zones = exponents_of(model)[:, 0], regions_of(model.solved_on.grid.receivers)
+    probes = _probes(model)
     within = [np.flatnonzero((x.start <= bins) & (bins < x.stop)) for x in model.subbands]
     width, wanted = int(np.minimum(shape_of(grid), _TILE).prod()), list(map(len, within))
     for numbers, prior, part in stationary_parts(model, np.flatnonzero(wanted), width):
         maps = np.empty((2, len(numbers), *shape_of(grid)))
         for tile in tiles(grid, _TILE):
-            own, rows = kernel_rows(
-                prior.kernel.kernel, prior.wavenumbers, grid.take(*tile), prior.layout
-            )
+            some, k = grid.take(*tile), prior.wavenumbers
+            some = with_channels(some, channels_at(some, turned.take(*tile), k))
+            own, rows = kernel_rows(prior.kernel.kernel, k, some, prior.heard)
             columns = np.conj(rows).reshape(len(numbers), -1, *prior.measured.shape[1:])
             found = variance_of(part.system, part.regs, own.reshape(len(numbers), -1), columns)
             maps[..., *tile] = np.reshape(found, (2, *own.shape))
@@ -112,29 +124,38 @@ def _levels(
     levels = np.array(model.solutions[subband].powers.zones)
     if len(levels) != len(zones):
         return near
-    usual = growth(model, np.array(exponent), model.located).mean(0)
-    gaps = [KDTree(model.located.receivers[own]).query(grid.receivers)[0] for own in zones]
+    usual = growth(model, np.array(exponent), known := model.solved_on.grid).mean(0)
+    gaps = [KDTree(known.receivers[own]).query(grid.receivers)[0] for own in zones]
     return near * (levels / [usual[own].mean() for own in zones])[np.argmin(gaps, 0)]
 
 
-def expected_on_grid(model: Model, grid: Grid, place: Place) -> np.ndarray:
+def expected_on_grid(
+    model: Model,
+    grid: Grid,
+    place: Place,
+    axes: np.ndarray | None = None,
+    heard: Polar | None = None,
+) -> np.ndarray:
     """The NMSE [B] at each subband on `grid`, whose pairs are of this `place`.
 
     It is the figure for the regions, with the variance, the distances and the level of these pairs.
+    The sources may point along `axes` [L, 3], and the receivers be the channels of `heard`.
     """
     figures, (nearer, louder) = model.figures, mean_growth(model, grid)
-    grid = devices_at(model, grid).grid
+    devices = aimed_along(model, devices_at(model, grid), axes)
+    grid, polars = devices.grid, polars_of(model, devices)._replace(receivers=heard)
     regional = 10 ** ((figures.expected_db[:, place] - worst_db(model)[:, place]) / 10)
     if np.isnan(figures.means).any():  # before format 5 the figures knew only the distances
         return regional * nearer / louder
-    ratios = _relative_variance(model, grid, place)
+    ratios = _relative_variance(model, probes_on(grid, place, model.settings.seed, polars), place)
     error = ratios * figures.errors[:, place] + figures.floors[:, place]
     if figures.unshared is not None:  # beyond the regions it grows, but less than the variance
         error += (np.sqrt(ratios.clip(1)) - 1) * figures.unshared[:, place]
     error *= nearer
     usual = louder * np.array([s.powers.total - s.powers.background for s in model.solutions])
 
-    some = grid.take(*(evenly(np.arange(len(side)), _LEVELLED) for side in grid))
+    centres = Grid(devices.aimed.sources, grid.receivers + (heard.offsets if heard else 0))
+    some = centres.take(*(evenly(np.arange(len(side)), _LEVELLED) for side in grid))
     spectra = spectra_on(model, some, np.arange(len(model.frequencies)))
     predicted = np.mean(np.abs(spectra) ** 2, (1, 2)).repeat(model.padding)
     there = (
@@ -147,12 +168,9 @@ def expected_on_grid(model: Model, grid: Grid, place: Place) -> np.ndarray:
     return np.where(usual > 0, error / (sound + TINY), regional).clip(least + 1e-20, 100)
 
 
-def _relative_variance(model: Model, grid: Grid, place: Place) -> np.ndarray:
-    """[B]: the mean variance on `grid`, over that in the regions at this `place`."""
-    both = (
-        probes_on(grid, place, model.settings.seed),
-        draw_probes(model.located, model.settings.seed),
-    )
+def _relative_variance(model: Model, probes: Probes, place: Place) -> np.ndarray:
+    """[B]: the mean variance at the `probes`, over that in the regions at this `place`."""
+    both = probes, _probes(model)
     compared = evenly(every := np.arange(len(model.centres)), _COMPARED, ends=True)
     logs = [
         np.subtract(*(np.log(_in_regions(model, *own, x)[:, place] + TINY) for x in both))
@@ -167,7 +185,7 @@ def _place_shares(model: Model, grid: Grid) -> np.ndarray:
     def novelties(grid: Grid) -> list[np.ndarray]:
         steps = (
             KDTree(known).query(new)[0] / neighbour_gap(known)
-            for known, new in zip(model.located, grid, strict=True)
+            for known, new in zip(model.solved_on.grid, grid, strict=True)
         )
         return list(np.meshgrid(*steps, indexing="ij"))
 

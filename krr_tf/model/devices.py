@@ -3,17 +3,23 @@
 So does any position near a fixed loudspeaker, whose level and delay may have been set on purpose.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid, Pairs
+from krr_tf.acoustics.harmonics import harmonics
+from krr_tf.acoustics.polar import Polar, Polars, frames_of
 from krr_tf.calibration.findings import GROSS_DELAY
 from krr_tf.calibration.record import KNOTS, ROLES, Flaws, factors
+from krr_tf.errors import KrrWarning
+from krr_tf.kernels.base import squared_distances
 from krr_tf.kernels.belonging import belonging
 from krr_tf.measurements.checks.channels import repeats
+from krr_tf.measurements.records import checked_angles
 from krr_tf.model.record import Model
-from krr_tf.runtime import Tensor, as_complex, graph, tf
+from krr_tf.runtime import Tensor, as_complex, end_to_end, graph, tf
 
 _AT_ONCE = 1024  # positions, each against all that were measured
 
@@ -23,9 +29,10 @@ class Side(NamedTuple):
 
     located: Tensor  # [n, 3], where they truly stand
     flaws: Tensor  # [n, 2 + K], complex: the log of gain and polarity, the delay and the response
+    axes: Tensor | None = None  # [n, 3], along which loudspeakers that have a pattern point
 
     def take(self, some: Any) -> "Side":
-        return Side(self.located[some], self.flaws[some])
+        return Side(*(x if x is None else x[some] for x in self))
 
 
 class Devices(NamedTuple):
@@ -37,6 +44,13 @@ class Devices(NamedTuple):
     @property
     def grid(self) -> Grid:
         return Grid(self.sources.located, self.receivers.located)
+
+    @property
+    def aimed(self) -> Grid:
+        """The `grid`, in which the row of a source goes on with any axis."""
+        (located, _, axes), receivers = self.sources, self.receivers.located
+        join = np.concatenate if isinstance(located, np.ndarray) else tf.concat
+        return Grid(located if axes is None else join([located, axes], 1), receivers)
 
     def take(self, sources: Any, receivers: Any) -> "Devices":
         return Devices(self.sources.take(sources), self.receivers.take(receivers))
@@ -88,6 +102,46 @@ def devices_of(positions: Tensor, measured: Side, fixed: bool, given: Tensor) ->
     return Side(given + own @ (measured.located - positions), as_complex(own) @ measured.flaws)
 
 
+@graph
+def axes_at(sources: Tensor, measured: Tensor, axes: Tensor) -> Tensor:
+    """The unit vectors [n, 3] along which `sources` [n, 3 or 6] point.
+
+    One whose row ends with no axis is turned as the nearest of the `measured` was, with its `axes`.
+    """
+    given = tf.pad(sources, [[0, 0], [0, 3]])[:, 3:6]
+    nearest = tf.gather(axes, tf.argmin(squared_distances(sources[:, :3], measured), 1))
+    return tf.where(tf.reduce_any(given != 0, 1, True), tf.math.l2_normalize(given, 1), nearest)
+
+
+def aimed_along(model: Model, devices: Devices, axes: Tensor | None = None) -> Devices:
+    """With the `axes` [n, 3] of the sources, or the usual ones, if the model knows a pattern."""
+    (grid, (polar, _)), sources = model.solved_on, devices.sources
+    if not (polar and polar.order):
+        return devices
+    rows = devices._replace(sources=sources._replace(axes=axes)).aimed.sources
+    return devices._replace(sources=sources._replace(axes=axes_at(rows, grid.sources, polar.axes)))
+
+
+def polars_of(model: Model, devices: Devices) -> Polars:
+    """Of devices that are `aimed_along` their axes."""
+    axes, polar = devices.sources.axes, model.solved_on.polars.sources
+    if axes is None or polar is None:
+        return Polars()
+    return Polars(Polar(harmonics(axes, polar.order).T, 0 * axes, np.arange(len(axes)), *polar[3:]))
+
+
+def axes_of(model: Model, angles: Any, count: int) -> np.ndarray | None:
+    """Those [`count`, 3] of sources that a user has turned by `angles`, if any."""
+    if angles is None:
+        return None
+    axes = frames_of(checked_angles(angles, count, "source_angles", "The sources"))[..., 0]
+    polar = model.solved_on.polars.sources
+    if not (polar and polar.order):
+        message = "The model knows no pattern of its loudspeakers, so their angles change nothing."
+        warnings.warn(message, KrrWarning, stacklevel=3)
+    return axes
+
+
 def typical_devices(sources: np.ndarray, receivers: np.ndarray) -> Devices:
     return Devices(
         *(Side(x, np.zeros((len(x), 2 + len(KNOTS)), complex)) for x in (sources, receivers))
@@ -113,7 +167,7 @@ def played_at(model: Model, grid: Grid | Pairs) -> Devices:
 
 def _side_at(rig: tuple[np.ndarray, Side, bool], given: np.ndarray) -> Side:
     parts = np.array_split(given, len(given) // _AT_ONCE + 1)
-    return Side(*map(np.concatenate, zip(*(devices_of(*rig, x) for x in parts), strict=True)))
+    return end_to_end(devices_of(*rig, x) for x in parts)
 
 
 def unlikeness(flaws: Flaws, frequencies: np.ndarray, sound_speed: float) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, radius, span
 from krr_tf.acoustics.groups import zones_of
+from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.model.passband import passband_of
 from krr_tf.model.record import Model
@@ -61,13 +62,14 @@ def arrays_round(model: Model, grid: Grid) -> list[np.ndarray]:
 
     By reciprocity, listeners among the loudspeakers have those for their array.
     """
+    measured = model.solved_on.grid if model.rig else model.grid
     found = [
-        [KDTree(known).query(new) for known, new in zip(model.grid, way, strict=True)]
+        [KDTree(known).query(new) for known, new in zip(measured, way, strict=True)]
         for way in (grid, grid.swapped())
     ]
     straight, swapped = (sum(distances.mean() for distances, _ in way) for way in found)
     side = int(straight <= swapped)
-    positions, nearest = model.grid[side], found[1 - side][side][1]
+    positions, nearest = measured[side], found[1 - side][side][1]
     zones = zones_of(positions)
     return [positions[zones == zone] for zone in np.unique(zones[nearest])]
 
@@ -121,6 +123,10 @@ def support(model: Model, sources: ArrayLike, receivers: ArrayLike, order: int) 
     if usable is None:
         return "Directions: no order is known to be right, as the model has no usable range."
     array, top = min(arrays_round(model, grid), key=len), usable[1]
+    polar = model.solved_on.polars.receivers
+    if model.microphone in CHANNELS and polar:
+        order = polar.order if model.microphone != "a-format" else 1
+        return f"Directions: the microphones measured the field up to order {order}."
     step = model.sound_speed / (4 * np.pi * max(radius(array), 1e-9))  # Hz for each order
     # A plane has 2n + 1 independent channels up to order n, and a line n + 1.
     count, depth = len(array), len(span(array))

@@ -5,11 +5,13 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import radius
+from krr_tf.acoustics.microphones import CARDIOID, REACH, RIGID
 from krr_tf.errors import KrrError
 from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cosine_frequencies
+from krr_tf.fullband.directions import directed_of
 from krr_tf.fullband.energies import direct_window, in_step, octaves_in
 from krr_tf.fullband.record import FullBand
-from krr_tf.fullband.synthesis import Sound
+from krr_tf.fullband.synthesis import Facing, Sound
 from krr_tf.fullband.trust import Trust, array_of
 from krr_tf.kernels.belonging import OWN
 from krr_tf.model.passband import passband_of, timing_of
@@ -71,6 +73,11 @@ def sound_of(model: Model, seed: int) -> Sound:
         onset=float(stored.onset),
         rate=float(timing.sample_rate),
         speed=float(model.sound_speed),
+        reach=np.minimum(stored.gaps, [np.inf, np.inf if stored.directed is None else REACH]),
+        pressures=model.microphone not in (CARDIOID, RIGID),
+        directed=None if stored.directed is None else directed_of(stored),
+        lags=None if stored.lags is None else np.pad(stored.lags, [(0, 0), (0, 1)]),
+        facing=None if stored.axes is None else Facing(stored.axes, bool(stored.swapped)),
     )
 
 
@@ -86,7 +93,7 @@ def _trust(model: Model, first: int, bins: int, swapped: bool) -> Trust:
     regs = np.clip([model.solutions[x].reg for x in subbands], 1e-5, 0.1)
     indices = (np.arange(bins) - first) / model.padding
     errors = (np.interp(indices, range(len(x)), x, 1, 1) for x in _errors(model))
-    sources, receivers = map(array_of, model.located, [wavenumbers] * 2, [regs] * 2, errors)
+    sources, receivers = map(array_of, model.solved_on.grid, [wavenumbers] * 2, [regs] * 2, errors)
     places = np.interp(indices, model.centres[subbands], range(len(subbands)))
     return Trust(wavenumbers, places, (receivers, sources) if swapped else (sources, receivers))
 

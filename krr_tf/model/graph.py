@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, offsets_of
+from krr_tf.acoustics.harmonics import harmonics, orders_of
 from krr_tf.fullband.synthesis import Sound, synthesize
 from krr_tf.kernels.base import Kernel, reflected
+from krr_tf.kernels.channels import Both, Channels, derivatives, places_of, with_channels
+from krr_tf.kernels.direct import direct_path, ends_of
 from krr_tf.kernels.reciprocity import OneWay, batched, either_way, field, operator, waves_of
-from krr_tf.model.devices import Devices, device_factors
+from krr_tf.kernels.spherical import near_field_gains
+from krr_tf.model.devices import Devices, axes_at, device_factors
 from krr_tf.model.passband import Passband, from_time_zero
 from krr_tf.posterior.direct import direct_terms
 from krr_tf.runtime import (
@@ -20,12 +24,12 @@ from krr_tf.runtime import (
     import_tensorflow,
     in_steps,
     merged,
+    part_of,
     phasor,
     tf,
 )
 from krr_tf.solvers.operators import beams, matrix, radiated
 from krr_tf.spatial.listener import Listener, heard
-from krr_tf.spatial.sphere import Sphere, near_field_gains, project, radius_at
 
 import_tensorflow()  # now, since that holds back what any thread prints
 
@@ -38,6 +42,9 @@ class Setting(NamedTuple):
     direct: str  # as in `Settings`
     sound_speed: Tensor  # [], m/s
     latency: Tensor  # [], s
+    turned: (
+        tuple[Channels, Tensor] | None
+    )  # sources with a pattern: where they stood, and their axes
 
 
 class Solved(NamedTuple):
@@ -50,15 +57,18 @@ class Solved(NamedTuple):
     frames: Tensor  # [B, T], their numbers
     lengths: Tensor  # [B], of the response, in frames
     bins: Tensor  # [B, n, 4]: the number within the subband, the gain, its share and the frequency
+    channels: Both  # of the support
+    gains: Tensor | None  # [B, N + 1], of the orders of the sources' pattern
     waves: Any = None  # of the kernel on the support
     amounts: Tensor | None = None  # [B, Q, E, D], of the waves of the early patterns
 
 
 class Query(NamedTuple):
-    """Where the field is wanted. On a grid, a `sphere` round each receiver gives its Ambisonics."""
+    """Where the field is wanted. A source's row may go on with its axis."""
 
     layout: Layout
-    sphere: Sphere | None
+    order: int  # of the Ambisonics at each receiver, which needs a grid
+    distant: bool  # whether the direct sound is to arrive as a plane wave
     by_rows: bool  # whether the kernel's own values are the quicker way to its field
 
 
@@ -66,13 +76,14 @@ class Query(NamedTuple):
 def worked_out(setting: Setting, solved: Solved) -> Solved:
     """With all that no query changes. For a few pairs, that is most of the work."""
     k, weights, amounts = solved.wavenumbers, tf.cast(solved.weights, tf.float64), None
+    support = with_channels(solved.support, solved.channels)
     if early := setting.early:
         powers = early.kernel.powers
         first = tf.complex(*(x[:, : tf.shape(powers)[0]] for x in tf.split(weights, 2, 1)))
-        sources, receivers = waves_of(early, k, solved.support)
+        sources, receivers = waves_of(early, k, support)
         amounts = as_complex(0.5 * powers) * beams(sources, receivers, first)
         amounts = tf.transpose(amounts, [0, 2, 1, 3])
-    waves = waves_of(setting.kernel, k, solved.support)
+    waves = waves_of(setting.kernel, k, support)
     return solved._replace(weights=weights, waves=waves, amounts=amounts)
 
 
@@ -81,52 +92,48 @@ def subband_spectra(
     setting: Setting, run: Solved, start: Tensor, stop: Tensor, query: Query
 ) -> Tensor:
     """The shares [b, n, P C] of some subbands in the spectra of P pairs of typical devices."""
-    solved = tf.nest.map_structure(lambda x: x if x is None else x[start:stop], run)
+    solved = part_of(run, slice(start, stop))
     solved = worked_out(setting, solved) if solved.waves is None else solved
-    k, points = solved.wavenumbers, _points(solved.wavenumbers, query)
+    k, points = solved.wavenumbers, _heard(setting, solved, query)
     frames = _reverberant(setting.kernel, k, points, solved.waves, solved.weights, query.by_rows)
     if early := setting.early:
         more = either_way(early, points, lambda x: _early(early, k, x, solved.amounts))
         frames += tf.pad(
             more, [[0, 0], [0, tf.shape(frames)[1] - tf.shape(more)[1]], [0, 0], [0, 0]]
         )
-    frames = _channels(frames, k, query, setting.direct != "none", False)
+    if query.order and setting.direct != "none":
+        distances = tf.norm(offsets_of(ends_of(points)[0]), axis=3)
+        frames *= merged(near_field_gains(k[:, None, None] * distances, query.order), 2)[:, None]
     if setting.direct == "fitted":
-        frames += _channels(_mean(setting.kernel, k, points, solved.direct), k, query, True, True)
+        frames += _mean(setting.kernel, k, points, solved.direct, query.distant)
 
     numbers, gains, shares, hertz = tf.unstack(solved.bins, 4, axis=2)
-    spectra = _at_bins(frames, solved.frames, solved.lengths, numbers)
-    spectra *= as_complex(gains[..., None])
+    spectra = _at_bins(merged(frames, 2), solved.frames, solved.lengths, numbers)
+    gains, phases = as_complex(gains[..., None]), np.complex128(1)
+    if query.order:  # the derivatives become Ambisonics
+        phases = tf.tile(
+            1j ** -orders_of(query.order), [tf.shape(spectra)[2] // (query.order + 1) ** 2]
+        )
     if setting.direct != "free-field":
-        return spectra
+        return spectra * (gains * phases)
     k = tf.reshape(2 * np.pi * hertz / setting.sound_speed, [-1])
     late = as_complex(shares) * phasor(-2 * np.pi * hertz * setting.latency)
-    waves = _channels(_spherical(k, offsets_of(_points(k, query)))[:, None], k, query, True, True)
-    return spectra + late[..., None] * tf.reshape(waves, tf.shape(spectra))
+    waves = tf.reshape(direct_path(k, points, query.distant), tf.shape(spectra))
+    return (spectra * gains + late[..., None] * waves) * phases
 
 
-def _points(k: Tensor, query: Query) -> Layout:
-    """At which the pressure is needed, as a batch."""
-    layout, sphere = batched(query.layout), query.sphere
-    if not sphere:
-        return layout
-    around = (
-        layout.receivers[:, :, None] + radius_at(sphere, k)[:, None, None, None] * sphere.points
-    )
-    return Grid(layout.sources, merged(around, 1))
-
-
-def _channels(values: Tensor, k: Tensor, query: Query, located: bool, direct: bool) -> Tensor:
-    """[B, T, P C], from `values` [B, T, L, M] at the `_points` of sources that may be `located`."""
-    values, sphere = merged(values, 2), query.sphere
-    if not sphere:
-        return values
-    shape = tf.concat([tf.shape(values)[:2], [-1, tf.shape(sphere.points)[0]]], 0)
-    values = project(sphere, tf.reshape(values, shape), k * radius_at(sphere, k))
-    if located:
-        distances = tf.reshape(tf.norm(offsets_of(query.layout), axis=2), [-1])
-        values *= near_field_gains(sphere, k[:, None] * distances, direct)[:, None]
-    return merged(values, 2)
+def _heard(setting: Setting, solved: Solved, query: Query) -> Layout:
+    """The query's layout as a kernel sees it."""
+    sources, receivers = batched(query.layout)
+    if setting.turned:
+        (known, axes), order = setting.turned, setting.turned[0].order
+        shapes = harmonics(axes_at(sources[0], known.centres, axes), order, -1)
+        gains = tf.gather(solved.gains, orders_of(order), axis=1) * 1j ** -orders_of(order)
+        sources = derivatives(
+            sources[..., :3], order, (gains[:, None] * as_complex(shapes))[:, :, None]
+        )
+    receivers = derivatives(receivers, query.order) if query.order else receivers
+    return type(query.layout)(sources, receivers)
 
 
 @graph
@@ -141,7 +148,7 @@ def _reverberant(
         paired = isinstance(layout, Pairs)
         rows = matrix(operator(kernel, k, layout, waves), paired)
         both = by_parts(lambda x: tf.matmul(merged(weights, 2), x, transpose_b=True), rows, 1, 2)
-        sizes = [tf.shape(both)[0], tf.shape(both)[1], tf.shape(layout.sources)[1], -1]
+        sizes = [tf.shape(both)[0], tf.shape(both)[1], tf.shape(places_of(layout.sources))[1], -1]
         return tf.reshape(both, sizes)
 
     real, imaginary = tf.split(either_way(kernel, points, on), 2, 1)
@@ -157,21 +164,16 @@ def _early(patterns: OneWay, k: Tensor, layout: Layout, amounts: Tensor) -> Tens
 
 
 @graph
-def _mean(kernel: Kernel, k: Tensor, layout: Layout, direct: Tensor) -> Tensor:
+def _mean(kernel: Kernel, k: Tensor, layout: Layout, direct: Tensor, distant: bool) -> Tensor:
     """The fitted direct path [B, T, L, M], or [B, T, N, 1]. Without directivity it has one term."""
-    offsets, gains = offsets_of(layout), direct[..., :1, None]
+    gains = direct[..., :1, None]
     whole = tf.cond(
         tf.reduce_any(tf.abs(direct[..., 1:]) > 0),
-        lambda: tf.einsum("btp,blmp->btlm", direct, direct_terms(k, offsets)),
-        lambda: gains * _spherical(k, offsets)[:, None],
+        lambda: tf.einsum("btp,blmp->btlm", direct, direct_terms(k, layout, distant)),
+        lambda: gains * direct_path(k, layout, distant)[:, None],
     )
     images = reflected(kernel, k, layout)
     return whole if images is None else whole + gains * images[:, None]
-
-
-def _spherical(k: Tensor, offsets: Tensor) -> Tensor:
-    distance = tf.norm(offsets, axis=3)
-    return phasor(-k[:, None, None] * distance) * as_complex(1 / (4 * np.pi * distance))
 
 
 @graph
@@ -217,7 +219,8 @@ def impulse_responses(
     if sound is None:
         faded = of_devices(tf.pad(spectra * as_complex(gains), padding))
         return tf.signal.irfft(from_time_zero(passband, faded), [period])[..., :length]
-    typical = synthesize(sound, listener, Pairs(*devices.grid), yaw, tf.pad(spectra, padding))
+    given, axes = Pairs(*devices.grid), devices.sources.axes
+    typical = synthesize(sound, listener, given, axes, yaw, tf.pad(spectra, padding))
     return tf.cond(
         tf.reduce_any(tf.abs(flaws) > 0),
         lambda: tf.signal.irfft(of_devices(tf.signal.rfft(typical, [period])), [period]),

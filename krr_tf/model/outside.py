@@ -49,10 +49,23 @@ def beyond_walls(box: np.ndarray, grid: Grid) -> str | None:
     return None
 
 
+def _regions(model: Model) -> Grid:
+    """The measured positions, and for a microphone of several channels points all round it."""
+    grid, (_, polar) = model.solved_on
+    if polar is None:
+        return model.grid
+    return Grid(
+        model.sources,
+        np.unique(np.r_[grid.receivers, grid.receivers + 2 * polar.offsets].round(3), axis=0),
+    )
+
+
 def _outside(model: Model, grid: Grid, near: float | None) -> str | None:
     """By more than `near` metres, or if there is none, than the gap between neighbours."""
     found = []
-    for name, known, new in zip(Grid._fields, model.grid, grid, strict=True):
+    for name, known, new in zip(
+        Grid._fields, model.grid if near is None else _regions(model), grid, strict=True
+    ):
         zones = [known[own] for own in members(zones_of(known))]
         distances = np.array([distance_outside(zone, new) for zone in zones])
         margins = [

@@ -16,7 +16,7 @@ from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.spatial import SpatialResponses
 from krr_tf.model.deviation import standard_deviation
-from krr_tf.model.devices import Devices, devices_at, typical_devices
+from krr_tf.model.devices import Devices, aimed_along, axes_of, devices_at, typical_devices
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.full_band import sound_of
@@ -45,6 +45,7 @@ def predict(
     rir: Literal[False] = ...,
     std: bool = ...,
     typical: bool = ...,
+    source_angles: ArrayLike | None = ...,
     device: str = ...,
 ) -> TransferFunctions: ...
 @overload
@@ -57,6 +58,7 @@ def predict(
     full_band: bool = ...,
     seed: int = ...,
     typical: bool = ...,
+    source_angles: ArrayLike | None = ...,
     device: str = ...,
 ) -> ImpulseResponses: ...
 @overload
@@ -71,6 +73,7 @@ def predict(
     full_band: bool = ...,
     seed: int = ...,
     typical: bool = ...,
+    source_angles: ArrayLike | None = ...,
     device: str = ...,
 ) -> SpatialResponses: ...
 @overload
@@ -86,6 +89,7 @@ def predict(
     full_band: bool = ...,
     seed: int = ...,
     typical: bool = ...,
+    source_angles: ArrayLike | None = ...,
     device: str = ...,
 ) -> SpatialResponses: ...
 @overload
@@ -100,6 +104,7 @@ def predict(
     seed: int = ...,
     std: bool = ...,
     typical: bool = ...,
+    source_angles: ArrayLike | None = ...,
     device: str = ...,
 ) -> Data: ...
 @overload
@@ -114,6 +119,7 @@ def predict(
     seed: int = ...,
     std: bool = ...,
     typical: bool = ...,
+    source_angles: ArrayLike | None = ...,
     ambisonics: int | None = ...,
     binaural: bool = ...,
     hrtf: str | PathLike[str] | None = ...,
@@ -131,6 +137,7 @@ def predict(
     seed: int = 0,
     std: bool = False,
     typical: bool = False,
+    source_angles: ArrayLike | None = None,
     ambisonics: int | None = None,
     binaural: bool = False,
     hrtf: str | PathLike[str] | None = None,
@@ -151,7 +158,8 @@ def predict(
 
     A position given as it was measured means that loudspeaker or microphone, with the gain, delay
     and polarity that calibration found in it. So does one near a fixed loudspeaker. Any other means
-    a typical one, as all do with `typical`.
+    a typical one, as all do with `typical`. A loudspeaker whose pattern was learned is turned by
+    `source_angles`, [3] or [L, 3] degrees of yaw, pitch and roll, or else as the nearest one was.
 
     Fit simulated impulse responses, and predict from one new source to two new receivers:
 
@@ -195,6 +203,7 @@ def predict(
             "Predict fewer positions, or fewer --frequencies, at a time.",
         )
         devices = typical_devices(*grid) if typical else devices_at(model, grid)
+        devices = aimed_along(model, devices, axes_of(model, source_angles, len(grid.sources)))
         if rir:
             rate, speed = timing_of(model).sample_rate, model.sound_speed
             heard = heard_on(model, devices, sound, listener, np.radians(degrees))
@@ -203,7 +212,7 @@ def predict(
             return ImpulseResponses(*grid, rate, heard[:, :, 0], speed)
         atf, deviation = spectra(model, devices, indices), None
         if std:
-            deviation = standard_deviation(model, devices.grid, indices)
+            deviation = standard_deviation(model, devices, indices)
             devices.apply(deviation, model.frequencies[indices])
     return TransferFunctions(*grid, model.frequencies[indices], atf, model.sound_speed, deviation)
 
@@ -241,7 +250,7 @@ def spectra(model: Model, devices: Devices, indices: np.ndarray) -> np.ndarray:
 
 def padded_spectra(model: Model, devices: Devices, bins: np.ndarray) -> np.ndarray:
     """The same at these of its padded frequencies."""
-    result = channels_on(model, devices.grid, bins, MICROPHONE)[..., 0]
+    result = channels_on(model, devices.aimed, bins, MICROPHONE)[..., 0]
     devices.apply(result, model.padded_frequencies[bins])
     return result
 
@@ -268,7 +277,7 @@ def heard_on(
     model: Model, devices: Devices, sound: Sound | None, listener: Listener, yaw: np.ndarray
 ) -> np.ndarray:
     """Responses [L, M, C, T] on a grid, whose listeners have turned by `yaw` [M] radians."""
-    atf = channels_on(model, devices.grid, np.arange(len(model.padded_frequencies)), listener)
+    atf = channels_on(model, devices.aimed, np.arange(len(model.padded_frequencies)), listener)
     spectra = np.moveaxis(atf.reshape(len(atf), -1, atf.shape[3]), 0, 2)
     rir = _heard(model, devices.all_pairs(), spectra, sound, listener, np.tile(yaw, atf.shape[1]))
     return rir.reshape(*atf.shape[1:3], *rir.shape[1:])
@@ -308,7 +317,7 @@ def responses_at_pairs(
     yaw: np.ndarray | None = None,
 ) -> Generator[np.ndarray, None, None]:
     """The responses [C, T] from each source on a path to its own listener."""
-    pairs = Pairs(*devices.grid)
+    pairs = Pairs(*devices.aimed)
     # One piece at a time: a second would hold hundreds of MB, and the caller works meanwhile.
     count, step = len(pairs.sources), responses_at_once(model, listener)
     yaw = np.zeros(count) if yaw is None else yaw

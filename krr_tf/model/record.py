@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, PairIndices
+from krr_tf.acoustics.polar import Polars, Rig
 from krr_tf.calibration.record import Calibration
 from krr_tf.fullband.record import FullBand
 from krr_tf.measurements.frames import Subband, padded_bins, subbands_at
@@ -92,6 +93,7 @@ class Solution(NamedTuple):
     variance: (
         np.ndarray | None
     )  # [2, 3 + Z], in the regions and zones: of field, and of white noise
+    scales: np.ndarray | None = None  # [M], on the receivers' channels, if they have patterns
 
 
 class Figures(NamedTuple):
@@ -152,6 +154,8 @@ class _Stored(NamedTuple):
     lost_to_tones: np.ndarray | float = 0.0  # [F], the NMSE that taking out steady tones adds
     padding: int = 1  # how many times as long as the responses their frames span
     own_loudspeakers: bool = False  # whether each source keeps its level and delay, also nearby
+    rig: Rig | None = None  # on whose channels the weights stand instead, if devices have patterns
+    microphone: str = "omni"
 
 
 class Model(_Stored):
@@ -178,6 +182,16 @@ class Model(_Stored):
     def grid(self) -> Grid:
         return Grid(self.sources, self.receivers)
 
+    @property
+    def solved_on(self) -> Rig:
+        """The positions or channels that `Solution.support` counts."""
+        return self.rig or Rig(self.located, Polars())
+
+    @property
+    def has_one_receiver(self) -> bool:
+        """And so no region of them, as a microphone of several channels has."""
+        return len(self.solved_on.grid.receivers) == 1
+
     @cached_property
     def subbands(self) -> list[Subband]:
         """On the bins of `padded_frequencies`. Corners were rounded wherever there is padding."""
@@ -201,6 +215,11 @@ class Model(_Stored):
     def wavenumbers_at(self, subbands: Any) -> np.ndarray:
         return 2 * np.pi * self.frequencies[self.centres[subbands]] / self.sound_speed
 
+    def scales_at(self, subbands: Any) -> np.ndarray:
+        """[B, M], with which the receivers' channels were solved."""
+        ones = np.ones(len(self.solved_on.grid.receivers))
+        return np.array([ones if (x := self.solutions[i].scales) is None else x for i in subbands])
+
     def band_numbers(self) -> np.ndarray:
         """The band [F] of each frequency."""
         return np.array([solution.band for solution in self.solutions])[self.nearest_subbands()]
@@ -211,7 +230,7 @@ class Model(_Stored):
 
     def expected_nmse_db(self, place: Place) -> np.ndarray:
         """[F], NaN where it is unknown. With one receiver, that is the only one there is."""
-        if place == Place.BOTH and len(self.receivers) == 1:
+        if place == Place.BOTH and self.has_one_receiver:
             place = Place.SOURCE
         known = self.figures.known[self.nearest_subbands(), place]
         expected = np.where(

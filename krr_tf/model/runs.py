@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, shape_of
+from krr_tf.kernels.channels import channels_at, derivatives
 from krr_tf.kernels.reciprocity import Tabulated, tabulated
 from krr_tf.model.graph import Query, Setting, Solved, subband_spectra, worked_out
 from krr_tf.model.record import Model
@@ -62,12 +63,19 @@ def prepare(model: Model, wanted: np.ndarray) -> Iterator[Run]:
     )
     keep = whole and 16 * (sizes[-1] + amounts) + 8 * waves < _KEPT
     runs, latency = [], float(model.timing.latency) if model.timing else 0.0
+    grid, (polar, _) = model.solved_on
+    turned = (derivatives(grid.sources, polar.order), polar.axes) if polar and polar.order else None
     for (name, patterned, _), group in groupby(
         numbers, lambda i: (names[solutions[i].band], i >= first, sizes[i] // _VALUES)
     ):
         early, own = model.early.kernel if model.early and patterned else None, list(group)
         setting = Setting(
-            kernels[name].kernel, early, model.settings.direct, float(model.sound_speed), latency
+            kernels[name].kernel,
+            early,
+            model.settings.direct,
+            float(model.sound_speed),
+            latency,
+            turned,
         )
         places = [slice(*ends[i]) for i in own]
         solved = _solved(model, own, [wanted[x] for x in places])
@@ -93,14 +101,17 @@ def _solved(model: Model, numbers: list[int], bins: list[np.ndarray]) -> Solved:
         tables.append(np.c_[own, subband.gains[own], subband.shares[own], hertz[indices]])
     weights = _stacked([x.weights for x in solutions])
     support = (_stacked([x.support[i] for x in solutions]) for i in (0, 1))
+    (grid, polars), k = model.solved_on, model.wavenumbers_at(numbers)
     return Solved(
-        wavenumbers=model.wavenumbers_at(numbers),
-        support=model.located.take(*support),
+        wavenumbers=k,
+        support=grid.take(*support),
         weights=np.concatenate([weights.real, weights.imag], 1),
         direct=_stacked([x.direct for x in solutions]).astype(complex),
         frames=_stacked([x.frames for x in solutions]).astype(np.int32),
         lengths=np.array([x.frames for x in subbands], np.int32),
         bins=_stacked(tables),
+        channels=channels_at(grid, polars, k, model.scales_at(numbers)),
+        gains=polars.sources and polars.sources.gains_at(k),
     )
 
 
@@ -143,12 +154,12 @@ def subbands_at_once(run: Run, sources: Any, receivers: Any, pairs: Any, by_rows
 
 def add_spectra(result: np.ndarray, run: Run, layout: Layout, listener: Listener) -> None:
     """Add a run's share to `result` [F, L, M, C] or [F, N, 1, C], which is at `run.bins`."""
-    paired, sphere = isinstance(layout, Pairs), listener.sphere
-    if paired and sphere:  # a sphere's points are a grid with their source
+    paired = isinstance(layout, Pairs)
+    if paired and listener.order:  # the channels are a grid with their source
         for one in slices(len(result[0]), 1):
             add_spectra(result[:, one], run, Grid(*layout).take(one, one), listener)
         return
-    points, (rows, columns) = len(sphere.points) if sphere else 1, shape_of(layout)
+    points, (rows, columns) = listener.harmonics, shape_of(layout)
     by_rows = rows_are_quicker(run, rows, len(layout.receivers) * points, rows * columns * points)
     if by_rows:
         width = min(columns, max(4 * ROWS_AT_ONCE // points, 1))
@@ -165,7 +176,8 @@ def add_spectra(result: np.ndarray, run: Run, layout: Layout, listener: Listener
         step = subbands_at_once(run, *sizes, target[0, ..., 0].size * points, by_rows)
         for some in slices(len(run.places), step):
             ends = np.int32(some.start), np.int32(some.stop)
-            shares = subband_spectra(run.setting, run.solved, *ends, Query(part, sphere, by_rows))
+            query = Query(part, listener.order, listener.distant, by_rows)
+            shares = subband_spectra(run.setting, run.solved, *ends, query)
             for bins, share in zip(run.places[some], shares, strict=True):
                 own = target[bins.start - run.bins.start : bins.stop - run.bins.start]
                 own += share[: len(own)].reshape(own.shape)
@@ -176,7 +188,7 @@ def channels_on(
 ) -> np.ndarray:
     """Ambisonics [F, L, M, C] or [F, N, 1, C] of typical devices, at these padded frequencies."""
     wanted, places = np.unique(indices, return_inverse=True)
-    if shape_of(layout) == (1, 1) and not listener.sphere:
+    if shape_of(layout) == (1, 1) and not listener.order:
         layout = Pairs(*layout)  # whose graph has no branches
     result = np.zeros((len(wanted), *shape_of(layout), listener.harmonics), complex)
     for run in prepare(model, wanted):

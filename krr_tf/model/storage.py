@@ -18,6 +18,7 @@ import numpy as np
 
 from krr_tf import __version__
 from krr_tf.acoustics.geometry import Grid, Pairs
+from krr_tf.acoustics.polar import Polar, Polars, Rig
 from krr_tf.calibration.record import Calibration, Errors, Flaws
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.atomic import atomic_file, refuse_existing
@@ -53,7 +54,7 @@ from krr_tf.system.precision import as_halves, from_halves
 FORMAT_VERSION = 6
 _RECORDS: tuple[type, ...] = (*RECORDS, Model, Settings, Band, Variances, Solution, Timing, Kept)
 _RECORDS += (Calibration, Flaws, Errors, Grid, Early, Figures, FullBand, Direct, Reflections, Pairs)
-_RECORDS += (Powers, Validation, Levels, Sample, Energies, Room, Regression)
+_RECORDS += (Powers, Validation, Levels, Sample, Energies, Room, Regression, Polar, Polars, Rig)
 
 
 def save(model: Model, path: str | PathLike[str], *, overwrite: bool = False) -> None:

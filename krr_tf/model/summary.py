@@ -8,10 +8,10 @@ from krr_tf.acoustics.free_field import choose_sound_speed
 from krr_tf.acoustics.geometry import radius
 from krr_tf.acoustics.groups import regions_of
 from krr_tf.calibration.findings import describe_calibration
-from krr_tf.calibration.search import examine
+from krr_tf.calibration.search import as_found, examine
 from krr_tf.fullband.record import FullBand, Room
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
-from krr_tf.measurements.records import Data, ImpulseResponses
+from krr_tf.measurements.records import Data, ImpulseResponses, channel_count
 from krr_tf.measurements.room_acoustics import QUANTITIES
 from krr_tf.measurements.spectra import band_edge
 from krr_tf.model.record import Model, Place
@@ -42,6 +42,7 @@ def summarize(
 
 def _regions(subject: Model | Data) -> dict[str, Any]:
     result: dict[str, Any] = {"sources_known": subject.sources_known}
+    result["microphone"] = subject.microphone or "omni"
     for name, positions in {"source": subject.sources, "receiver": subject.receivers}.items():
         result[f"{name}s"] = len(positions)
         result[f"{name}_center"] = positions.mean(0).tolist()
@@ -51,12 +52,12 @@ def _regions(subject: Model | Data) -> dict[str, Any]:
 
 def _of_data(data: Data, sound_speed: float) -> dict[str, Any]:
     calibration, diagnosis = examine(data, sound_speed)
-    limit = resolvable_frequency(data, sound_speed)
+    limit = resolvable_frequency(data := as_found(data, calibration), sound_speed)
     own: dict[str, Any]
     if isinstance(data, ImpulseResponses):
         own = {"kind": "impulse responses", "sample_rate": data.sample_rate}
         own |= {
-            "length": data.rir.shape[2],
+            "length": data.rir.shape[-1],
             "latency_samples": diagnosis.latency * data.sample_rate,
             "sweep": data.sweep and data.sweep._asdict() | {"band": list(data.sweep.band)},
         }
@@ -65,6 +66,7 @@ def _of_data(data: Data, sound_speed: float) -> dict[str, Any]:
     return {
         **own,
         **_regions(data),
+        "channels": channel_count(data),
         "zones": _zones(data, None),
         "measured_pairs": int(diagnosis.measured.sum()),
         "sound_speed": sound_speed,
@@ -109,6 +111,7 @@ def _of_model(model: Model) -> dict[str, Any]:
         "room_axes": None if model.axes is None else model.axes.tolist(),
         "walls": None if model.walls is None else model.walls.tolist(),
         "frequencies": frequencies.tolist(),
+        "loudspeaker": _loudspeaker(model),
         "fixed_sources": has_fixed_sources(model),
         **_figures(model),
         "zones": _zones(model, model.figures.zones_db),
@@ -138,6 +141,19 @@ def _of_model(model: Model) -> dict[str, Any]:
     return result
 
 
+def _loudspeaker(model: Model) -> dict[str, Any] | None:
+    """Its learned pattern, as levels over that along its axis."""
+    if not (polar := model.solved_on.polars.sources) or not polar.order:
+        return None
+    degrees = np.arange(0, 181, 30)
+    sizes = np.abs(np.polynomial.legendre.legval(np.cos(np.radians(degrees)), polar.gains.T)) + 1e-9
+    return {
+        "frequencies": (polar.knots * model.sound_speed / (2 * np.pi)).tolist(),
+        "degrees": degrees.tolist(),
+        "level_db": (20 * np.log10(sizes / sizes[:, :1])).tolist(),
+    }
+
+
 def _figures(model: Model) -> dict[str, Any]:
     """What is unknown is None."""
     result: dict[str, Any] = {}
@@ -155,12 +171,16 @@ def _listed(values: np.ndarray) -> list[float | None]:
 
 def _zones(subject: Model | Data, errors_db: np.ndarray | None) -> list[dict[str, Any]]:
     """The receivers' zones if there are several, with a model's `errors_db` [B, Z] in each."""
-    zones = regions_of(subject.receivers)
+    rig = subject.rig if isinstance(subject, Model) else None
+    positions, polar = (
+        (rig.grid.receivers, rig.polars.receivers) if rig else (subject.receivers, None)
+    )
+    zones = regions_of(positions)
     result: list[dict[str, Any]] = [
         {
-            "receivers": len(own),
-            "center": subject.receivers[own].mean(0).tolist(),
-            "radius": radius(subject.receivers[own]),
+            "receivers": len(set(polar.stations[own])) if polar else len(own),
+            "center": positions[own].mean(0).tolist(),
+            "radius": radius(positions[own]),
         }
         for own in zones
     ]

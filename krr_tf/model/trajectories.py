@@ -48,7 +48,7 @@ def _from_few(run: Run, pairs: Pairs, listener: Listener) -> tuple[slice, np.nda
         return np.ascontiguousarray(result[:, :, 0].transpose(1, 2, 0))
 
     # A near source adds waves that are shorter than the wavelength.
-    nearest = max(np.linalg.norm(pairs.receivers - pairs.sources, axis=1).min(), 1e-3)
+    nearest = max(np.linalg.norm(pairs.receivers - pairs.sources[:, :3], axis=1).min(), 1e-3)
     few, spread = _skeleton(pairs, run.top + 4 / nearest)
     if len(others := np.setdiff1d(range(count), few)) > 2:
         checks = others[[len(others) // 3, 2 * len(others) // 3]]

@@ -44,7 +44,7 @@ def has_fixed_sources(model: Model) -> bool:
     if not model.sources_known or len(model.sources) == 1:
         return True
     new, measured = (_usable_share(model, x) for x in (Place.BOTH, Place.RECEIVER))
-    if len(model.receivers) == 1 or not measured:
+    if model.has_one_receiver or not measured:
         return False
     return bool(new < measured / 2 or zones_of(model.sources).any())
 
@@ -54,7 +54,7 @@ def keeps_loudspeakers(model: Model) -> bool:
 
     Where the receivers cannot show that, sources far apart are so unless they predict each other.
     """
-    if len(model.receivers) > 1 and _usable_share(model, Place.RECEIVER):
+    if not model.has_one_receiver and _usable_share(model, Place.RECEIVER):
         return has_fixed_sources(model)
     return not are_dense(model.sources) and _usable_share(model, Place.SOURCE) < 0.5
 

@@ -14,13 +14,15 @@ from krr_tf.errors import KrrError
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.decay import sounding, start_samples
 from krr_tf.measurements.frequencies import match_frequencies
+from krr_tf.measurements.microphones import axes_in, pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.spectra import spectra, truncated
-from krr_tf.model.devices import Devices, devices_at, typical_devices
+from krr_tf.model.devices import Devices, aimed_along, devices_at, typical_devices
 from krr_tf.model.passband import timing_of
-from krr_tf.model.prediction import checked_grid, padded_spectra, to_responses
+from krr_tf.model.prediction import checked_grid, to_responses
 from krr_tf.model.record import Model
 from krr_tf.plots import style
+from krr_tf.uses.channels import Heard, as_on_rig, heard_in, kept_channel, one_of, spectra_for
 from krr_tf.uses.evaluation import place_of
 from krr_tf.uses.lead_in import on_model_time
 
@@ -71,24 +73,32 @@ def central_pair(model: Model, data: Data | None) -> Pair:
     if data is None:
         source, receiver = model.located.take(*model.kept.pair)
         spectrum, seen = model.kept.spectrum.astype(complex), True
+        heard, axes = kept_channel(model), None
     else:
         if not (model.sources_known and data.sources_known):
             if data.sources_known != model.sources_known or len(data.sources) != len(model.sources):
                 raise KrrError(f"{data.origin} must hold the sources that the model was fitted on.")
             data = replace(data, sources=model.sources, sources_known=True)
-        row, column, seen = most_central(model, data)
+        row, column, seen = most_central(model, data := pressure_of(as_on_rig(model, data)))
+        heard, axes = one_of(heard_in(model, data), column), axes_in(select(data, [row]))
         source, receiver = data.sources[row], data.receivers[column]
         spectrum = _spectrum(model, select(data, [row], [column]))
     grid = checked_grid(model, source, receiver)
     devices = typical_devices(*grid) if data is None else devices_at(model, grid)
-    return Pair(source, receiver, spectrum, one_spectrum(model, devices), seen)
+    return Pair(
+        source,
+        receiver,
+        spectrum,
+        one_spectrum(model, aimed_along(model, devices, axes), heard),
+        seen,
+    )
 
 
-def one_spectrum(model: Model, pair: Devices) -> np.ndarray:
+def one_spectrum(model: Model, pair: Devices, heard: Heard | None = None) -> np.ndarray:
     """[F]. Asked for all its frequencies at once, a model first prepares for many more calls."""
     count = len(model.padded_frequencies)
     parts = np.array_split(np.arange(count), min(count, model.padding + 1))
-    return np.concatenate([padded_spectra(model, pair, part).ravel() for part in parts])
+    return np.concatenate([spectra_for(model, heard, pair, part).ravel() for part in parts])
 
 
 def most_central(model: Model, data: Data) -> tuple[int, int, bool]:

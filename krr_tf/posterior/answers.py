@@ -8,6 +8,7 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Layout, Pairs
 from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.channels import channels_at, with_channels
 from krr_tf.kernels.early import faded_share, with_powers
 from krr_tf.kernels.reciprocity import field, waves_of
 from krr_tf.posterior.direct import direct_mean
@@ -67,7 +68,9 @@ def posteriors(
     With `folds` they hold the left-out errors in place of the estimate, and with `probes` the
     variance too. `directivity` is the variance that `direct_mean` takes.
     """
-    means, terms = direct_mean(prior.kernel.kernel, *prior[1:4], directivity)
+    means, terms = direct_mean(
+        prior.kernel.kernel, prior.wavenumbers, prior.heard, prior.measured, directivity
+    )
     columns = probes and probe_columns(prior, probes)
     left = min(sum(x.pairs.size for x in folds or ()), prior.measured[0].size)
     found, width = defaultdict(list), max(left // 2, len(probes.draws) if probes else 1)
@@ -157,16 +160,25 @@ def probe_columns(prior: Prior, probes: Probes) -> tuple[Tensor, ...]:
     """The kernel's kappa [B, n] and k [B, n, L, M] for each of the n draws of the `probes`."""
     most = batch_values() / (min(len(probes.draws), 16) * prior.kernel.beams + 1e4)
     parts = [
-        _columns(prior.kernel.kernel, prior.wavenumbers[some], prior.layout, probes)
+        _columns_of(prior.kernel.kernel, prior.take(some), probes)
         for some in slices(len(prior.wavenumbers), most)
     ]
     return tuple(tf.concat(x, 0) for x in zip(*parts, strict=True))
 
 
+def _columns_of(kernel: Kernel, prior: Prior, probes: Probes) -> tuple[Tensor, Tensor]:
+    k, receivers = prior.wavenumbers, probes.polars.receivers
+    scales = receivers.powers(k).mean(1, keepdims=True) ** -0.5 if receivers else 1.0
+    grid = with_channels(probes.grid, channels_at(probes.grid, probes.polars, k, scales))
+    return _columns(kernel, k, prior.heard, grid, probes.draws[None])
+
+
 @device_graph
-def _columns(kernel: Kernel, k: Tensor, layout: Layout, probes: Probes) -> tuple[Tensor, Tensor]:
-    waves, draws = waves_of(kernel, k, probes.grid), probes.draws[None]
-    own = inner(draws, field(kernel, k, probes.grid, waves, draws))
+def _columns(
+    kernel: Kernel, k: Tensor, layout: Layout, grid: Layout, draws: Tensor
+) -> tuple[Tensor, Tensor]:
+    waves = waves_of(kernel, k, grid)
+    own = inner(draws, field(kernel, k, grid, waves, draws))
     return own, field(kernel, k, layout, waves, draws)
 
 
@@ -176,7 +188,9 @@ def in_regions(prior: Prior, part: Part, probes: Probes, columns: Any) -> Varian
     if part.patterned and (patterns := prior.patterns):
         k, powers = prior.wavenumbers[part.subbands], patterns.kernel.powers[np.hstack(part.frames)]
         more = [
-            _columns(with_powers(patterns, powers[some]), k[some], prior.layout, probes)
+            _columns_of(
+                with_powers(patterns, powers[some]), prior.take(part.subbands[some]), probes
+            )
             for some in slices(len(k), batch_values() / (32 * powers[0].size))
         ]
         more = [tf.concat(x, 0) for x in zip(*more, strict=True)]

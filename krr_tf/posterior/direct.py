@@ -6,9 +6,14 @@ which is reciprocal. Its five amounts have a Gaussian prior, and the gain has no
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import Layout, offsets_of
+from krr_tf.acoustics.free_field import monopole
+from krr_tf.acoustics.geometry import Layout, offsets_of, spiral
+from krr_tf.acoustics.harmonics import harmonics
 from krr_tf.kernels.base import Kernel, reflected
+from krr_tf.kernels.channels import are_plain
+from krr_tf.kernels.direct import direct_path, ends_of, heard
 from krr_tf.kernels.reciprocity import batched
+from krr_tf.kernels.spherical import LEAST_PHASE, near_field_gains, point_waves
 from krr_tf.kernels.walls import Walls
 from krr_tf.runtime import (
     Tensor,
@@ -22,22 +27,49 @@ from krr_tf.runtime import (
 )
 from krr_tf.solvers.gaussian import Mean
 
+_direct_path = graph(direct_path)
+
+
+def direct_paths(wavenumbers: np.ndarray, layout: Layout) -> np.ndarray:
+    """[B, L, M] or [B, N, 1]."""
+    if are_plain(*layout):  # which is not worth a trace
+        return np.stack([monopole(k, offsets_of(layout)) for k in wavenumbers])
+    return _direct_path(wavenumbers, batched(layout))
+
 
 @graph
-def direct_terms(wavenumbers: Tensor, offsets: Tensor) -> Tensor:
-    """The terms [B, L, M, 10] of the direct sound at `offsets` x = r - s of length d:
+def direct_terms(wavenumbers: Tensor, layout: Layout, distant: bool = False) -> Tensor:
+    """The terms [B, L, M, 10] of the direct sound, for x = r - s of length d on a `batched` layout:
 
         exp(-ikd) / (4 pi d) (gain + x' Q x ((kd)^2 - 3 ikd - 3) / d^4)
 
     The first is for a unit gain, and the rest for the entries of Q. For a Q with no trace the sum
-    solves the Helmholtz equation. It is even in x, and so reciprocal.
+    solves the Helmholtz equation. It is even in x, and so reciprocal. A loudspeaker that has a
+    pattern has no Q.
     """
+    if not are_plain(layout.sources):
+        return tf.pad(direct_path(wavenumbers, layout, distant)[..., None], [[0, 0]] * 3 + [[0, 9]])
+    centres, (_, receivers) = ends_of(layout)
+    offsets, k = offsets_of(centres), tf.reshape(wavenumbers, [-1, 1, 1, 1])
     distance = tf.norm(offsets, axis=-1, keepdims=True)
-    phase = tf.reshape(wavenumbers, [-1, 1, 1, 1]) * distance
+    phase = k * distance
+    if receivers.order:  # Q is then the source's derivatives of the second order
+        waves = point_waves(wavenumbers, offsets, (receivers.order, 2))
+        waves *= near_field_gains(phase[..., 0], receivers.order, distant)[..., None]
+        squares = as_complex(tf.maximum(phase, LEAST_PHASE) / distance)[..., None] ** 2
+        lobes = -squares * tf.tensordot(waves[..., 4:], _as_harmonics() + 0j, 1)
+        return heard(layout, tf.concat([waves[..., :1], lobes], -1)[..., None, :])
     products = merged(offsets[..., None] * offsets[..., None, :], -2) / distance**4
     lobes = as_complex(products) * tf.complex(phase * phase - 3, -3 * phase)
     wave = phasor(-phase) / as_complex(4 * np.pi * distance)
     return wave * tf.concat([tf.ones_like(wave), lobes], -1)
+
+
+def _as_harmonics() -> np.ndarray:
+    """[5, 9]: the amounts of the second order's harmonics in u u', less its trace."""
+    u = spiral(16)
+    products = (u[:, :, None] * u[:, None] - np.eye(3) / 3).reshape(-1, 9)
+    return np.linalg.lstsq(harmonics(u, 2)[4:].T, products)[0]
 
 
 def direct_mean(
@@ -68,7 +100,7 @@ def direct_mean(
 def _mean(
     kernel: Kernel, k: Tensor, layout: Layout, measured: Tensor, terms: Tensor, precisions: Tensor
 ) -> tuple[Mean, Tensor]:
-    mask, whole = tf.cast(measured, tf.float64), direct_terms(k, offsets_of(layout))
+    mask, whole = tf.cast(measured, tf.float64), direct_terms(k, layout)
     if (more := reflected(kernel, k, layout)) is not None:
         whole += tf.pad(more[..., None], [[0, 0]] * 3 + [[0, 9]])
     fields = tf.einsum("blmt,pt->bplm", whole, as_complex(terms)) * as_complex(mask[:, None])

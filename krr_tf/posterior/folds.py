@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from krr_tf.acoustics.geometry import Layout, Pairs
-from krr_tf.acoustics.groups import regions_of
+from krr_tf.acoustics.groups import members, regions_of
 from krr_tf.acoustics.subsets import spread
 from krr_tf.solvers.gaussian import Folds
 
@@ -29,8 +29,13 @@ class Place(IntEnum):
     SOURCE = 2
 
 
-def folds_of(layout: Layout, measured: np.ndarray, frames: int) -> tuple[Folds, ...]:
-    """For each `Place`, enough folds of the pairs `measured` [L, M] in so many `frames`."""
+def folds_of(
+    layout: Layout, measured: np.ndarray, frames: int, stations: np.ndarray | None = None
+) -> tuple[Folds, ...]:
+    """For each `Place`, enough folds of the pairs `measured` [L, M] in so many `frames`.
+
+    Receivers that share one of the `stations` [M] go together, if there are enough of those.
+    """
     index, rng = np.arange(measured.size).reshape(measured.shape), np.random.default_rng(0)
     if isinstance(layout, Pairs):  # each has positions of its own
         some = rng.permutation(np.flatnonzero(measured))[: max(_VALUES // frames, _CROSSINGS)]
@@ -38,19 +43,25 @@ def folds_of(layout: Layout, measured: np.ndarray, frames: int) -> tuple[Folds, 
     # What a take has of its own is alike in all its values, so only more folds show it.
     wanted = max(_SMALL**3 // measured.size**2, -(-_VALUES // frames))
     most = len(measured), max(_RECEIVERS, -(-_VALUES // frames // len(measured)))
+    groups = [] if stations is None else members(stations)
+    groups = [x for x in groups if len(x) == max(map(len, groups))]
+    each = np.array(groups) if len(groups) >= _FEWEST else np.arange(measured.shape[1])[:, None]
+    places, seen = (layout.sources, layout.receivers[each].mean(1)), measured[:, each].any(2)
+    sizes = measured.shape[1], len(measured) * each.shape[1]
     rows, columns = (
-        _inner(positions, seen, min(-(-wanted // seen.shape[1]), len(seen), limit))
-        for positions, seen, limit in zip(layout, (measured, measured.T), most, strict=True)
+        _inner(positions, own, min(-(-wanted // size), len(own), limit))
+        for positions, own, size, limit in zip(places, (seen, seen.T), sizes, most, strict=True)
     )
-    crossings = [(i, j) for i, j in product(rows, columns) if measured[i, j]]
+    crossings = [(i, j) for i, j in product(rows, columns) if seen[i, j]]
     both = [
-        np.r_[index[i, j], np.delete(index[i], j), np.delete(index[:, j], i)]
-        for i, j in rng.permutation(np.array(crossings))[:_CROSSINGS]
+        np.r_[index[i, own], np.delete(index[i], own), np.delete(index[:, own], i, 0).ravel()]
+        for i, j in rng.permutation(np.array(crossings))[: -(-_CROSSINGS // each.shape[1])]
+        for own in [each[j]]
     ]
     return (
-        Folds(np.array(both, int).reshape(len(both), sum(index.shape) - 1), np.int32(1)),
-        Folds(index.T[columns], np.int32(len(index))),
-        Folds(index[rows], np.int32(len(index.T))),
+        Folds(np.array(both, int).reshape(-1, sum(sizes) - each.shape[1]), np.int32(each.shape[1])),
+        Folds(index.T[each[columns]].reshape(-1, sizes[1]), np.int32(sizes[1])),
+        Folds(index[rows], np.int32(sizes[0])),
     )
 
 

@@ -16,10 +16,11 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs
 from krr_tf.acoustics.groups import members
+from krr_tf.kernels.channels import Both, with_channels
 from krr_tf.kernels.early import Arrivals
 from krr_tf.kernels.grouped import cells_of, grouped_of
 from krr_tf.kernels.reciprocity import OneWay, Tabulated, gram_operator
-from krr_tf.runtime import Tensor, graph, slices, squared_magnitude, take, tf
+from krr_tf.runtime import Tensor, graph, part_of, slices, squared_magnitude, take, tf
 from krr_tf.solvers import choice, dense
 from krr_tf.solvers.operators import Operator, TravellingWaves, in_single_precision
 from krr_tf.solvers.primitives import batch_values
@@ -37,9 +38,16 @@ class Prior(NamedTuple):
     layout: Layout
     measured: np.ndarray  # [B, L, M], bool
     patterns: OneWay | None = None  # of the first E frames
+    channels: Both = (None, None)
+
+    @property
+    def heard(self) -> Layout:
+        """The layout as a kernel sees it."""
+        return with_channels(self.layout, self.channels)
 
     def take(self, some: slice | np.ndarray) -> "Prior":
-        return self._replace(wavenumbers=self.wavenumbers[some], measured=self.measured[some])
+        k, measured, channels = part_of((self.wavenumbers, self.measured, self.channels), some)
+        return self._replace(wavenumbers=k, measured=measured, channels=channels)
 
 
 class Part(NamedTuple):
@@ -74,10 +82,14 @@ def parts_of(
         len(side) <= FEW * (1 + grouped) or (not listed and (fits or exact))
         for side in prior.layout
     ]
+    each = [(x.order + 1) ** 2 if x else 1 for x in prior.channels]
     # The numbers that one system holds, and that its matrix is made from.
     diagonal = grouped and prior.measured.all()
     held = pairs if diagonal else pairs**2
     made = (rows**2 + columns**2) * (prior.kernel.waves if prior.kernel.beams else 16)
+    made += sum(
+        (x.centres.shape[1] * n) ** 2 for x, n in zip(prior.channels, each, strict=True) if x
+    )
     for some in slices(count, batch_values() / (held + made) * (all(few) and (fits or diagonal))):
         own = prior.take(some)
         labels = cells_of(own.kernel.kernel, own.wavenumbers[0], Grid(*own.layout))
@@ -94,7 +106,7 @@ def _in_cells(prior: Prior) -> bool:
 
 def _side(prior: Prior, index: int, few: bool, labels: Sequence[np.ndarray] | None) -> Skeleton:
     positions, k = prior.layout[index], prior.wavenumbers[0]
-    if few:
+    if few or prior.channels[index]:
         return whole(len(positions))
     return skeleton(positions, k) if labels is None else by_groups(positions, k, labels[index])
 
@@ -109,10 +121,11 @@ def _parts(
     sizes: tuple[int, int],
 ) -> Iterator[Part]:
     """Of one batch. `sizes` are the width and the numbers that a system holds."""
-    kernel, k, layout, measured, patterns = prior
+    kernel, k, layout, measured, patterns, channels = prior
     early, pairs = len(patterns.kernel.powers) if patterns else 0, measured[0].size
     support = layout if isinstance(layout, Pairs) else layout.take(*(x.indices for x in sides))
-    operator, least = gram_operator(kernel.kernel, k, support), np.array([x.min() for x in regs])
+    operator = gram_operator(kernel.kernel, k, with_channels(support, channels))
+    least = np.array([x.min() for x in regs])
 
     def gram_of(single: bool) -> choice.Gram:
         return choice.gram_of(operator, None if plainly else sides, measured, regs, single)
@@ -155,8 +168,8 @@ def _patterned(
     labels: Sequence[np.ndarray] | None,
 ) -> Iterator[Part]:
     """The early frames, with their lambdas `regs` [B, E]."""
-    kernel, k, layout, measured, patterns = prior
-    (block,), pairs = gram_operator(patterns, k, layout).straight, measured[0].size
+    kernel, k, _, measured, patterns, _ = prior
+    (block,), pairs = gram_operator(patterns, k, prior.heard).straight, measured[0].size
     assert isinstance(block, TravellingWaves)
     cells = labels if _in_cells(prior) else None
     size = np.prod([np.bincount(x).max() for x in cells]) if cells else pairs

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, sample_hull, sample_region, span
 from krr_tf.acoustics.groups import regions_of
+from krr_tf.acoustics.polar import Polars
 from krr_tf.acoustics.subsets import evenly, spread
 
 _NEW, _MEASURED = 32, 8  # probe positions of each kind
@@ -21,13 +22,17 @@ class Probes(NamedTuple):
     grid: Grid  # on each side the new positions come first, then some measured ones
     draws: np.ndarray  # [B, L, M]
     kinds: np.ndarray  # [B], the `Place` of each; after those come the zones
+    polars: Polars = Polars()
 
 
-def draw_probes(grid: Grid, seed: int, earlier: bool = False) -> Probes:
+def draw_probes(
+    grid: Grid, seed: int, earlier: bool = False, polars: Polars | None = None
+) -> Probes:
     """For each `Place`, and then for a new receiver in each zone, if there are several.
 
     A stored model's figures are means over these, so they are part of the format. Before format 5,
-    or if `earlier`, a side was one wide region.
+    or if `earlier`, a side was one wide region. Loudspeakers with `polars` are turned as measured
+    ones were, and all is heard as pressure.
     """
     rng = np.random.default_rng(seed)
     zones = [
@@ -38,7 +43,12 @@ def draw_probes(grid: Grid, seed: int, earlier: bool = False) -> Probes:
         for side in grid
     ]
     new = [np.vstack(x) for x in zones]
-    whole = Grid(*(np.r_[x, y[spread(y, _MEASURED)]] for x, y in zip(new, grid, strict=True)))
+    (turned, heard), rows = polars or Polars(), spread(grid.sources, _MEASURED)
+    centres = grid.receivers + (heard.offsets if heard else 0)
+    whole = Grid(
+        np.r_[new[0], grid.sources[rows]], np.r_[new[1], centres[spread(centres, _MEASURED)]]
+    )
+    turned = turned and turned.take(np.r_[np.arange(len(new[0])) % len(grid.sources), rows])
     (a, b), (c, d) = ((slice(len(x)), slice(len(x), None)) for x in new)
     # A large set has many degrees of freedom in each draw, and a costly solve.
     pairs, blocks = len(grid.sources) * len(grid.receivers), [(a, c), (b, c), (a, d)]
@@ -51,17 +61,19 @@ def draw_probes(grid: Grid, seed: int, earlier: bool = False) -> Probes:
     for draw, kind in zip(draws, kinds, strict=True):
         own = draw[blocks[kind]]
         own[:] = np.exp(2j * np.pi * rng.random(own.shape)) / np.sqrt(own.size)
-    return Probes(whole, draws, kinds)
+    return Probes(whole, draws, kinds, Polars(turned))
 
 
-def probes_on(grid: Grid, place: int, seed: int) -> Probes:
+def probes_on(grid: Grid, place: int, seed: int, polars: Polars | None = None) -> Probes:
     """Over the pairs of `grid`, or as many as a region has, counted as this `Place`."""
-    some, rng = (
-        grid.take(*(evenly(np.arange(len(side)), _NEW) for side in grid)),
-        np.random.default_rng(seed),
-    )
+    rng, chosen = np.random.default_rng(seed), [evenly(np.arange(len(x)), _NEW) for x in grid]
+    if heard := (polars := polars or Polars()).receivers:  # even steps might meet one channel only
+        chosen[1] = rng.permutation(len(heard.shapes))[:_NEW]
+    some = grid.take(*chosen)
     draws = np.exp(2j * np.pi * rng.random((_DRAWS, *map(len, some))))
-    return Probes(some, draws / np.sqrt(draws[0].size), np.full(_DRAWS, place))
+    return Probes(
+        some, draws / np.sqrt(draws[0].size), np.full(_DRAWS, place), polars.take(*chosen)
+    )
 
 
 def _new_positions(

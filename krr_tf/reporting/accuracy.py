@@ -1,6 +1,7 @@
 """A model's errors, expected and measured, beside those of the uniform kernel."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from krr_tf.acoustics.subsets import evenly
 from krr_tf.errors import KrrWarning
 from krr_tf.fitting.run import fit
 from krr_tf.measurements.frequencies import match_frequencies
-from krr_tf.measurements.records import Data, TransferFunctions
+from krr_tf.measurements.records import Data, TransferFunctions, channel_count
 from krr_tf.model.doubts import REPEATED
 from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Model, Place
@@ -157,4 +158,6 @@ def _baseline(
         )
         if test is None or not tested.any():
             return baseline, None
+        if channel_count(test) == 1:  # the baseline took such microphones for plain ones
+            test = replace(test, microphone="omni")
         return baseline, evaluate(baseline, test, frequencies=baseline.frequencies)

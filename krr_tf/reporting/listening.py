@@ -11,9 +11,10 @@ from markupsafe import Markup
 
 from krr_tf.acoustics.geometry import Grid, Pairs, span
 from krr_tf.measurements.decay import sounding
+from krr_tf.measurements.microphones import axes_in, is_plain, pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, select
 from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
-from krr_tf.model.devices import devices_at, typical_devices
+from krr_tf.model.devices import aimed_along, devices_at, typical_devices
 from krr_tf.model.directions import arrays_round
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.passband import timing_of
@@ -23,6 +24,7 @@ from krr_tf.plots import style
 from krr_tf.plots.decay import decay_panels
 from krr_tf.plots.response import most_central, one_spectrum
 from krr_tf.reporting.markup import hertz, number, row_of, table, tag
+from krr_tf.uses.channels import as_on_rig
 from krr_tf.uses.convolution import render
 from krr_tf.uses.nearest import nearest_responses
 
@@ -81,13 +83,19 @@ def compared(model: Model, test: Data | None) -> Compared | None:
     if model.full_band is None:
         return None
     timing, sound = timing_of(model), sound_of(model, 0)
-    if isinstance(test, ImpulseResponses) and test.sample_rate == timing.sample_rate:
+    test, axes = test and pressure_of(as_on_rig(model, test)), None
+    if (
+        isinstance(test, ImpulseResponses)
+        and test.sample_rate == timing.sample_rate
+        and is_plain(test)
+    ):
         if not model.sources_known:
             test = replace(test, sources=model.sources, sources_known=True)
         row, column, _ = most_central(model, test)
         source, receiver = test.sources[row], test.receivers[column]
         measured = select(test, [row], [column]).rir[:][0, 0, : timing.length]
         measured = np.pad(measured, (0, timing.length - len(measured)))
+        axes = axes_in(select(test, [row]))
         text = "Both are of the most central test pair, at the same gain."
     else:
         source, known = model.grid.take(*model.kept.pair)
@@ -101,8 +109,8 @@ def compared(model: Model, test: Data | None) -> Compared | None:
             f"{style.describe_position(receiver)} m."
         )
     grid = Grid(source[None], receiver[None])
-    devices = devices_at(model, grid)
-    typical = one_spectrum(model, typical_devices(*devices.grid))
+    devices = aimed_along(model, devices_at(model, grid), axes)
+    typical = one_spectrum(model, aimed_along(model, typical_devices(*devices.grid), axes))
     predicted = responses_of(model, devices, typical[:, None], sound)[0]
     return Compared(text, grid, np.array([measured, predicted]))
 

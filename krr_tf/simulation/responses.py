@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.fft import irfft, next_fast_len
 
+from krr_tf.simulation.devices import Devices, heard_field
 from krr_tf.simulation.images import ImageFamily, image_field
 
 FLAT_SHARE = 0.8  # of the Nyquist frequency
@@ -38,9 +39,14 @@ def image_responses(
     samples: int,
     sample_rate: float,
     sound_speed: float,
+    devices: Devices | None = None,
 ) -> np.ndarray:
-    """Responses [N, samples], float32, from each of `sources` [N, 3] to its row of `receivers`."""
-    extent = np.max(np.linalg.norm(sources, axis=1) + np.linalg.norm(receivers, axis=1))
+    """Responses [N, samples], float32, from each of `sources` [N, 3] to its row of `receivers`.
+
+    With `devices` they are [L, M C, samples], between all of them.
+    """
+    lengths = [np.linalg.norm(side, axis=1) for side in (sources, receivers)]
+    extent = sum(map(max, lengths)) if devices else np.add(*lengths).max()
     last = extent + max(np.linalg.norm(family.shifts, axis=1).max() for family in families)
     # One period holds the last arrival and the filters' ringing, so nothing wraps around.
     span = max(samples, (last / sound_speed + _SETTLING) * sample_rate) + 2 * _RINGING
@@ -49,6 +55,9 @@ def image_responses(
     wavenumbers = 2 * np.pi * frequencies[1:] / sound_speed
     gain = passband(frequencies, sample_rate).astype(np.complex64)
 
+    if devices:
+        spectra = heard_field(families, wavenumbers, sources, receivers, devices)
+        return irfft(np.pad(spectra, [(0, 0), (0, 0), (1, 0)]) * gain, period)[..., :samples]
     responses = np.empty((len(sources), samples), np.float32)
     step = max(1, _BLOCK // len(frequencies))
     for start in range(0, len(sources), step):

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,14 @@ from krr_tf.acoustics.free_field import DEFAULT_SOUND_SPEED
 from krr_tf.acoustics.geometry import Grid, all_pairs
 from krr_tf.errors import KrrError
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
+from krr_tf.simulation.devices import (
+    Devices,
+    capsules_round,
+    check_devices,
+    draw_devices,
+    heard_field,
+    with_devices,
+)
 from krr_tf.simulation.flaws import Tolerances, check_tolerances, with_flaws
 from krr_tf.simulation.images import box_images, image_field, sabine
 from krr_tf.simulation.layouts import (
@@ -60,6 +70,9 @@ def simulate(
     warming: float = 0.0,
     zones: int | ArrayLike | None = None,
     fixed_sources: bool = False,
+    microphone: str = "omni",
+    order: int = 1,
+    directivity: float = 0.0,
 ) -> tuple[Data, Data]:
     """Noisy measurements between two arrays in a box, and the exact field at test positions.
 
@@ -82,6 +95,10 @@ def simulate(
     with the standard deviations `position_error` along each axis, `gain_error` in dB and
     `delay_error`. With `rir`, the air can gain `warming` kelvin from the first source to the last.
 
+    The training set is measured with this kind of `microphone`, of this Ambisonic `order`, and the
+    test set is the pressure. With a `directivity` d, the loudspeaker's pattern is 1 - d + d cos.
+    Each device with a front faces a random way, which its set holds.
+
     Two frequencies between 10 sources and 12 receivers, and 3 by 4 other positions to test at:
 
     >>> import krr_tf
@@ -96,6 +113,7 @@ def simulate(
     _check_choices(layout, snr, {"seed": seed, "noise seed": noise_seed, "image order": max_order})
     tolerances = Tolerances(position_error, gain_error, delay_error, warming)
     check_tolerances(tolerances, rir)
+    check_devices(microphone, order, directivity)
 
     if fixed_sources and _is_count("source", sources):
         sources = along_walls(int(np.asarray(sources)), size)
@@ -123,12 +141,23 @@ def simulate(
     given, tested = zip(*arrays, strict=True)
     rig = np.random.default_rng([seed, 3])
     starts, ends = (side + rig.normal(0, position_error, side.shape) for side in given)
-    grids = [(starts, ends), tested]
+    grids = [(starts, capsules_round(ends, microphone)), tested]
+    given, turns = (
+        (given[0], capsules_round(given[1], microphone)),
+        np.random.default_rng([seed, 4]),
+    )
+    devices = [
+        draw_devices(kind, order, directivity, (len(grid[0]), len(grid[1])), turns)
+        for kind, grid in zip((microphone, "omni"), grids, strict=True)
+    ]
+    if fixed_sources:
+        devices[1] = devices[1]._replace(source_angles=devices[0].source_angles)
+    given = given[0], given[1].repeat(devices[0].count, 0)
     for grid in grids:
         _require_apart(*grid)
 
-    absorption, order = sabine(size, t60, sound_speed)
-    walls = (size, absorption, order if max_order is None else max_order)
+    absorption, needed = sabine(size, t60, sound_speed)
+    walls = (size, absorption, needed if max_order is None else max_order)
     noise = np.random.default_rng([seed if noise_seed is None else noise_seed, 2])
     if rir:
         if frequencies is not None:
@@ -137,30 +166,38 @@ def simulate(
         samples = round(duration * sample_rate)
         if samples < 1:
             raise KrrError(f"{duration:g} s at {sample_rate:g} Hz is less than one sample")
-        pairs = _pairs(grids, samples, "samples")
+        _require_room([given, tested], samples, "samples")
         images = box_images(*walls, longest_path(samples, sample_rate, sound_speed))
-        responses = image_responses(images, pairs[0], pairs[1], samples, sample_rate, sound_speed)
-        clean, exact = _on_grids(responses, grids)
+        timing = samples, sample_rate, sound_speed
+        clean, exact = _on_grids(
+            lambda a, b, *own: image_responses(images, a, b, *timing, *own), grids, devices
+        )
         first, second = (
             ImpulseResponses(grid[0], grid[1], sample_rate, values, sound_speed, origin=origin)
             for grid, values, origin in zip((given, tested), (clean, exact), _ORIGINS, strict=True)
         )
+        first = with_devices(first, devices[0])
         flawed = with_flaws(first, tolerances, rig).rir[:].astype(np.float32)
-        return replace(first, rir=noisy_rir(flawed, snr, noise)), second
+        return replace(first, rir=noisy_rir(flawed, snr, noise)), with_devices(second, devices[1])
 
     hertz = _frequencies(frequencies)
     rising, back = np.unique(hertz, return_inverse=True)
-    pairs = _pairs(grids, len(hertz), "frequencies")
-    field = image_field(box_images(*walls), 2 * np.pi * rising / sound_speed, *pairs)
+    _require_room([given, tested], len(hertz), "frequencies")
+    images, k = box_images(*walls), 2 * np.pi * rising / sound_speed
+
+    def field(*arguments: Any) -> np.ndarray:
+        return (image_field if len(arguments) == 2 else heard_field)(images, k, *arguments)
+
     clean, exact = (
-        np.moveaxis(part, 2, 0)[back].astype(complex) for part in _on_grids(field, grids)
+        np.moveaxis(part, 2, 0)[back].astype(complex) for part in _on_grids(field, grids, devices)
     )
     training, testing = (
         TransferFunctions(grid[0], grid[1], hertz, values, sound_speed, origin=origin)
         for grid, values, origin in zip((given, tested), (clean, exact), _ORIGINS, strict=True)
     )
-    flawed = with_flaws(training, tolerances, rig).atf
-    return replace(training, atf=noisy_atf(flawed, snr, noise)), testing
+    flawed = with_flaws(training := with_devices(training, devices[0]), tolerances, rig).atf
+    noisy = noisy_atf(flawed.reshape(clean.shape), snr, noise).reshape(flawed.shape)
+    return replace(training, atf=noisy), with_devices(testing, devices[1])
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -277,8 +314,7 @@ def _require_apart(sources: np.ndarray, receivers: np.ndarray) -> None:
         )
 
 
-def _pairs(grids: list[tuple[np.ndarray, np.ndarray]], depth: int, unit: str) -> np.ndarray:
-    """The pairs [2, N, 3] of all grids, which then share one sum over the images."""
+def _require_room(grids: list[Any], depth: int, unit: str) -> None:
     count = sum(len(sources) * len(receivers) for sources, receivers in grids)
     # A pair's positions take as much memory as about 16 of its values.
     if count * (depth + 16) > MAX_VALUES:
@@ -286,11 +322,17 @@ def _pairs(grids: list[tuple[np.ndarray, np.ndarray]], depth: int, unit: str) ->
             f"{count:,} pairs with {depth:,} {unit} each are too many to hold in memory: "
             f"ask for fewer positions, test positions or {unit}"
         )
-    return np.concatenate([all_pairs(Grid(*grid)) for grid in grids], axis=1)
 
 
-def _on_grids(values: np.ndarray, grids: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
-    """`values` [N, K] for the pairs of `_pairs`, as one array [L, M, K] a grid."""
-    shapes = [(len(sources), len(receivers)) for sources, receivers in grids]
-    parts = np.split(values, np.cumsum(np.prod(shapes, axis=1))[:-1])
-    return [part.reshape(*shape, -1) for part, shape in zip(parts, shapes, strict=True)]
+def _on_grids(
+    values_on: Callable[..., np.ndarray], grids: list[Any], devices: list[Devices]
+) -> list[np.ndarray]:
+    """One array [L, M C, K] for each grid. Those of plain devices share one sum over the images."""
+    plain = [x.microphone == "omni" and not x.directivity for x in devices]
+    pairs = [all_pairs(Grid(*grid)) for grid in compress(grids, plain)]
+    ends = np.cumsum([len(x.sources) for x in pairs])
+    parts = iter(np.split(values_on(*np.concatenate(pairs, 1)), ends) if pairs else [])
+    return [
+        next(parts).reshape(*map(len, grid), -1) if shared else values_on(*grid, own)
+        for grid, own, shared in zip(grids, devices, plain, strict=True)
+    ]

@@ -1,6 +1,6 @@
 """Cholesky's factorisation: of whole matrices, and of the cells into which some fall apart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,7 +107,7 @@ def factorised_cells(
     regs: Tensor,
     measured: Tensor,
 ) -> Dense:
-    """[B E Z C]: `kernel` plus each of E `patterns`, whose sources' waves are real.
+    """[B E Z C]: `kernel` plus each of E `patterns`, whose sources' parts are real.
 
     The cells are those of the sources `rows` [C, l] with the receivers `columns` [Z, m].
     `regs` are [B E], and `measured` is [B E, Z C, l m].
@@ -121,7 +121,7 @@ def factorised_cells(
 
     shares = tf.gather(tf.math.real(patterns.sources), rows, axis=1)
     shares = tf.einsum("bcijd,eqd->becijq", wave_lags(shares, shares), patterns.weights)
-    sources = among(kernel.sources, rows)
+    sources = among(tf.math.real(kernel.sources), rows)
 
     def in_zone(own: Tensor) -> Tensor:
         waves = tf.gather(patterns.receivers, own, axis=1)
@@ -131,7 +131,13 @@ def factorised_cells(
             tf.einsum("becijq,bmnq->becimjn", powers, part(wave_lags(waves, waves)))
             for part in (tf.math.real, tf.math.imag)
         )
-        real += tf.einsum("bcij,bmn->bcimjn", sources, among(kernel.receivers, own))[:, None]
+
+        def stationary(part: Any) -> Tensor:
+            return tf.einsum("bcij,bmn->bcimjn", sources, among(part(kernel[1]), own))[:, None]
+
+        real += stationary(tf.math.real)
+        if kernel.receivers.dtype.is_complex:
+            imaginary += stationary(tf.math.imag)
         return merged(merged(merged(tf.complex(0.5 * real, 0.5 * imaginary), 5), 3), 0)
 
     found = tf.map_fn(in_zone, columns, fn_output_signature=patterns.receivers.dtype)

@@ -34,6 +34,7 @@ class StandingWaves(NamedTuple):
     """K = sum over rings, and a and d on each, of even cos(x_a) cos(y_d) + odd sin(x_a) sin(y_d).
 
     x_a is the phase lag between two receivers along direction a; y_d that between two sources.
+    The channels of devices may make the waves complex.
     """
 
     weights: Tensor  # [2, R, n, n]: even, odd
@@ -70,9 +71,19 @@ def in_single_precision(record: Any) -> Any:
     )
 
 
+def alike(terms: Sequence[Tensor]) -> list[Tensor]:
+    """All complex, if any is."""
+    return list(terms if is_real(terms) else map(as_complex, terms))
+
+
+def of_one_kind(block: Block) -> Block:
+    """With factors that are `alike`, as all that follows needs them."""
+    weights = block[: not isinstance(block, Kronecker)]
+    return type(block)(*weights, *alike(block[len(weights) :]))
+
+
 def total(terms: Sequence[Tensor]) -> Tensor:
-    """Their sum, which is complex if any is."""
-    return tf.add_n(terms if is_real(terms) else list(map(as_complex, terms)))
+    return tf.add_n(alike(terms))
 
 
 def scaled(block: Block, gain: Tensor) -> Block:
@@ -145,8 +156,9 @@ def beams(sources: Tensor, receivers: Tensor, weights: Tensor) -> Tensor:
 
 @_outer_factors.register
 def _(block: StandingWaves, weights: Tensor) -> tuple[Tensor, Tensor]:
-    departing = tf.matmul(weights[:, :, None], block.right_sources[:, None], transpose_a=True)
-    both = tf.matmul(block.right_receivers[:, None], departing, transpose_a=True)
+    sources, receivers = (tf.math.conj(x)[:, None] for x in block[3:])
+    departing = tf.matmul(weights[:, :, None], sources, transpose_a=True)
+    both = tf.matmul(receivers, departing, transpose_a=True)
     arriving = block.receivers[:, None] @ tied_waves(block.weights, both)
     return side_by_side(block.sources), side_by_side(arriving)
 
@@ -154,7 +166,7 @@ def _(block: StandingWaves, weights: Tensor) -> tuple[Tensor, Tensor]:
 def tied_waves(weights: Tensor, beams: Tensor) -> Tensor:
     """The `weights` [2, ..., n, n] of standing waves on their `beams` [..., 2 n, 2 n]."""
     (cc, cs), (sc, ss) = (tf.split(half, 2, -1) for half in tf.split(beams, 2, -2))
-    even, odd = tf.unstack(weights, 2)
+    even, odd = tf.unstack(alike([weights, beams])[0], 2)
     cosines = tf.concat([even * cc + odd * ss, even * cs - odd * sc], -1)
     sines = tf.concat([even * sc - odd * cs, even * ss + odd * cc], -1)
     return tf.concat([cosines, sines], -2)
@@ -243,10 +255,12 @@ def _(block: StandingWaves) -> list[tuple[Tensor, Tensor]]:
     def lags(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         """Cosines and sines [B, P, P', R n] of the differences of the phases."""
         c, s = (side_by_side(x)[:, :, None] for x in tf.split(left, 2, -1))
-        right_c, right_s = (side_by_side(x)[:, None] for x in tf.split(right, 2, -1))
+        right_c, right_s = (side_by_side(x)[:, None] for x in tf.split(tf.math.conj(right), 2, -1))
         return c * right_c + s * right_s, s * right_c - c * right_s
 
     def mixed(lags: Tensor, weights: Tensor) -> Tensor:
+        if lags.dtype.is_complex:
+            return by_parts(lambda x: mixed(x, weights), lags, 0)
         rings = tf.reshape(lags, [-1, tf.shape(weights)[0], tf.shape(weights)[2]])
         return tf.reshape(tf.einsum("prd,rad->pra", rings, weights), tf.shape(lags))
 
@@ -287,5 +301,5 @@ def _(block: StandingWaves) -> tuple[Tensor, ...]:
 
 def ring_correlation(left: Tensor, power: Tensor, right: Tensor) -> Tensor:
     """The sum [B, P, P'] of `power` [R, n] times cos(phase lag), from waves [B, R, P, 2 n]."""
-    weighted = left * tf.tile(power, [1, 2])[:, None]
-    return tf.reduce_sum(tf.matmul(weighted, right, transpose_b=True), 1)
+    left, power, right = alike([left, tf.tile(power, [1, 2])[:, None], right])
+    return tf.reduce_sum(tf.matmul(left * power, right, adjoint_b=True), 1)

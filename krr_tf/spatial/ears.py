@@ -6,8 +6,8 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from krr_tf.acoustics.free_field import DEFAULT_SOUND_SPEED
+from krr_tf.acoustics.harmonics import harmonics
 from krr_tf.runtime import Tensor, as_complex, graph, tf
-from krr_tf.spatial.harmonics import harmonics
 from krr_tf.spatial.heads import EVEN, RADIUS, Head
 
 ORDER = 3  # of the Ambisonics that is decoded: a head's own up to 1.9 kHz

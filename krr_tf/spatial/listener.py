@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.runtime import Tensor, tf
+from krr_tf.acoustics.harmonics import harmonics, orders_of, turned
+from krr_tf.runtime import Tensor, merged, tf
 from krr_tf.spatial.ears import Ears
-from krr_tf.spatial.harmonics import harmonics, orders_of, turned
-from krr_tf.spatial.sphere import Sphere, sphere_for
 
 
 class Listener(NamedTuple):
@@ -25,9 +24,9 @@ class Listener(NamedTuple):
         return 2 if self.ears else self.harmonics
 
     @property
-    def sphere(self) -> Sphere | None:
+    def distant(self) -> bool:
         """A head's responses hold the distance at which they were taken, so it gets plane waves."""
-        return sphere_for(self.order, self.ears is not None) if self.order else None
+        return self.ears is not None
 
 
 MICROPHONE = Listener()
@@ -49,14 +48,34 @@ class Diffuse(NamedTuple):
     pooling: Tensor  # [C', C'], 1 where two channels are summed so
 
 
-def diffuse_of(listener: Listener, directions: Tensor, yaw: Tensor) -> Diffuse:
-    """For unit vectors [J, H, 3] in the room."""
-    order, shape = 1 if listener.ears else listener.order, tf.shape(directions)
-    gains = turned(harmonics(tf.reshape(directions, [-1, 3]), order)[None], order, yaw)
-    gains = tf.reshape(gains, [-1, (order + 1) ** 2, shape[0], shape[1]])
+def diffuse_of(listener: Listener, ways: Tensor, yaw: Tensor) -> Diffuse:
+    """For directions [1 or n, J, H, 3] in the room, whose length is the gain after W."""
+    order, shape = 1 if listener.ears else listener.order, tf.shape(ways)
+    sizes = tf.norm(ways := tf.reshape(ways, [shape[0], -1, 3]), axis=2, keepdims=True)
+    gains = harmonics(ways / sizes, order, 1)
+    gains = tf.concat([gains[:, :1], gains[:, 1:] * sizes[:, None, :, 0]], 1)
+    gains = tf.reshape(turned(gains, order, yaw), [-1, (order + 1) ** 2, shape[1], shape[2]])
     if listener.ears is None:
         n = orders_of(order)
-        return Diffuse(gains, tf.ones(shape[1:2], tf.float64), np.equal.outer(n, n).astype(float))
-    mix = listener.ears.diffuse[:, :, None]
-    ears = mix[:, 0] + np.sqrt(3) * mix[:, 1] * gains[:, 1:2]  # the side is a figure of eight
-    return Diffuse(ears, tf.reduce_sum(mix**2, (0, 1, 2)), np.ones((2, 2)))
+        return Diffuse(gains, tf.ones(shape[2:3], tf.float64), np.equal.outer(n, n).astype(float))
+    powers = tf.reduce_sum(listener.ears.diffuse**2, (0, 1))
+    return Diffuse(_at_ears(listener.ears, gains), powers, np.ones((2, 2)))
+
+
+def _at_ears(ears: Ears, channels: Tensor) -> Tensor:
+    """[n, 2, J, H] of Ambisonic cosines [n, C, J, H]: the side is a figure of eight."""
+    mix = ears.diffuse[:, :, None]
+    return mix[:, 0] * channels[:, :1] + np.sqrt(3) * mix[:, 1] * channels[:, 1:2]
+
+
+def heard_diffusely(listener: Listener, diffuse: Diffuse, known: Tensor, yaw: Tensor) -> Tensor:
+    """[n, C', J, H], of cosines whose first channels [n, C, J, H] are `known`, as in the room."""
+    drawn = known[:, :1] * diffuse.gains
+    if known.shape[1] == 1:
+        return drawn
+    count, shape = tf.shape(known)[1], tf.shape(drawn)
+    known = tf.pad(merged(known, 2), [[0, 0], [0, listener.harmonics - count], [0, 0]])
+    known = tf.reshape(turned(known, listener.order, yaw), [shape[0], -1, shape[2], shape[3]])
+    if listener.ears:
+        return _at_ears(listener.ears, known)
+    return tf.concat([known[:, :count], drawn[:, count:]], 1)

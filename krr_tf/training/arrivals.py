@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.kernels.base import lags
+from krr_tf.kernels.channels import Side, with_channels
 from krr_tf.kernels.grouped import zones_in
 from krr_tf.kernels.reciprocity import OneWay, gram_operator
-from krr_tf.kernels.uniform import isotropic_correlation
-from krr_tf.runtime import Tensor, as_complex, graph, merged, slices, tf
+from krr_tf.kernels.uniform import diffuse_between
+from krr_tf.runtime import Tensor, as_complex, end_to_end, graph, merged, slices, tf
 from krr_tf.solvers.operators import in_single_precision
 from krr_tf.solvers.primitives import batch_values
 from krr_tf.training.patterns import UPDATES, EarlyFrames, Patterns, grown
@@ -30,23 +30,26 @@ class _Zone(NamedTuple):
     plane: Tensor  # [B, Q, m], the arrivals
     regs: Tensor  # [B]
     wavenumbers: Tensor  # [B]
-    receivers: Tensor  # [m, 3]
+    receivers: Side
 
 
 def learn_arrivals(subbands: Sequence[EarlyFrames], start: OneWay) -> Patterns:
     """From the even powers of `start`."""
     grid, (even, arrivals, _, sources, cells) = subbands[0].prior.layout, start.kernel
     zones, count, plane = zones_in(cells, len(grid.receivers)), len(sources), len(arrivals)
-    k, measured = (np.concatenate([x.prior[i] for x in subbands]) for i in (1, 3))
+    k, measured, channels = end_to_end(x.prior[1::2] for x in subbands)
     frames, regs = np.stack([x.values for x in subbands], 1).T, np.array([x.reg for x in subbands])
     unzoned = start._replace(kernel=start.kernel._replace(cells=None))
-    waves = gram_operator(unzoned, k, grid).straight[0].receivers.numpy().mT
+    waves = (
+        gram_operator(unzoned, k, with_channels(grid, channels)).straight[0].receivers.numpy().mT
+    )
     near = waves[:, plane:].reshape(len(k), count, -1, len(grid.receivers))
 
     powers = even.reshape(len(zones), -1, count) * np.full((len(frames.T), 1, 1, 1), _START)
     points = plane + np.arange(near[0, ..., 0].size).reshape(count, -1)
     noises = []
     for zone, own in zip(zones, powers.swapaxes(0, 1), strict=True):
+        side = x._replace(rows=x.rows[:, zone]) if (x := channels[1]) else grid.receivers[zone]
         values = frames[zone].transpose(2, 1, 3, 0)
         values /= np.abs(values).max((2, 3), keepdims=True) + 1e-300
         held = max(batch_values(), len(k) * plane * len(zone) ** 2 // 4)  # beside the waves' own
@@ -54,7 +57,7 @@ def learn_arrivals(subbands: Sequence[EarlyFrames], start: OneWay) -> Patterns:
             columns = np.arange(count)[some, None]
             rows = np.c_[np.tile(range(plane), (len(columns), 1)), points[some]]
             known = values[:, some], 1.0 * measured[:, some][..., zone], near[:, some][..., zone]
-            example = _Zone(*known, waves[:, :plane, zone], regs, k, grid.receivers[zone])
+            example = _Zone(*known, waves[:, :plane, zone], regs, k, side)
             found, noise = _learned(example, own[:, rows, columns].swapaxes(0, 1))
             own[:, rows, columns] = found.swapaxes(0, 1)
             noises.append(noise)
@@ -75,7 +78,8 @@ def _outer(x: Tensor) -> Tensor:
 @graph
 def _learned(zone: _Zone, start: Tensor) -> tuple[Tensor, Tensor]:
     """The powers [l, E, Q + P] from their `start`, and the noise [l, E] over lambda."""
-    kernel = 0.5 * isotropic_correlation(lags(zone.wavenumbers, zone.receivers, zone.receivers))
+    kernel = 0.5 * diffuse_between(zone.wavenumbers, zone.receivers, zone.receivers)
+    kernel = tf.math.real(kernel) + tf.math.imag(kernel)
     white = zone.regs[:, None, None] * tf.eye(tf.shape(kernel)[1], dtype=tf.float64)
     stationary = merged(tf.stack([white, kernel + white], 1), 2)[:, None]
     (frames, measured, near, plane), start, stationary = in_single_precision(

@@ -2,11 +2,14 @@
 
 import numpy as np
 from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Pairs, spiral
+from krr_tf.kernels.base import plane_waves
+from krr_tf.kernels.channels import Side
+from krr_tf.kernels.reciprocity import batched
+from krr_tf.kernels.uniform import diffuse_between
+from krr_tf.runtime import Tensor, graph, tf
 from krr_tf.training.objectives import Examples
 
 _DIRECTIONS = spiral(2000)
@@ -48,30 +51,32 @@ def search_axes(examples: Examples, rng: np.random.Generator) -> np.ndarray:
     return np.roll(axes, 2 - int(np.argmax([layering(axis) for axis in axes])), axis=0)
 
 
+@graph
+def _diffuse_and_plane(k: Tensor, side: Side) -> list[Tensor]:
+    """The conjugates of a side's correlation [P, P], and of its plane waves [P, Q]."""
+    both = diffuse_between(k, side, side), plane_waves(k, side, tf.constant(_DIRECTIONS))
+    return [tf.math.conj(x[0]) for x in both]
+
+
 def _beam_power(examples: Examples, index: int) -> np.ndarray:
     """Whitened power [arrival, departure], with a mean of 1 along each row."""
     wavenumber, values, direct = (x[index] for x in examples[2:5])
     if direct.any():
         values = values - direct * np.vdot(direct, values) / np.vdot(direct, direct)
 
-    def waves_at(positions: np.ndarray) -> np.ndarray:
-        return np.exp(-1j * wavenumber * (positions - positions.mean(0)) @ _DIRECTIONS.T)
+    heard = batched(examples.take(slice(index, index + 1)).heard)
+    sides = [_diffuse_and_plane(np.array([wavenumber]), side) for side in heard]
 
-    def beams(positions: np.ndarray) -> np.ndarray:
-        gram, waves = (
-            diffuse_correlation(wavenumber, cdist(positions, positions)),
-            waves_at(positions),
-        )
+    def beams(gram: np.ndarray, waves: np.ndarray) -> np.ndarray:
         whitened = np.linalg.solve(gram + 0.1 * np.eye(len(gram)), waves)
         return (whitened / np.sqrt((waves.conj() * whitened).sum(0).real)).astype(np.complex64)
 
     if isinstance(examples.grid, Pairs):
-        lags = (diffuse_correlation(wavenumber, cdist(x, x)) for x in examples.grid)
-        dual = np.linalg.solve(np.multiply(*lags) + 0.1 * np.eye(len(values)), values)
-        sources, receivers = (waves_at(x).astype(np.complex64) for x in examples.grid)
+        dual = np.linalg.solve(sides[0][0] * sides[1][0] + 0.1 * np.eye(len(values)), values)
+        sources, receivers = (x.astype(np.complex64) for _, x in sides)
         sources *= dual
     else:
-        sources, receivers = map(beams, examples.grid)
+        sources, receivers = (beams(*x) for x in sides)
         sources = values.T.astype(np.complex64) @ sources
     power = np.abs(receivers.T @ sources) ** 2 + 1e-20
     power /= power.mean(0)

@@ -20,7 +20,9 @@ def remove(examples: Examples, parts: Sequence[Part]) -> tuple[float, Examples]:
 
     The `parts` have one system for each frequency, in order.
     """
-    mean, _ = direct_mean(None, examples.wavenumbers, examples.grid, examples.measured, 1.0)
+    if examples.channels[0]:  # the loudspeaker's own pattern says more
+        return 0.0, examples
+    mean, _ = direct_mean(None, examples.wavenumbers, examples.heard, examples.measured, 1.0)
     fields = tf.concat([mean.fields, examples.values[:, None]], 1)
     whole = tf.concat([products_under(x.system, fields, x.subbands) for x in parts], 0)
     best, values = _likeliest(whole, fields, examples.measured.sum((1, 2), float))

@@ -68,7 +68,7 @@ def _step(
     def of_some(some: Examples) -> Any:
         found, dual = evaluate(Objective("likelihood", single), ready, reg, some)
         with recording((waves, reg)) as tape:
-            field = apply(between(ready, some.wavenumbers, some.grid, None), dual)
+            field = apply(between(ready, some.wavenumbers, some.heard, None), dual)
             energy = energy_of(dual, field) + (reg + some.noise[:, None]) * energy_of(dual, dual)
             count = tf.reduce_sum(tf.cast(some.measured, tf.float64), (1, 2))
             shown = tf.reduce_sum(count * tf.math.log(energy[:, 0] + TINY))

@@ -8,6 +8,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.groups import members
 from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.channels import with_channels
 from krr_tf.kernels.reciprocity import operator
 from krr_tf.runtime import Tensor, by_parts, graph, merged, tf
 from krr_tf.settings import PAPER_REG
@@ -36,10 +37,8 @@ def likeliest(
     losses = np.zeros((len(own), len(regs)))
     masks = np.unique(examples.measured, axis=0, return_inverse=True)[1].ravel()
     for some in map(examples.take, members(masks)):
-        rows, columns = _whole_part(some.measured[0])
-        fields = np.stack([some.directs, some.values], 1)[..., rows, :][..., columns]
-        grid = Grid(*some.grid).take(rows, columns)
-        losses += _losses(kernel, some.wavenumbers, grid, fields, some.noise, own, regs)
+        each, telling = losses_of(kernel, some, own, regs)
+        losses += np.tensordot(telling, each, 1)
     if not losses.any():
         return 0.0, reg or PAPER_REG
     losses[0] -= EVIDENCE
@@ -47,11 +46,24 @@ def likeliest(
     return float(own[row]), float(regs[column])
 
 
+def losses_of(
+    kernel: Kernel, examples: Examples, own: np.ndarray, regs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[B, O, R], on the part of the grid that has no gap; and whether [B] noise can show there."""
+    kept = _whole_part(examples.measured.all(0))
+    fields = np.stack([examples.directs, examples.values], 1)[..., kept[0], :][..., kept[1]]
+    sources, receivers = (
+        x and x._replace(rows=x.rows[:, y]) for x, y in zip(examples.channels, kept, strict=True)
+    )
+    grid = with_channels(Grid(*examples.grid).take(*kept), (sources, receivers))
+    return _losses(kernel, examples.wavenumbers, grid, fields, examples.noise, own, regs)
+
+
 @graph
 def _losses(
     kernel: Kernel, k: Tensor, grid: Grid, fields: Tensor, noise: Tensor, own: Tensor, regs: Tensor
-) -> Tensor:
-    """[O, R], for the direct paths and the values `fields` [B, 2, L, M]."""
+) -> tuple[Tensor, Tensor]:
+    """For the direct paths and the values `fields` [B, 2, L, M]."""
     (a, u), (b, v) = map(eigh, operator(kernel, k, grid).straight[0])
     x = merged(reduce((u, v), fields), 2)
     powers = merged(
@@ -64,7 +76,7 @@ def _losses(
     losses = loss_of_products(whole, precisions, tf.cast(tf.shape(x)[2], tf.float64))
     losses += tf.reduce_sum(tf.math.log(powers), 2)
     telling = tf.cast(a[:, -1] * b[:, -1] <= _WEAK, tf.float64)
-    return tf.reshape(tf.tensordot(telling, losses, 1), [tf.size(own), -1])
+    return tf.reshape(losses, [tf.size(k), tf.size(own), -1]), telling
 
 
 def _whole_part(measured: np.ndarray) -> list[np.ndarray]:

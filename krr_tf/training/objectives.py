@@ -13,8 +13,18 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Layout
 from krr_tf.kernels.base import Kernel
+from krr_tf.kernels.channels import Both, with_channels
 from krr_tf.kernels.reciprocity import between
-from krr_tf.runtime import TINY, Tensor, as_complex, merged, recording, squared_magnitude, tf
+from krr_tf.runtime import (
+    TINY,
+    Tensor,
+    as_complex,
+    merged,
+    part_of,
+    recording,
+    squared_magnitude,
+    tf,
+)
 from krr_tf.solvers import dense
 from krr_tf.solvers.gaussian import Mean, conditioned, likelihood_loss
 from krr_tf.solvers.operators import gram_matrix
@@ -31,9 +41,15 @@ class Examples(NamedTuple):
     values: Tensor  # [B, L, M], 0 where not measured
     directs: Tensor  # [B, L, M], the direct path if its gain is to be fitted, or else 0
     noise: Tensor  # [B], what the known noise of each adds to lambda
+    channels: Both = (None, None)
+
+    @property
+    def heard(self) -> Layout:
+        """The layout as a kernel sees it."""
+        return with_channels(self.grid, self.channels)
 
     def take(self, some: Any) -> "Examples":
-        return Examples(self.grid, *(x[some] for x in self[1:]))
+        return Examples(self.grid, *part_of(self[1:], some))
 
 
 class Objective(NamedTuple):
@@ -54,7 +70,7 @@ def evaluate(
 ) -> tuple[Evaluation, Tensor]:
     """For a tabulated `kernel`; and the duals a [B, 1, L, M]."""
     with recording(kernel) as tape:
-        operator = between(kernel, examples.wavenumbers, examples.grid, None)
+        operator = between(kernel, examples.wavenumbers, examples.heard, None)
         gram = gram_matrix(operator, objective.single)
     measured = merged(examples.measured, 1)
     system, mask = (

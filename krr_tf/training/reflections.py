@@ -76,8 +76,8 @@ def learn_reflections(subbands: Sequence[EarlyFrames], start: OneWay, seed: int)
 
 
 def _example(start: OneWay, subband: EarlyFrames) -> _Example:
-    """For a kernel that is real."""
-    (kernel, k, grid, measured, _), directivity, reg, frames = subband
+    (kernel, k, _, measured, *_), directivity, reg, frames = subband
+    grid = subband.prior.heard
     regs, single = np.array([reg]), dense.single_will_do(measured.size, reg)
     gram = choice.gram_of(gram_operator(kernel.kernel, k, grid), None, measured, regs, single)
     system = choice.factorised(gram, np.zeros(1, int), regs, measured, single).system
@@ -120,10 +120,14 @@ def _energies(
         amounts = tf.gather(powers, own) * both_sides(x, *undone)
         return measured * both_sides(amounts, sources, receivers) + tf.gather(noise, own) * x
 
+    def times(matrix: Tensor, rows: Tensor) -> Tensor:
+        linear = partial(product, right=matrix)
+        return linear(rows) if matrix.dtype.is_complex else by_parts(linear, rows, 0)
+
     def times_inverse(x: Tensor) -> Tensor:
         rows = merged(x, 1)
         direct = tf.matmul(rows, spread, adjoint_b=True) @ spread
-        return tf.reshape(by_parts(lambda y: y @ whole, rows, 0) - direct, tf.shape(x))
+        return tf.reshape(times(whole, rows) - direct, tf.shape(x))
 
     def white(shape: Tensor, number: int) -> Tensor:
         """Circular, and of unit power. Only the second moments matter, so signs will do."""
@@ -134,7 +138,7 @@ def _energies(
         return tf.bitcast(np.float32(np.sqrt(0.5)) * tf.sign(both), tf.complex64)
 
     shape = tf.shape(frames) * [draws, 1, 1]
-    drawn = by_parts(lambda x: product(x, root), merged(white(shape, 0), 1), 0)
+    drawn = times(root, merged(white(shape, 0), 1))
     amounts = as_complex(tf.sqrt(tf.math.real(powers[count:]))) * white(tf.shape(powers[count:]), 1)
     drawn = tf.reshape(drawn, shape) + both_sides(amounts, sources, receivers)
     drawn += as_complex(tf.sqrt(tf.math.real(noise[count:]))) * white(shape, 2)

@@ -66,7 +66,7 @@ def _moments(
     system: System, owners: Tensor, examples: Examples, mean: Mean, draws: Tensor, radii: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The sums of tr(A V_i A V_j) [3, 3] and of a* V_i a [3], for V = K + lambda I, I and R."""
-    (measured, k, values, _, _), mean, draws = take((examples[1:], mean, draws), owners)
+    (measured, k, values), mean, draws = take((examples[1:4], mean, draws), owners)
     given, counts = (
         conditioned(system, mean, values[:, None]),
         tf.reduce_sum(tf.cast(measured, k.dtype), (1, 2)),
@@ -111,7 +111,7 @@ def leave_one_out(parts: Sequence[Part], examples: Examples, mean: Mean) -> floa
 def _left_out(
     system: System, owners: Tensor, examples: Examples, mean: Mean, folds: Folds
 ) -> Tensor:
-    (measured, k, values, _, _), mean = take((examples[1:], mean), owners)
+    (measured, k, values), mean = take((examples[1:4], mean), owners)
     (found,) = gaussian.left_out(
         system, k, measured, conditioned(system, mean, values[:, None]), (folds,)
     )

@@ -52,13 +52,13 @@ def learn_walls(
 
 def _loss(kernel: Walls, reg: float, examples: Examples) -> float:
     directivity = 0.0 if examples.directs.any() else None
-    mean = direct_mean(kernel, examples.wavenumbers, examples.grid, examples.measured, directivity)
+    mean = direct_mean(kernel, examples.wavenumbers, examples.heard, examples.measured, directivity)
     return float(_likelihood(kernel, reg, examples, mean[0]))
 
 
 @graph
 def _likelihood(kernel: Walls, reg: Tensor, examples: Examples, mean: Mean) -> Tensor:
-    gram = matrix(between(kernel, examples.wavenumbers, examples.grid, None))
+    gram = matrix(between(kernel, examples.wavenumbers, examples.heard, None))
     system = dense.factorised(gram, reg + examples.noise, merged(examples.measured, 1))
     given, count = conditioned(system, mean, examples.values[:, None]), tf.reduce_sum(system[1], 1)
     losses = likelihood_loss(inner(given.rest, given.dual)[:, 0], given.root, mean[1], count)

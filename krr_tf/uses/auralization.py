@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from krr_tf.acoustics.free_field import COINCIDENT
 from krr_tf.acoustics.geometry import Grid, Pairs, along, closest_to_origin
 from krr_tf.errors import KrrError, KrrWarning
-from krr_tf.model.devices import played_at
+from krr_tf.model.devices import aimed_along, axes_of, played_at
 from krr_tf.model.directions import checked_yaw, listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.full_band import sound_of
@@ -23,6 +23,7 @@ from krr_tf.settings import check_positive
 from krr_tf.spatial.heads import RADIUS
 from krr_tf.system import memory
 from krr_tf.system.machine import blas_threads
+from krr_tf.training.loudspeaker import HIGHEST_ORDER
 from krr_tf.uses.convolution import Stream, convolved, tail_length
 from krr_tf.uses.mixing import in_blocks, one_channel
 from krr_tf.uses.schedule import Movement, schedule_of
@@ -46,6 +47,7 @@ def auralize(
     binaural: bool = False,
     hrtf: str | PathLike[str] | None = None,
     yaw: ArrayLike = 0.0,
+    source_angles: ArrayLike | None = None,
     device: str = "auto",
 ) -> np.ndarray:
     """The signal [T'] at `receiver` when `dry` [T] is played at `source`, with the room's tail.
@@ -92,6 +94,7 @@ def auralize(
         binaural=binaural,
         hrtf=hrtf,
         yaw=yaw,
+        source_angles=source_angles,
         device=device,
     )
     length, channels = wet.shape
@@ -118,6 +121,7 @@ def auralized(
     binaural: bool,
     hrtf: str | PathLike[str] | None,
     yaw: ArrayLike,
+    source_angles: ArrayLike | None,
     device: str,
 ) -> Stream:
     """`auralize` from a stream [T] to a stream [T', channels], whose blocks must be closed."""
@@ -129,15 +133,17 @@ def auralized(
     degrees = checked_yaw(yaw, len(grid.receivers) if len(grid.receivers) > 1 else None, spatial)
     paths = grid.sources, np.broadcast_to(grid.receivers, (len(degrees), 3))
     angles = np.radians(_continuous(degrees))
+    axes = axes_of(model, source_angles, len(grid.sources))
+    axes = np.zeros_like(grid.sources) if axes is None else axes
     with on_device(device):
         sound = sound_of(model, seed) if full_band and model.full_band else None
         listener = listener_of(model, ambisonics, binaural, hrtf)
     warn_ambiguous(model, listener, Grid(*map(along, grid)))
 
     steps = [np.linalg.norm(np.diff(path, axis=0), axis=1) for path in paths]
-    turns = np.abs(np.diff(angles))
+    turns, swings = np.abs(np.diff(angles)), np.linalg.norm(np.diff(axes, axis=0), axis=1)
     clocks = (
-        _clock(steps[0], source_times, duration),
+        _clock(np.where(steps[0] > 0, steps[0], RADIUS * swings), source_times, duration),
         _clock(np.where(steps[1] > 0, steps[1], RADIUS * turns), receiver_times, duration),
     )
 
@@ -153,15 +159,14 @@ def auralized(
     top = max(model.frequencies[-1], min(_FOLLOWED, timing.sample_rate / 2) if sound else 0)
     k = 2 * np.pi * top / model.sound_speed
     a_turn = max(listener.order, k * RADIUS * binaural)  # in the highest order, or at an ear
-    phases = k * paths[0], k * paths[1], a_turn * angles[:, None]
+    phases = np.c_[k * paths[0], HIGHEST_ORDER * axes], k * paths[1], a_turn * angles[:, None]
     schedule = schedule_of(list(map(Movement, (*clocks, clocks[1]), phases)), duration)
 
     def responses() -> Generator[np.ndarray, None, None]:
         for times in np.array_split(schedule.times, len(schedule.times) // _AT_ONCE + 1):
-            devices, turned = (
-                played_at(model, places_at(times)),
-                np.interp(times, clocks[1], angles),
-            )
+            aims = np.stack([np.interp(times, clocks[0], x) for x in axes.T], 1)
+            devices = aimed_along(model, played_at(model, places_at(times)), aims)
+            turned = np.interp(times, clocks[1], angles)
             yield from responses_at_pairs(model, devices, sound, listener, turned)
 
     def blocks() -> Generator[np.ndarray, None, None]:

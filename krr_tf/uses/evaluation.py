@@ -15,15 +15,17 @@ from krr_tf.measurements.frequencies import (
     find_frequencies,
     match_frequencies,
 )
-from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
+from krr_tf.measurements.microphones import axes_in, by_channel, is_plain, pressure_of
+from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, channel_count
 from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
 from krr_tf.measurements.tones import without_tones
 from krr_tf.model.deviation import expected_on_grid
-from krr_tf.model.devices import devices_at, unlikeness
+from krr_tf.model.devices import aimed_along, devices_at, unlikeness
 from krr_tf.model.doubts import repeat_doubts
-from krr_tf.model.prediction import checked_grid, spectra
+from krr_tf.model.prediction import checked_grid
 from krr_tf.model.record import Model, Place
 from krr_tf.runtime import on_device
+from krr_tf.uses.channels import as_on_rig, heard_in, spectra_for
 from krr_tf.uses.lead_in import on_model_time
 from krr_tf.uses.nearest import nearest_spectra
 from krr_tf.uses.octaves import judge
@@ -55,9 +57,7 @@ class Evaluation:
 def place_of(model: Model, data: Data) -> Place:
     """Which positions of `data` are new to the model."""
     sources = not model.sources_known or are_among(data.sources, model.sources).all()
-    if are_among(data.receivers, model.receivers).all() and (
-        not sources or len(model.receivers) == 1
-    ):
+    if are_among(data.receivers, model.receivers).all() and (not sources or model.has_one_receiver):
         return Place.SOURCE
     return Place.RECEIVER if sources else Place.BOTH
 
@@ -66,8 +66,10 @@ def expected_on(model: Model, data: Data, device: str = "auto") -> np.ndarray:
     """The NMSE [F] to expect of `data`, at its positions and with its devices, but for noise."""
     place = place_of(model, data)
     with on_device(device):
-        grid = Grid(data.sources, data.receivers)
-        by_subband = 10 * np.log10(expected_on_grid(model, grid, place))
+        heard = heard_in(model, data := as_on_rig(model, data))
+        grid = Grid(data.sources, heard.positions if heard else data.receivers)
+        expected = expected_on_grid(model, grid, place, axes_in(data), heard and heard.polar)
+        by_subband = 10 * np.log10(expected)
     expected = np.where(
         np.isnan(model.expected_nmse_db(place)), np.nan, model.between_subbands(by_subband)
     )
@@ -108,7 +110,7 @@ def evaluate(
     if data.sources_known != model.sources_known:
         raise KrrError(f"Only one of the model and {data.origin} knows where its sources are.")
     with on_device(device):
-        data = on_model_time(model, data, place_of(model, data))
+        data = as_on_rig(model, on_model_time(model, data, place_of(model, data)))
     if isinstance(data, ImpulseResponses) and model.timing:
         data = truncated(data, model.timing.length / model.timing.sample_rate)
     if frequencies is not None:
@@ -132,19 +134,21 @@ def evaluate(
 
     repeat_doubts(model)
     devices = devices_at(model, checked_grid(model, data.sources, data.receivers))
+    devices, heard = aimed_along(model, devices, axes_in(data)), heard_in(model, data)
     diagnosis = diagnose(data, model.sound_speed)
     alive, data = diagnosis.measured, without_tones(data, diagnosis.tones)
     errors, powers, plain = np.zeros((3, len(indices)))
-    with spectra_of(data, model.frequencies[indices]) as truth, on_device(device):
-        for run in runs_of(len(indices), alive.size // 4 + 1):
-            measured = np.where(alive, truth(run), np.nan)
-            misses = spectra(model, devices, indices[run]) - measured
+    each, size = channel_count(data), heard.polar.shapes.size * len(alive) if heard else alive.size
+    with spectra_of(by_channel(data), model.frequencies[indices]) as truth, on_device(device):
+        for run in runs_of(len(indices), size // 4 + 1):
+            measured = np.where(alive.repeat(each, 1), truth(run), np.nan)
+            misses = spectra_for(model, heard, devices, model.padding * indices[run]) - measured
             errors[run], powers[run] = (np.nansum(abs(x) ** 2, (1, 2)) for x in (misses, measured))
-            misses = nearest_spectra(model, devices.grid, indices[run]) - measured
+            misses = nearest_spectra(model, devices.grid, indices[run]).repeat(each, 2) - measured
             plain[run] = np.nansum(abs(misses) ** 2, (1, 2))
     if not powers.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
-    kept = np.isin(indices, model.kept.indices)
+    kept = np.isin(indices, model.kept.indices) & (each == 1)  # a model keeps one channel
     ratios = np.array([errors, np.where(kept, plain, np.nan)]) / np.where(
         powers > 0, powers, np.nan
     )
@@ -162,6 +166,7 @@ def evaluate(
             10 * np.log10(plain.sum() / powers[kept].sum() + 1e-30)
         )
     whole = frequencies is None and model.bins is not None and model.timing
+    whole = is_plain(data := pressure_of(data)) and whole
     if whole and isinstance(data, ImpulseResponses) and data.sample_rate == whole.sample_rate:
         with on_device(device):
             result.octaves = judge(model, data, devices, alive)

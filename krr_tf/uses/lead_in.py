@@ -11,6 +11,7 @@ from scipy.signal import fftconvolve, resample, resample_poly
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import spread
 from krr_tf.errors import KrrWarning
+from krr_tf.measurements.microphones import in_each_channel, pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, files_behind, select
 from krr_tf.model.devices import devices_at
 from krr_tf.model.prediction import padded_spectra, to_responses
@@ -31,7 +32,7 @@ def on_model_time(model: Model, data: Data, place: Place) -> Data:
     if not (timing and model.bins and isinstance(data, ImpulseResponses)):
         return data
     rate = data.sample_rate
-    measured, predicted = _compared(model, data, place, timing.sample_rate)
+    measured, predicted = _compared(model, pressure_of(data), place, timing.sample_rate)
     likeness = fftconvolve(measured, predicted[..., ::-1], axes=2).sum((0, 1))
     unmoved = predicted.shape[2] - 1
     peak, top = (
@@ -51,7 +52,8 @@ def on_model_time(model: Model, data: Data, place: Place) -> Data:
         KrrWarning,
         stacklevel=3,
     )
-    return _advanced(data, lag, min(predicted.shape[2], data.rir.shape[2] - round(lag)))
+    length = min(predicted.shape[2], data.rir.shape[-1] - round(lag))
+    return in_each_channel(_advanced, data, lag, length)
 
 
 def _compared(

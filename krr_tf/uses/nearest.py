@@ -49,7 +49,11 @@ def nearest_responses(model: Model, sound: Sound, pairs: Pairs) -> np.ndarray:
     """[n, T], from the pairs whose full band is stored."""
     assert model.full_band
     known = sound.pairs.swapped() if model.full_band.swapped else sound.pairs
-    chosen = _devices_at(model, known.take(_nearest(known, pairs)))
+    chosen = _devices_at(model, known.take(rows := _nearest(known, pairs)))
+    if sound.facing:
+        chosen = chosen._replace(sources=chosen.sources._replace(axes=sound.facing.axes[rows]))
     # At a measured pair, and with no prediction, the paths and the rest add up to the measurement.
     nothing = np.zeros((len(model.padded_frequencies), len(pairs.sources)))
-    return responses_of(model, chosen, nothing, sound._replace(window=0 * sound.window))
+    return responses_of(
+        model, chosen, nothing, sound._replace(window=0 * sound.window, pressures=True)
+    )

@@ -11,6 +11,7 @@ from krr_tf.acoustics.subsets import evenly
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.ownership import refuse_inputs
 from krr_tf.formats.parameters import check_parameters_output, write_parameters
+from krr_tf.measurements.microphones import pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, as_column, files_behind, pieces
 from krr_tf.measurements.room_acoustics import (
     QUANTITIES,
@@ -121,6 +122,7 @@ def _predicted(
 def _measured(data: Data) -> RoomParameters:
     if not isinstance(data, ImpulseResponses):
         raise KrrError(f"{data.origin} holds transfer functions. Room parameters need responses.")
+    data = pressure_of(data)
     rate, shape = data.sample_rate, data.rir.shape[:2]
     alive = np.concatenate([np.nan_to_num(block).any(2) for _, block in pieces(data)])
     if not alive.any():

@@ -13,7 +13,7 @@ from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_folder, writing
 from krr_tf.formats.files.folders import contents
-from krr_tf.model.devices import Devices, device_factors, devices_of, rig_of
+from krr_tf.model.devices import Devices, aimed_along, device_factors, devices_of, rig_of
 from krr_tf.model.directions import listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.full_band import sound_of
@@ -36,14 +36,14 @@ from krr_tf.uses.warm_up import write_warm_up
 
 _USUAL = 16  # pairs in a request, for which the quicker way to the field is chosen
 _LARGE = 4096  # numbers, from which an array is a variable
-_INPUTS = [tf.TensorSpec([None, 3], tf.float64, name) for name in ("source", "receiver")]
 
 
 def export(model: Model, path: str | PathLike[str], *, ambisonics: int | None = None) -> Path:
     """Write `model` as the next numbered version in the folder `path`, and return that version.
 
     Each signature takes `source` and `receiver`, float64 [n, 3], one pair a row.
-    A single row of either is repeated.
+    A single row of either is repeated. If the loudspeaker has a pattern, `source` may be [n, 6],
+    with its angles.
     `serving_default` gives `real` and `imag` [n, F]. A model of impulse responses also has
     `impulse_response`, which gives `rir` [n, T], and `full_band_impulse_response`, with seed 0.
     `ambisonics` N adds `ambisonic_impulse_response`, whose `rir` is AmbiX [n, (N + 1)^2, T].
@@ -105,6 +105,9 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
     """What is large is in tf.Variables: the server cannot restore Keras ones, and a graph's
     constants are limited to 2 GB."""
     module, sound = tf.Module(), sound_of(model, 0) if model.full_band else None
+    polar = model.solved_on.polars.sources
+    widths = {"source": None if polar and polar.order else 3, "receiver": 3}
+    inputs = [tf.TensorSpec([None, width], tf.float64, name) for name, width in widths.items()]
     runs = list(prepare(model, np.arange(len(model.padded_frequencies))))
     stored = tf.nest.map_structure(
         lambda x: (
@@ -124,20 +127,20 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
 
         Signatures that call it hold one copy of its graph.
         """
-        sphere = listener.sphere
-        sizes = (1, len(sphere.points), len(sphere.points)) if sphere else (_USUAL,) * 3
+        order = listener.order
+        sizes = (1, listener.harmonics, listener.harmonics) if order else (_USUAL,) * 3
         by_rows = [rows_are_quicker(run, *sizes) for run in runs]
 
         def field(*given: Tensor) -> Tensor:
-            layout = (Grid if sphere else Pairs)(*given)  # a sphere is a grid with its source
+            layout = (Grid if order else Pairs)(*given)  # the channels are a grid with their source
             each = zip(runs, held(0), by_rows, strict=True)
-            parts = [_shares(x, y, Query(layout, sphere, rows)) for x, y, rows in each]
+            parts = [_shares(x, y, Query(layout, order, False, rows)) for x, y, rows in each]
             shares, bins = (tf.concat(x, 0) for x in zip(*parts, strict=True))
             total = tf.math.unsorted_segment_sum(shares, bins, len(model.padded_frequencies))
             return tf.reshape(tf.transpose(total), [-1, listener.harmonics, tf.shape(total)[0]])
 
-        most = 1 if sphere else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE
-        return tf.function(field, _INPUTS, autograph=False), most
+        most = 1 if order else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE
+        return tf.function(field, inputs, autograph=False), most
 
     fields = {x: field_of(x) for x in dict.fromkeys([MICROPHONE, ambisonic]) if x}
 
@@ -145,12 +148,15 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         finish: Callable[..., Tensor], listener: Listener, dtype: Any, *given: Tensor
     ) -> Tensor:
         """What `finish` makes of the devices and the spectra of a few pairs at a time."""
-        given = _paired(model, *given)
+        axes = None if widths["source"] else _axes(given[0])
+        given = _paired(model, given[0] if axes is None else given[0][:, :3], given[1])
+        axes = None if axes is None else tf.broadcast_to(axes, tf.shape(given[0]))
         sides = rig_of(model)
 
         def piece(some: slice) -> Tensor:
             devices = Devices(*(devices_of(*x, y[some]) for x, y in zip(sides, given, strict=True)))
-            return finish(devices, fields[listener][0](*devices.grid))
+            devices = aimed_along(model, devices, None if axes is None else axes[some])
+            return finish(devices, fields[listener][0](*devices.aimed))
 
         return in_steps(piece, tf.shape(given[0])[0], fields[listener][1], dtype)
 
@@ -194,10 +200,20 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         ambisonic_impulse_response: ambisonic,
     }
     return module, {
-        f.__name__: tf.function(f, _INPUTS, autograph=False)
-        for f, given in offered.items()
-        if given
+        f.__name__: tf.function(f, inputs, autograph=False) for f, given in offered.items() if given
     }
+
+
+def _axes(source: Tensor) -> Tensor:
+    """[n, 3], of rows that go on with yaw, pitch and roll; 0 for rows that do not."""
+    width = tf.shape(source)[1]
+    fine = ((width == 3) | (width == 6)) & tf.reduce_all(tf.math.is_finite(source))
+    with tf.control_dependencies(
+        [tf.Assert(fine, ["A source is finite x, y, z, and any 3 angles."])]
+    ):
+        yaw, pitch = tf.unstack(tf.pad(source, [[0, 0], [0, 2]])[:, 3:5] * (np.pi / 180), 2, axis=1)
+    axes = tf.stack([tf.cos(pitch) * tf.cos(yaw), tf.cos(pitch) * tf.sin(yaw), tf.sin(pitch)], 1)
+    return axes * tf.cast(width == 6, tf.float64)
 
 
 def _paired(model: Model, source: Tensor, receiver: Tensor) -> tuple[Tensor, ...]:
@@ -225,7 +241,7 @@ def _paired(model: Model, source: Tensor, receiver: Tensor) -> tuple[Tensor, ...
 def _shares(run: Run, held: Any, query: Query) -> tuple[Tensor, np.ndarray]:
     """`subband_spectra` [B n, P C] of a whole run, and the bin [B n] of each; -1 for padding."""
     count = tf.shape(query.layout.sources, tf.int64)[0]
-    points = count * (len(query.sphere.points) if query.sphere else 1)
+    points = count * (query.order + 1) ** 2
     step = tf.cast(subbands_at_once(run, count, points, points, query.by_rows), tf.int32)
 
     def part(some: slice) -> Tensor:

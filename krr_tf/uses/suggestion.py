@@ -63,7 +63,12 @@ def suggest(
         raise KrrError(f"The model has no frequency from {low:g} to {high:g} Hz.")
     subbands = evenly(np.unique(model.nearest_subbands()[indices]), _FREQUENCIES)
     # By reciprocity a new source is a new receiver of the swapped grid.
-    other, own = model.grid if role == "receivers" else model.grid.swapped()
+    grid = (
+        model.solved_on.grid
+        if model.rig and not (band is None and is_room_wide(model))
+        else model.grid
+    )
+    other, own = grid if role == "receivers" else grid.swapped()
     if not len(span(own)) or (role == "sources" and not model.sources_known):
         raise KrrError(f"The model's {role} span no known region in which to suggest positions.")
 
@@ -122,7 +127,7 @@ def _covariance(prior: Prior, part: Part, grids: list[Grid], role: str) -> np.nd
     def between(left: Grid, right: Layout) -> np.ndarray:
         return kernel_rows(prior.kernel.kernel, prior.wavenumbers, left, right)[1][0]
 
-    rows = np.concatenate([between(grid, prior.layout) for grid in as_measured])
+    rows = np.concatenate([between(grid, prior.heard) for grid in as_measured])
     duals = _solve(part.system, rows.conj().reshape(1, len(rows), *prior.measured.shape[1:]))
     whole = np.block([[between(left, right) for right in as_measured] for left in as_measured])
     whole -= rows @ duals.reshape(rows.shape).T

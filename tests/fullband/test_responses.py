@@ -8,9 +8,9 @@ import pytest
 from scipy.signal import fftconvolve, resample
 
 import krr_tf
+from krr_tf.acoustics.harmonics import harmonics
 from krr_tf.fullband import selection
 from krr_tf.measurements.room_acoustics import in_octave
-from krr_tf.spatial.harmonics import harmonics
 from tests.rooms import difference_db
 
 pytestmark = pytest.mark.filterwarnings("ignore:Positions lie far outside")

@@ -10,8 +10,8 @@ from scipy.special import spherical_jn
 import krr_tf
 from krr_tf import KrrError, KrrWarning
 from krr_tf.acoustics.geometry import Grid
+from krr_tf.acoustics.harmonics import harmonics, orders_of
 from krr_tf.model.directions import support, warn_ambiguous
-from krr_tf.spatial.harmonics import harmonics, orders_of
 from krr_tf.spatial.listener import Listener
 from tests.rooms import RECEIVER, SOURCE, box_responses, difference_db
 

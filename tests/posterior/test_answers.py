@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from krr_tf.acoustics.geometry import Grid, offsets_of
+from krr_tf.acoustics.geometry import Grid
 from krr_tf.fitting.early import first_pattern
 from krr_tf.kernels.early import with_powers
-from krr_tf.kernels.reciprocity import tabulated
+from krr_tf.kernels.reciprocity import batched, tabulated
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.posterior.answers import posteriors
 from krr_tf.posterior.direct import direct_mean, direct_terms
@@ -26,7 +26,7 @@ def each_pair(grid):
 
 
 def terms_on(grid):
-    return direct_terms(np.array([K]), offsets_of(grid)[None])[0]
+    return direct_terms(np.array([K]), batched(grid))[0]
 
 
 class Case:

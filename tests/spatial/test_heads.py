@@ -9,9 +9,9 @@ from spharpy.spherical import modal_strength
 
 import krr_tf
 from krr_tf.acoustics.geometry import spiral
+from krr_tf.acoustics.harmonics import harmonics
 from krr_tf.runtime import tf
 from krr_tf.spatial.ears import ORDER, ears_of, from_directions
-from krr_tf.spatial.harmonics import harmonics
 from krr_tf.spatial.heads import measured_head, rigid_sphere
 from tests.formats.samples import small_responses
 from tests.rooms import difference_db

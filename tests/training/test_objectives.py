@@ -146,7 +146,7 @@ def test_a_batch_has_the_mean_of_its_frequencies(name):
     grid = small_grid(4, 5)
     kernel, one = random_kernel("adaptive", grid, K), examples_on(grid)
     other = one._replace(wavenumbers=np.array([K - 2]), noise=np.ones(1), values=one.values.conj())
-    both = Examples(grid, *map(np.concatenate, zip(one[1:], other[1:], strict=True)))
+    both = Examples(grid, *map(np.concatenate, zip(one[1:6], other[1:6], strict=True)))
     each = (tf.nest.flatten(evaluate(name, kernel, x)) for x in (one, other, both))
     for first, second, mean in zip(*each, strict=True):
         np.testing.assert_allclose(mean, (first + second) / 2, atol=1e-9)

@@ -32,7 +32,7 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
         yield file
 
 
-def read_hdf5(path: Path) -> Data:
+def read_hdf5(path: Path, microphone: str | None = None) -> Data:
     with open_hdf5(path) as file:
         if _MIRACLE["rir"] in file:
             return _read_miracle(path, file)
@@ -42,6 +42,7 @@ def read_hdf5(path: Path) -> Data:
             shapes,
             lambda name: load_dataset(path, file, name),
             lambda shape: named_responses(path, file, "rir", shape),
+            microphone,
         )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import permutations
 from math import prod
 from pathlib import Path
@@ -11,9 +12,17 @@ import numpy as np
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.files import guards
-from krr_tf.measurements.records import Data, ImpulseResponses, ResponseArray, TransferFunctions
+from krr_tf.measurements.microphones import by_position
+from krr_tf.measurements.records import (
+    Data,
+    ImpulseResponses,
+    ResponseArray,
+    TransferFunctions,
+    check_channels,
+)
 
 NAMES = ("sources", "receivers", "sound_speed", "frequencies", "atf", "std", "sample_rate", "rir")
+NAMES += ("source_angles", "receiver_angles")
 
 _LOOKALIKES = re.compile(
     r"c0?|fs|sr|(sampl(e|ing)_?(rate|freq\w*))|sound_?speed|speed\w*|temp(erature)?|\w*units?"
@@ -29,26 +38,27 @@ def from_layout(
     shapes: Mapping[str, Shape],
     load: Callable[[str], np.ndarray],
     responses: Callable[[Shape], ResponseArray],
+    microphone: str | None = None,
     matlab: bool = False,
+    flat: bool = False,
 ) -> Data:
     """The record in a file whose headers give `shapes`, all checked before anything is loaded.
 
     `load` reads one array whole; `responses` opens `rir` with the shape [L, M, T] that it is given.
-    With `matlab`, remedies are given in that language.
+    With `matlab`, remedies are given in that language. If `flat`, `responses` can open the
+    channels of a `microphone` as further receivers.
     """
     _check_names(path, shapes)
     grid = [position_count(path, name, shapes[name]) for name in ("sources", "receivers")]
     for name in ("sound_speed", "sample_rate"):
         if prod(shapes.get(name, ())) != 1:
             raise KrrError(f"{path}: {name} must be one number, but has shape {shapes[name]}.")
-    if (channels := channels_in(shapes)) > 1:
-        kind = "two ears, which are no pressure in open air. Give responses of plain microphones"
-        if channels > 2:
-            kind = (
-                "ambisonics, and not microphones. Keep W, the pressure, with rir[:, :, 0] or, in "
-                "an NPZ file, with --pressure-channel"
-            )
-        raise KrrError(f"{path}: rir has {channels} channels at each receiver, as of {kind}.")
+    name, several = "rir" if "rir" in shapes else "atf", _channels_in(shapes, grid)
+    if several > 1:
+        check_channels(f"{path}: {name}", microphone, several)
+        found, grid[1] = shapes[name], grid[1] * several
+        shapes = {**shapes, name: (*grid, found[3]) if name == "rir" else (found[0], *grid)}
+        shapes.pop("std", None)
     if "rir" in shapes:
         shape = (*grid, _samples_in(shapes["rir"], grid))
         _check_shape(path, "rir", shapes["rir"], shape, "sources, receivers, samples", matlab)
@@ -67,22 +77,34 @@ def from_layout(
         "notes": _unread_notes(shapes),
         "sources_known": sources.dtype.kind != "f" or not np.isnan(sources).any(),
     }
-    if "rir" in shapes:
+    angles = {x: load(x) for x in ("source_angles", "receiver_angles") if x in shapes}
+    if several > 1:
+        fields["receivers"] = fields["receivers"].reshape(-1, 3).repeat(several, 0)
+    data: Data
+    if "atf" in shapes:
+        std = load("std").reshape(shape) if "std" in shapes else None
+        atf, frequencies = load("atf").reshape(shape), load("frequencies").ravel()
+        data = TransferFunctions(frequencies=frequencies, atf=atf, std=std, **fields)
+    elif several > 1 and not flat:
+        guards.check_limit(path, prod(shape), guards.MAX_AT_ONCE, "samples of several channels")
+        data = ImpulseResponses(
+            rir=load("rir").reshape(shape), sample_rate=load("sample_rate"), **fields
+        )
+    else:
         fields["sample_rate"] = load("sample_rate")
-        return ImpulseResponses(rir=responses(shape), **fields)
-    return TransferFunctions(
-        frequencies=load("frequencies").ravel(),
-        atf=load("atf").reshape(shape),
-        std=load("std").reshape(shape) if "std" in shapes else None,
-        **fields,
-    )
+        data = ImpulseResponses(rir=responses(shape), **fields)
+    if microphone and several > 1:
+        data = by_position(data, np.arange(grid[1]).reshape(-1, several), microphone, None)
+        if "yaw" in shapes and "receiver_angles" not in angles:  # as `predict` writes it
+            angles["receiver_angles"] = np.outer(load("yaw"), [1, 0, 0])
+    return replace(data, **angles) if angles else data
 
 
-def channels_in(shapes: Mapping[str, Shape]) -> int:
-    """How many channels `rir` has if it is [L, M, channels, T], or else 1."""
-    grid = tuple(prod(shapes.get(name, ())) // 3 for name in ("sources", "receivers"))
-    shape = shapes.get("rir", ())
-    return shape[2] if len(shape) == 4 and shape[:2] == grid and shape[3] > 1 else 1
+def _channels_in(shapes: Mapping[str, Shape], grid: list[int]) -> int:
+    """Those of `rir` [L, M, channels, T] or of `atf` [F, L, M, channels], or else 1."""
+    shape, first = shapes.get("rir") or shapes.get("atf", ()), int("rir" not in shapes)
+    fits = len(shape) == 4 and list(shape[first : first + 2]) == grid and shape[3] > 1
+    return shape[first + 2] if fits else 1
 
 
 def check_real(path: Path, name: str, dtype: np.dtype) -> None:

@@ -32,7 +32,7 @@ class _Variable(NamedTuple):
     load: Callable[[], Any]
 
 
-def read_matlab(path: Path) -> Data:
+def read_matlab(path: Path, microphone: str | None = None) -> Data:
     """The named arrays, as variables or as the fields of one struct."""
     variables = _with_struct(path, _variables(path))
     for name in NAMES:
@@ -50,7 +50,9 @@ def read_matlab(path: Path) -> Data:
         return _values(path, variables["rir"]).reshape(shape)
 
     shapes = {name: variable.shape for name, variable in variables.items()}
-    return from_layout(path, shapes, lambda name: _values(path, variables[name]), responses, True)
+    return from_layout(
+        path, shapes, lambda name: _values(path, variables[name]), responses, microphone, True
+    )
 
 
 def variable_shapes(path: Path) -> dict[str, Shape]:

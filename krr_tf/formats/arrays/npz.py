@@ -3,7 +3,7 @@
 import struct
 import zipfile
 from collections.abc import Iterator
-from math import isqrt, prod
+from math import prod
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from krr_tf.errors import KrrError
-from krr_tf.formats.arrays.layout import NAMES, Shape, channels_in, check_real, from_layout
+from krr_tf.formats.arrays.layout import NAMES, Shape, check_real, from_layout
 from krr_tf.formats.files.guards import check_file, reading
 from krr_tf.formats.files.scratch import Tile, unpacked
 from krr_tf.measurements.records import (
@@ -32,27 +32,26 @@ class Header(NamedTuple):
     offset: int  # bytes before the values
 
 
-def read_npz(path: Path, ambisonic: bool = False) -> Data:
-    """With `ambisonic`, the channels of `rir` [L, M, channels, T] are receivers at one place."""
+def microphone_in(path: Path) -> str | None:
+    """The kind that an NPZ file names."""
+    with reading(path), np.load(path, allow_pickle=False) as arrays:
+        return str(arrays["microphone"].ravel()[0]) if "microphone" in arrays else None
+
+
+def read_npz(path: Path, microphone: str | None = None) -> Data:
     with reading(path), zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         headers = {}
-        for name in set(NAMES) & set(members):
+        for name in {*NAMES, "yaw"} & set(members):
             with archive.open(members[name]) as stream:
                 headers[name] = _header(stream, members[name].file_size, f"{path}: {name}")
 
         shapes = {name: headers[name].shape if name in headers else () for name in members}
-        channels = channels_in(shapes) if ambisonic else 1
-        if channels == isqrt(channels) ** 2 > 1 and not headers["rir"].fortran:
-            count, listeners, _, samples = shapes["rir"]
-            shapes["rir"] = count, listeners * channels, samples
-            shapes["receivers"] = listeners * channels, 3
+        flat = "rir" in headers and not headers["rir"].fortran
 
         def load(name: str) -> np.ndarray:
             with archive.open(members[name]) as stream:
-                values = npy.read_array(stream, allow_pickle=False)
-            spread = name == "receivers" and channels > 1
-            return np.repeat(values.reshape(-1, 3), channels, 0) if spread else values
+                return npy.read_array(stream, allow_pickle=False)
 
         def responses(shape: Shape) -> ResponseArray:
             header, member = headers["rir"]._replace(shape=shape), members["rir"]
@@ -65,14 +64,17 @@ def read_npz(path: Path, ambisonic: bool = False) -> Data:
             # Read whole, which also verifies the archive's checksum.
             return load("rir").reshape(shape)
 
-        return from_layout(path, shapes, load, responses)
+        return from_layout(path, shapes, load, responses, microphone, flat=flat)
 
 
 def write_npz(path: Path, data: Data) -> None:
     arrays: dict[str, Any] = {
         "sources": data.sources if data.sources_known else np.full_like(data.sources, np.nan),
         "receivers": data.receivers,
-        "sound_speed": data.sound_speed,
+        **{
+            x: getattr(data, x)
+            for x in ("sound_speed", "microphone", "source_angles", "receiver_angles")
+        },
     }
     if isinstance(data, TransferFunctions):
         arrays |= {"frequencies": data.frequencies, "atf": data.atf, "std": data.std}

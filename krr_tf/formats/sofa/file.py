@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from krr_tf.acoustics.free_field import sound_speed_at
+from krr_tf.acoustics.polar import angles_along, angles_of, frames_of
 from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.hdf5 import arranged, dataset_responses, open_hdf5
 from krr_tf.formats.arrays.layout import check_real
@@ -35,6 +36,15 @@ _ACCOUNTS = (
     "ReceiverShortName",
     "ReceiverDescription",
 )
+_AMBISONIC_ACCOUNTS = ("AmbisonicsNormalization", "AmbisonicsChannelOrdering")
+_MICROPHONES = {
+    "a-format": r"\ba.?format",
+    "fuma": r"\bfuma\b|furse|\bmaxn\b",
+    "n3d": r"\bn3d\b|orthonormal",
+    "ambix": r"\bambix\b|\bsn3d\b",
+    "rigid-sphere": r"rigid.spher|eigenmike|zylia",
+    "cardioid": r"(?<!super.)(?<!hyper.)(?<!sub.)\bcardioid",
+}
 
 
 class SofaFile(NamedTuple):
@@ -48,7 +58,7 @@ class SofaFile(NamedTuple):
     sample_rate: float | None  # None for transfer functions
     frequencies: np.ndarray | None  # [N], Hz
     sound_speed: float | None
-    harmonics: bool  # its receivers are the channels of ambisonics, all at the listener
+    angles: tuple[np.ndarray, ...]  # degrees: [M, E, 3], [M, R, 3], and the listener's [M, R, 3]
     ears: bool  # by its own account, its two receivers are on a head
     predicted: bool  # krr-tf wrote it
 
@@ -86,10 +96,20 @@ def open_sofa(path: Path, scratch: Scratch) -> SofaFile:
             None if spectra else _sample_rate(header),
             _required(header, "N", "N", ["N"]) if spectra else None,
             _sound_speed(header),
-            _are_harmonics(header, "Receiver"),
+            (_angles(header, "Source", "Emitter")[0], *_angles(header, "Listener", "Receiver")),
             size["R"] == 2 and any(_HEAD.search(_text(file, name)) for name in _ACCOUNTS),
             _text(file, "APIName") == "krr-tf",
         )
+
+
+def microphone_in(path: Path) -> str | None:
+    """The kind of its receivers, if the file says. Harmonics that it says no more of are AmbiX."""
+    with open_hdf5(path) as file:
+        text = " ".join(_text(file, name) for name in (*_ACCOUNTS[2:], *_AMBISONIC_ACCOUNTS))
+        named = [kind for kind, words in _MICROPHONES.items() if re.search(words, text, re.I)]
+        if _are_harmonics(_Header(path, file, {}), "Receiver"):
+            return next((x for x in named if x in ("fuma", "n3d")), "ambix")
+        return next(iter(named), None)
 
 
 def _value_names(path: Path, file: h5py.File, kind: str) -> list[str]:
@@ -176,6 +196,21 @@ def _placed(header: _Header, body: str, part: str) -> np.ndarray:
     if offsets is None or not offsets.any():
         return np.broadcast_to(centre, shape)
     return np.broadcast_to(centre + offsets @ _frame(header, body), shape)
+
+
+def _angles(header: _Header, body: str, part: str) -> np.ndarray:
+    """[2, M, parts, 3]: of each part, which may have a view of its own, and of their body."""
+    shape = header.size["M"], header.size[part[0]], 3, 3
+    try:
+        frames = np.broadcast_to(_frame(header, body).mT[:, None], shape)
+        views = None if _are_harmonics(header, part) else _vectors(header, f"{part}View", part[0])
+    except KrrError:  # only a pattern needs them, and a listener's place has been checked
+        return np.zeros((2, *shape[:3]))
+    both = np.stack([frames] * 2)
+    if views is not None and np.linalg.norm(views, axis=2).min() > 0:
+        own = frames_of(angles_along(views.reshape(-1, 3)))
+        both[0] = frames @ own.reshape(*views.shape, 3)
+    return np.nan_to_num(angles_of(both.reshape(-1, 3, 3))).reshape(2, *shape[:3])
 
 
 def _are_harmonics(header: _Header, part: str) -> bool:

@@ -8,14 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from krr_tf.acoustics.microphones import CARDIOID, CHANNELS
 from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.hdf5 import open_hdf5
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.scratch import Scratch
-from krr_tf.formats.gathering import gather, number_unknown, places, repeats_note, without_scatter
+from krr_tf.formats.gathering import (
+    as_fields,
+    gather,
+    number_unknown,
+    places,
+    repeats_note,
+    without_scatter,
+)
 from krr_tf.formats.sofa.file import STD_VARIABLE, UNWRITTEN, SofaFile, open_sofa
 from krr_tf.measurements.checks.coincident import (
-    PRESSURE_ADVICE,
     SIMULTANEOUS,
     refuse_unlike_channels,
 )
@@ -42,22 +49,34 @@ def is_sofa(path: Path) -> bool:
         return "Data.IR" in file or "SOFAConventions" in file.attrs
 
 
-def read_sofa(paths: list[Path], origin: Path, ambisonic: bool = False) -> Data:
-    """With `ambisonic` the caller picks the pressure, so channels at one place may differ."""
+def read_sofa(paths: list[Path], origin: Path, microphone: str | None = None) -> Data:
+    """Each channel of a `microphone` is a receiver."""
     scratch = Scratch()
     files = [open_sofa(path, scratch) for path in paths]
     for file in files:
         if file.ears and file.predicted:
             raise KrrError(f"{file.path}: its {_EARS}. Give responses of plain microphones.")
-        if file.harmonics and not ambisonic:
-            raise KrrError(
-                f"{file.path}: its receivers are spherical harmonics, as in ambisonics, and have "
-                f"no positions of their own. {PRESSURE_ADVICE}"
-            )
+    # Every file states views. They count where sources differ in them, or receivers have a front.
+    views = np.vstack([file.angles[0].reshape(-1, 3) for file in files])
+    if np.ptp(views, axis=0).max() > 1e-6:
+        files = [x._replace(sources=np.dstack([x.sources, x.angles[0]])) for x in files]
+    if microphone in (*CHANNELS, CARDIOID):
+        files = [x._replace(receivers=_turned(x, microphone)) for x in files]
     data = _joined(files, origin)
-    if not ambisonic:
+    if microphone in (None, "omni"):
         refuse_unlike_channels(data, SIMULTANEOUS)
     return data
+
+
+def _turned(file: SofaFile, microphone: str) -> np.ndarray:
+    """[M, R, 6]. The capsules of A-format count as standing at their middle."""
+    places, angles = file.receivers, file.angles[1]
+    if microphone == "a-format" and places.shape[1] == 4:
+        places, angles = (
+            0 * places + places.mean(1, keepdims=True),
+            0 * angles + file.angles[2][:, :1],
+        )
+    return np.dstack([places, angles])
 
 
 def _joined(files: list[SofaFile], origin: Path) -> Data:
@@ -77,12 +96,10 @@ def _joined(files: list[SofaFile], origin: Path) -> Data:
         notes.append("The files differ in length; the shorter responses are padded with zeros.")
     speeds = [file.sound_speed for file in files if file.sound_speed]
     fields: dict[str, Any] = {
-        "sources": sources,
-        "receivers": receivers,
+        **as_fields(sources, receivers),
         "sound_speed": float(np.mean(speeds)) if speeds else None,
         "origin": str(origin),
         "notes": tuple(notes),
-        "sources_known": not np.isnan(sources).any(),
     }
 
     holders: dict[int, list[int]] = defaultdict(list)

@@ -16,14 +16,31 @@ import numpy as np
 
 from krr_tf.acoustics.free_field import sound_speed_at
 from krr_tf.acoustics.geometry import Grid, all_pairs
+from krr_tf.acoustics.microphones import CARDIOID, CHANNELS, RIGID
 from krr_tf.errors import KrrWarning
 from krr_tf.formats.sofa.file import STD_VARIABLE
-from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, pieces
+from krr_tf.measurements.microphones import frames_in
+from krr_tf.measurements.records import (
+    Data,
+    ImpulseResponses,
+    TransferFunctions,
+    channel_count,
+    pieces,
+)
 from krr_tf.measurements.spatial import SpatialResponses
 
 _CARTESIAN = {"Type": "cartesian", "Units": "metre"}
 _HARMONICS = {"Type": "spherical harmonics", "Units": "degree, degree, metre"}
 _EARS = [[[0], [0.09], [0]], [[0], [-0.09], [0]]]  # m, where SOFA puts them by default
+_DESCRIPTIONS = {
+    "ears": "Binaural: the left ear, then the right",
+    "ambix": "Ambisonics as AmbiX: ACN order, SN3D",
+    "n3d": "Ambisonics in ACN order, N3D",
+    "fuma": "Ambisonics as FuMa",
+    "a-format": "A-format: front left up, front right down, back left down, back right up",
+    CARDIOID: "Cardioids",
+    RIGID: "Microphones on a rigid sphere",
+}
 _LIBMYSOFA_BYTES = 2**28  # the largest variable that it reads
 
 
@@ -50,12 +67,15 @@ def warn_too_large(path: Path, data: Data | SpatialResponses) -> None:
 def write_sofa(path: Path, data: Data | SpatialResponses) -> None:
     """SingleRoomSRIR 1.0 for impulse responses, GeneralTF 2.0 for transfer functions."""
     length = len(data.frequencies) if isinstance(data, TransferFunctions) else data.rir.shape[-1]
-    if isinstance(data, SpatialResponses):
-        sources, listeners = all_pairs(Grid(data.sources, data.receivers))
-        receivers = data.rir.shape[2]
-    else:
-        sources = data.sources if data.sources_known else np.full_like(data.sources, np.nan)
-        listeners, receivers = np.zeros(3), len(data.receivers)
+    known = isinstance(data, SpatialResponses) or data.sources_known
+    sources, listeners = data.sources if known else data.sources * np.nan, np.zeros(3)
+    each, receivers = 1, len(data.receivers)  # measurements for each source, and their receivers
+    if isinstance(data, SpatialResponses) or channel_count(data) > 1:
+        sources, listeners = all_pairs(Grid(sources, data.receivers))
+        each, receivers = (
+            receivers,
+            data.atf.shape[3] if isinstance(data, TransferFunctions) else data.rir.shape[2],
+        )
     try:
         with netCDF4.Dataset(path, "w", format="NETCDF4") as file:
             sizes = {"M": len(sources), "R": receivers, "N": length, "E": 1}
@@ -69,6 +89,7 @@ def write_sofa(path: Path, data: Data | SpatialResponses) -> None:
             else:
                 _write_room(file, np.r_[sources, data.receivers])
                 _write_responses(file, data)
+            _write_devices(file, data, each)
     except RuntimeError as error:  # how netCDF reports a full disk
         raise OSError(str(error)) from error
 
@@ -118,44 +139,68 @@ def _write_responses(file: netCDF4.Dataset, data: ImpulseResponses | SpatialResp
         }
     )
     _put(file, "EmitterPosition", "ECI", 0, **_CARTESIAN)
-    _put(file, "SourceView", "IC", [1, 0, 0], **_CARTESIAN)
-    for body in ("Listener", "Source"):
-        _put(file, f"{body}Up", "IC", [0, 0, 1])
     _put(file, "Data.SamplingRate", "I", data.sample_rate, Units="hertz")
     _put(file, "Data.Delay", "IR", 0)
     responses = file.createVariable("Data.IR", "f8", tuple("MRN"), fill_value=False)
+    each = len(responses) // len(data.sources)
+    whole = (
+        [(slice(0, len(data.sources)), data.rir)]
+        if isinstance(data, SpatialResponses)
+        else pieces(data)
+    )
+    for sources, block in whole:
+        responses[each * sources.start : each * sources.stop] = block.reshape(
+            -1, *responses.shape[1:]
+        )
+
+
+def _write_devices(file: netCDF4.Dataset, data: Data | SpatialResponses, each: int) -> None:
+    """What the receivers are, and how all is turned. A source has `each` measurements."""
     if isinstance(data, SpatialResponses):
-        _write_listeners(file, data)
-        responses[:] = data.rir.reshape(responses.shape)
-        return
-    _put(file, "ReceiverPosition", "RCI", data.receivers[..., None], **_CARTESIAN)
-    _put(file, "ListenerView", "IC", [1, 0, 0], **_CARTESIAN)
-    for sources, block in pieces(data):
-        responses[sources] = block
-
-
-def _write_listeners(file: netCDF4.Dataset, data: SpatialResponses) -> None:
-    yaw = np.radians(np.tile(data.yaw, len(data.sources)))
-    _put(file, "ListenerView", "MC", np.c_[np.cos(yaw), np.sin(yaw), 0 * yaw], **_CARTESIAN)
-    if data.binaural:
-        file.ReceiverDescription = "Binaural: the left ear, then the right"
-        _put(file, "ReceiverPosition", "RCI", _EARS, **_CARTESIAN)
+        kind, turned = "ears" if data.binaural else "ambix", None
+        angles: np.ndarray | None = np.outer(data.yaw, [1, 0, 0])
     else:
-        file.ReceiverDescription = "Ambisonics as AmbiX: ACN order, SN3D"
-        _put(file, "ReceiverPosition", "RCI", 0, **_HARMONICS)
+        kind, turned, angles = data.microphone or "omni", data.source_angles, data.receiver_angles
+    listening, axes = (
+        kind in (*CHANNELS, "ears"),
+        "RC" + "I" * (not isinstance(data, TransferFunctions)),
+    )
+    views = {
+        "Source": None if turned is None else turned.repeat(each, 0),
+        "Listener": np.tile(angles, (len(data.sources), 1))
+        if listening and angles is not None
+        else None,
+    }
+    for body, own in views.items():
+        frames, letter = frames_in(own, 1), "I" if own is None else "M"
+        _put(file, f"{body}View", f"{letter}C", frames[..., 0], **_CARTESIAN)
+        _put(file, f"{body}Up", f"{letter}C", frames[..., 2])
+    if kind in _DESCRIPTIONS:
+        file.ReceiverDescription = _DESCRIPTIONS[kind]
+    places = _EARS if kind == "ears" else np.zeros((1, 3)) if listening else data.receivers
+    coordinates = _HARMONICS if kind in ("ambix", "n3d", "fuma") else _CARTESIAN
+    _put(file, "ReceiverPosition", axes, np.reshape(places, (-1, 3, 1)[: len(axes)]), **coordinates)
+    if kind == CARDIOID:
+        frames = frames_in(angles, len(places))[..., None]
+        _put(file, "ReceiverView", "RCI", frames[:, :, 0], **_CARTESIAN)
+        _put(file, "ReceiverUp", "RCI", frames[:, :, 2])
 
 
 def _write_spectra(file: netCDF4.Dataset, data: TransferFunctions) -> None:
     file.setncatts(
         {"SOFAConventions": "GeneralTF", "SOFAConventionsVersion": "2.0", "DataType": "TF"}
     )
-    _put(file, "ReceiverPosition", "RC", data.receivers, **_CARTESIAN)
     _put(file, "EmitterPosition", "EC", 0, **_CARTESIAN)
     _put(file, "N", "N", data.frequencies, LongName="frequency", Units="hertz")
     parts = {"Data.Real": data.atf.real, "Data.Imag": data.atf.imag, STD_VARIABLE: data.std}
     for name, values in parts.items():
         if values is not None:
-            _put(file, name, "MRN", values.transpose(1, 2, 0))
+            _put(
+                file,
+                name,
+                "MRN",
+                np.moveaxis(values, 0, -1).reshape(-1, len(file.dimensions["R"]), len(values)),
+            )
 
 
 def _put(file: netCDF4.Dataset, name: str, axes: str, values: Any, **attributes: str) -> None:

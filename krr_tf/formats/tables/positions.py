@@ -22,7 +22,9 @@ from krr_tf.formats.tables.cells import (
 )
 from krr_tf.formats.tables.table import Row, Table, header_error, row_error
 from krr_tf.formats.tables.text import read_table
+from krr_tf.measurements.checks.channels import with_angles
 
+ANGLES = ("yaw", "pitch", "roll")
 # Columns that name a row or describe its recording, and so ask nothing of a prediction.
 _LABELS = ("", "name", "source", "receiver", "channel", "file", "sound speed", "sample rate")
 
@@ -45,13 +47,21 @@ def read_listeners(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     return _positions_beside(table, ["yaw"]), _yaw_in(table)
 
 
-def read_path(path: Path | str, turns: bool = True) -> tuple[np.ndarray | None, np.ndarray]:
+def read_sources(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    """Positions [n, 3] and, if the table has any, the angles [n, 3] in degrees."""
+    table = read_table(path)
+    return _positions_beside(table, [*ANGLES]), angles_in(table, "source")
+
+
+def read_path(
+    path: Path | str, angles: Sequence[str] = ("yaw",)
+) -> tuple[np.ndarray | None, np.ndarray]:
     """Times [n] in seconds, if the table has a column t or time, and positions [n, 3].
 
-    `turns` says that `read_yaw` is to follow.
+    The columns `angles` are to be read afterwards.
     """
     table = read_table(Path(path))
-    positions = _positions_beside(table, ["time", "yaw"] if turns else ["time"])
+    positions = _positions_beside(table, ["time", *angles])
     column = find_column(table, "time")
     if column is None:
         return None, positions
@@ -81,7 +91,8 @@ def _positions_beside(table: Table, read: list[str]) -> np.ndarray:
         heading: column.name
         for index, (heading, column) in enumerate(zip(table.headings, table.columns, strict=False))
         if not column.is_coordinate
-        and column.name not in (*_LABELS, *read)
+        and column.name not in _LABELS
+        and column.name.removeprefix("source ") not in read
         and any(_is_nonzero(cell.replace(":", "")) for cell in table.cells(index))
     }
     if unread:
@@ -133,6 +144,22 @@ def positions_in(table: Table, role: str | None = None, blanks: bool = False) ->
             table, f"there is no column {missing}; x, y and z are all needed. {table.found}"
         )
     return numbers_in(table, [c for c in found if c is not None], METRES, blanks)
+
+
+def angles_in(table: Table, role: str, bare: bool = True) -> np.ndarray | None:
+    """Degrees [n, 3] under source_yaw and so on, or if `bare` under yaw. What is left out is 0."""
+    angles, given = np.zeros((len(table.rows), 3)), False
+    for values, name in zip(angles.T, ANGLES, strict=True):
+        found = (find_column(table, x) for x in [f"{role} {name}", name][: 1 + bare])
+        if (column := next((x for x in found if x is not None), None)) is not None:
+            values[:] = np.nan_to_num(numbers_in(table, [column], DEGREES, blanks=True)[:, 0])
+            given |= any(table.cells(column))
+    return angles if given else None
+
+
+def placed_in(table: Table, role: str, blanks: bool = False) -> np.ndarray:
+    """The rows of the table of one `role`: positions, which go on with any angles."""
+    return with_angles(positions_in(table, blanks=blanks), angles_in(table, role))
 
 
 def find_column(table: Table, name: str) -> int | None:

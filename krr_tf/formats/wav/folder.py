@@ -6,35 +6,45 @@ from pathlib import Path
 
 import numpy as np
 
+from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.errors import KrrError
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.scratch import Scratch, unpacked
-from krr_tf.formats.gathering import repeats_note
+from krr_tf.formats.gathering import as_fields, repeats_note
 from krr_tf.formats.recordings import Recording, averaged, pair_counts
-from krr_tf.formats.tables.positions import write_table
+from krr_tf.formats.tables.cells import AXES
+from krr_tf.formats.tables.positions import ANGLES, write_table
 from krr_tf.formats.wav.audio import AudioHeader, audio_header, read_samples, write_samples
-from krr_tf.formats.wav.plan import Take, lowest_channels
+from krr_tf.formats.wav.plan import Take, in_channel_order, with_each_channel
 from krr_tf.formats.wav.takes import plan_folder
-from krr_tf.measurements.records import ImpulseResponses, pieces
+from krr_tf.measurements.checks.channels import with_angles
+from krr_tf.measurements.records import MICROPHONE_ADVICE, ImpulseResponses, pieces
 
 
 def read_wav_folder(
-    folder: Path, ambisonic: bool, sweep: Path | None
+    folder: Path, microphone: str | None, lowest: bool, sweep: Path | None
 ) -> tuple[ImpulseResponses, list[Recording]]:
     """The data, and each file's part in it. The file `sweep` is no take.
 
-    With `ambisonic` the caller picks the first receiver at each position.
+    Each channel of a `microphone` is a receiver. With `lowest`, only the first is read.
     """
-    plan = plan_folder(folder, sweep)
+    plan = plan_folder(folder, sweep, each := CHANNELS.get(microphone or "", ()))
     headers = {take.path: audio_header(take.path) for take in plan.takes}
     rate = _common_rate(headers)
+    first = plan.takes[0]
+    if first.channels is None and (count := headers[first.path].channels / len(first.rows)) > 1:
+        if count in CHANNELS["ambix"] and not each:
+            plan = plan._replace(
+                channels=f"{plan.channels}. If they are Ambisonic: {MICROPHONE_ADVICE}"
+            )
+        plan = with_each_channel(plan, int(count)) if count in each else plan
     for take in plan.takes:
         channels = headers[take.path].channels
         if take.channels is None and channels != len(take.rows):
             raise KrrError(
                 f"{take.path} has {channels} channel{'s' * (channels != 1)}, but {plan.channels}."
             )
-    plan = lowest_channels(plan) if ambisonic else plan
+    plan = in_channel_order(plan, lowest) if each else plan
     lengths = [header.frames for header in headers.values()]
     shape = (len(plan.sources), len(plan.receivers), max(lengths))
     guards.check_responses(folder, *shape, sum(len(take.rows) for take in plan.takes))
@@ -51,15 +61,13 @@ def read_wav_folder(
         )
     scales = [header.full_scale for header in headers.values()]
     data = ImpulseResponses(
-        plan.sources,
-        plan.receivers,
-        rate,
-        averaged(takes, shape, str(folder), tuple(headers)),
+        sample_rate=rate,
+        rir=averaged(takes, shape, str(folder), tuple(headers)),
         sound_speed=plan.sound_speed,
         origin=str(folder),
         notes=tuple(notes),
         full_scale=min(filter(None, scales)) if all(scales) else None,
-        sources_known=not np.isnan(plan.sources).any(),
+        **as_fields(plan.sources, plan.receivers),
     )
     return data, takes
 
@@ -69,15 +77,19 @@ def write_wav_folder(folder: Path, data: ImpulseResponses) -> None:
     names = [f"source_{index:0{digits}}.wav" for index in range(len(data.sources))]
     for sources, block in pieces(data):
         for name, responses in zip(names[sources], block, strict=True):
-            write_samples(folder / name, responses.T, data.sample_rate)
+            write_samples(folder / name, responses.reshape(-1, block.shape[-1]).T, data.sample_rate)
     speed = [] if data.sound_speed is None else [data.sound_speed]
-    positions = data.sources.tolist() if data.sources_known else [["", "", ""]] * len(names)
+    sources, receivers = map(
+        with_angles, (data.sources, data.receivers), (data.source_angles, data.receiver_angles)
+    )
+    positions = sources.tolist() if data.sources_known else [[""] * len(sources.T)] * len(names)
+    headings = [*AXES, *ANGLES]
     write_table(
         folder / "sources.csv",
-        ["file", "x", "y", "z", *["sound_speed"] * len(speed)],
+        ["file", *headings[: len(sources.T)], *["sound_speed"] * len(speed)],
         ([name, *position, *speed] for name, position in zip(names, positions, strict=True)),
     )
-    write_table(folder / "receivers.csv", ["x", "y", "z"], data.receivers.tolist())
+    write_table(folder / "receivers.csv", headings[: len(receivers.T)], receivers.tolist())
 
 
 def _common_rate(headers: dict[Path, AudioHeader]) -> int:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from krr_tf.errors import KrrError
 from krr_tf.formats.files.folders import folded
 from krr_tf.formats.files.guards import check_grid
 from krr_tf.formats.gathering import number_repeats
-from krr_tf.formats.tables.positions import find_column, positions_in
+from krr_tf.formats.tables.positions import find_column, placed_in
 from krr_tf.formats.tables.table import Table, row_error
 from krr_tf.formats.wav.audio import audio_header
 from krr_tf.formats.wav.labels import IN_NAME, label_columns, number_in
@@ -25,7 +26,7 @@ _SURELY = {
 
 def by_source(paths: list[Path], sources: Table | None, receivers: Table) -> Plan:
     """One file a source, one channel a receiver."""
-    positions = positions_in(receivers)
+    positions = placed_in(receivers, "receiver")
     check_grid(receivers.path.parent, len(paths), len(positions))
     columns = _channel_order(receivers, "receiver")
     takes = [Take(path, np.full_like(columns, row), columns) for row, path in enumerate(paths)]
@@ -38,12 +39,20 @@ def by_receiver(paths: list[Path], sources: Table | None, receivers: Table) -> P
     rows = _channel_order(sources, "source") if sources else np.arange(1)
     takes = [Take(path, rows, np.full_like(rows, i)) for i, path in enumerate(paths)]
     why = f"there is one file for each row of {receivers.path.name}, for {len(rows)} source(s)"
-    return Plan(source_positions(sources, 1), positions_in(receivers), takes, why)
+    return Plan(source_positions(sources, 1), placed_in(receivers, "receiver"), takes, why)
 
 
-def by_order(sounds: list[Path], sources: Table | None, receivers: Table) -> Plan:
-    """No table has a column file, so the counts and the names must tell."""
+def by_order(
+    sounds: list[Path], sources: Table | None, receivers: Table, each: Sequence[int]
+) -> Plan:
+    """No table has a column file, so the counts and the names must tell.
+
+    A row of the receivers may stand for any of `each` channels.
+    """
     channels, listed = audio_header(sounds[0]).channels, len(receivers.rows)
+    count = len(sources.rows) if sources else 1
+    usual = {listed} if len(sounds) == count else {count, count * listed}
+    channels //= next((x for x in (1, *each) if channels / x in usual), 1)
     if sources and len(sounds) == 1 < len(sources.rows) and channels == len(sources.rows) * listed:
         plan = by_source(sounds, sources, receivers)
         rows = np.repeat(_channel_order(sources, "source"), listed)

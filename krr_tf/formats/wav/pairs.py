@@ -7,12 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.formats.gathering import Side, gather, number_unknown, without_scatter
-from krr_tf.formats.tables.positions import find_column, positions_in
+from krr_tf.formats.tables.positions import angles_in, find_column, placed_in, positions_in
 from krr_tf.formats.tables.table import Table, header_error, row_error
 from krr_tf.formats.wav.audio import audio_header
 from krr_tf.formats.wav.labels import cells_under, listed_files, number_in, rows_of
 from krr_tf.formats.wav.plan import Plan, Take, has_coordinates, source_positions
 from krr_tf.formats.wav.unread import named
+from krr_tf.measurements.checks.channels import with_angles
 
 PAIR_HEADINGS = "file, source_x, source_y, source_z, receiver_x, receiver_y and receiver_z"
 
@@ -69,15 +70,21 @@ def _side(
     pairs: Table, paths: list[Path], own: Table | None, role: str, groups: list[list[int]]
 ) -> Side:
     """The positions of `role`, and those of each of the `groups` of rows."""
+    angles = angles_in(pairs, role, bare=role == "receiver")
     if any(column.is_coordinate and column.name.startswith(role) for column in pairs.columns):
         positions = positions_in(pairs, role, blanks=role == "source")
         if own and has_coordinates(own):
             _check_agreement(pairs, positions, own, role)
-        return gather(positions[group] for group in groups)
+        return gather(with_angles(positions, angles)[group] for group in groups)
     if _has(pairs, role) and (own or role == "source"):
         positions, indices = _looked_up(cells_under(pairs, role), paths, own, role)
+        if angles is not None:
+            return gather(np.c_[positions[indices, :3], angles][group] for group in groups)
         return Side(positions, [indices[group] for group in groups])
     if role == "source" and (own is None or len(own.rows) == 1):
+        if angles is not None:
+            place = source_positions(own, 1)[:, :3]
+            return gather(np.c_[place, angles[group]] for group in groups)
         return Side(source_positions(own, 1), [np.zeros(1, int)] * len(groups))
     lack = f"no {role}s.csv for its column {role}" if _has(pairs, role) else f"no column {role}"
     raise header_error(
@@ -95,7 +102,7 @@ def _looked_up(
         natural = sorted(set(labels), key=lambda label: (len(label), label))
         rows = {label: row for row, label in enumerate(natural)}
         return source_positions(None, len(rows)), np.array([rows[label] for label in labels])
-    positions = source_positions(table, 0) if role == "source" else positions_in(table)
+    positions = source_positions(table, 0) if role == "source" else placed_in(table, role)
     return positions, np.array(rows_of(labels, paths, table, role))
 
 

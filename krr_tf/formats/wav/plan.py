@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.formats.tables.positions import positions_in
+from krr_tf.formats.gathering import number_repeats
+from krr_tf.formats.tables.positions import placed_in
 from krr_tf.formats.tables.table import Table
 from krr_tf.measurements.checks.channels import repeats
 
@@ -19,30 +20,46 @@ class Take(NamedTuple):
 
 
 class Plan(NamedTuple):
-    sources: np.ndarray  # [L, 3], NaN where unknown
-    receivers: np.ndarray  # [M, 3]
+    sources: np.ndarray  # [L, 3], NaN where unknown; or [L, 6] with angles
+    receivers: np.ndarray  # [M, 3] or [M, 6]
     takes: list[Take]
     channels: str  # why a file must have as many channels as its take
     notes: tuple[str, ...] = ()
     sound_speed: float | None = None
 
 
-def lowest_channels(plan: Plan) -> Plan:
-    """Only the lowest channel at each position, as the first of the receivers that stand there."""
+def with_each_channel(plan: Plan, count: int) -> Plan:
+    """For files that hold `count` channels in turn for each receiver."""
+    takes = [
+        Take(x.path, x.rows.repeat(count), (count * x.columns[:, None] + range(count)).ravel())
+        for x in plan.takes
+    ]
+    return plan._replace(receivers=plan.receivers.repeat(count, 0), takes=takes)
+
+
+def in_channel_order(plan: Plan, lowest: bool) -> Plan:
+    """With the channels of each position in rising order, or the `lowest` alone."""
     place = repeats(plan.receivers)
     channels = [np.arange(len(x.rows)) if x.channels is None else x.channels for x in plan.takes]
-    ranks = [
-        (own if take.inputs is None else take.inputs) * len(place) + take.columns
+    keys = [
+        np.c_[
+            take.rows,
+            place[take.columns],
+            own if take.inputs is None else take.inputs,
+            take.columns,
+        ]
         for take, own in zip(plan.takes, channels, strict=True)
     ]
-    lowest = np.full((len(plan.sources), len(place)), np.inf)
-    for take, rank in zip(plan.takes, ranks, strict=True):
-        np.minimum.at(lowest, (take.rows, place[take.columns]), rank)
-    takes = [
-        Take(take.path, take.rows[kept], place[take.columns[kept]], own[kept])
-        for take, own, rank in zip(plan.takes, channels, ranks, strict=True)
-        if (kept := rank == lowest[take.rows, place[take.columns]]).any()
-    ]
+    distinct, back = np.unique(np.vstack(keys), axis=0, return_inverse=True)
+    ranks = np.array(number_repeats(map(tuple, distinct[:, :2])))[back.ravel()]
+    order, sizes, takes = place.argsort(kind="stable"), np.bincount(place), []
+    for take, own, rank in zip(
+        plan.takes, channels, np.split(ranks, np.cumsum([*map(len, keys)])), strict=False
+    ):
+        places = place[take.columns]
+        columns = order[np.searchsorted(place[order], places) + rank % sizes[places]]
+        if (kept := (rank == 0) | (not lowest)).any():
+            takes.append(Take(take.path, take.rows[kept], columns[kept], own[kept]))
     return plan._replace(takes=takes)
 
 
@@ -51,7 +68,7 @@ def has_coordinates(table: Table | None) -> bool:
 
 
 def source_positions(sources: Table | None, count: int) -> np.ndarray:
-    """Positions [n, 3], NaN where unknown; `count` of them if there is no table."""
+    """Rows as in a `Plan`, NaN where unknown; `count` of them if there is no table."""
     if sources and has_coordinates(sources):
-        return positions_in(sources, blanks=True)
+        return placed_in(sources, "source", blanks=True)
     return np.full((len(sources.rows) if sources else count, 3), np.nan)

@@ -1,6 +1,7 @@
 """The layout of a folder of sound files, chosen by its tables."""
 
 import filecmp
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +26,8 @@ from krr_tf.formats.wav.pairs import PAIR_HEADINGS, by_names, by_table
 from krr_tf.formats.wav.plan import Plan, has_coordinates
 
 
-def plan_folder(folder: Path, sweep: Path | None = None) -> Plan:
-    """The file `sweep`, or a copy of it, may lie among the takes."""
+def plan_folder(folder: Path, sweep: Path | None = None, each: Sequence[int] = ()) -> Plan:
+    """The file `sweep`, or a copy of it, may lie among the takes. `each` is `by_order`'s."""
     sources, receivers = (_array_table(folder, role) for role in ("source", "receiver"))
     pairs = _table(folder, "pairs", PAIR_HEADINGS)
     tables = [table for table in (pairs, sources, receivers) if table]
@@ -56,7 +57,7 @@ def plan_folder(folder: Path, sweep: Path | None = None) -> Plan:
     elif labels := labels_in_names(sounds):
         plan = by_names(sounds, labels, sources, receivers)
     else:
-        plan = by_order(sounds, sources, receivers)
+        plan = by_order(sounds, sources, receivers, each)
     for table in tables:
         _check_rate(table, plan.takes[0].path)
     notes = list(plan.notes)

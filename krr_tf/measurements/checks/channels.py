@@ -75,6 +75,11 @@ def repeats(positions: np.ndarray, within: float = SAME_PLACE) -> np.ndarray:
     return np.where(first < 0, np.arange(len(positions)), first)
 
 
+def with_angles(positions: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
+    """Rows that go on with any `angles` [n, 3], since a device that was turned is no repeat."""
+    return positions if angles is None else np.c_[positions, angles]
+
+
 def repeat_notes(role: str, positions: np.ndarray) -> list[str]:
     """A note on the sources or receivers that stand where an earlier one does, if any do."""
     first = repeats(positions)

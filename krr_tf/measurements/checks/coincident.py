@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from krr_tf.errors import KrrError
-from krr_tf.measurements.checks.channels import repeats
-from krr_tf.measurements.records import Data, Record, TransferFunctions, select
+from krr_tf.measurements.checks.channels import repeats, with_angles
+from krr_tf.measurements.records import MICROPHONE_ADVICE, Data, Record, TransferFunctions, select
 from krr_tf.measurements.wording import listed
 
 # |a - b|^2 / (|a|^2 + |b|^2) is 0 for equal channels and 1 for unrelated ones. For one plane wave
@@ -19,12 +19,6 @@ _ANY_REPEATS = 0.3  # takes at different times also differ by drift
 _MOST_PLACES, _MOST_CHANNELS, _ENOUGH_SOURCES = 8, 16, 4
 _STEADY_BAND = 2000.0  # Hz: above it, a little drift makes true repeats differ
 _MARGIN = 0.005  # s, around the strong part of a response
-
-PRESSURE_ADVICE = (
-    "If they are B-format, --pressure-channel, or pressure_channel=True in read_data, keeps only "
-    "the lowest channel at each position, W: the pressure in AmbiX, and 3 dB below it in FuMa. "
-    "A-format has no such channel, so convert it to B-format first."
-)
 
 
 def pressure_channels(data: Record) -> Record:
@@ -40,7 +34,7 @@ def refuse_unlike_channels(data: Data, limit: float = _ANY_REPEATS) -> None:
 
 def unlike_channels(data: Data, limit: float = _ANY_REPEATS) -> str | None:
     """What to tell if receivers at one place differ by over `limit`. It reads only a few."""
-    first = repeats(data.receivers)
+    first = repeats(with_angles(data.receivers, data.receiver_angles if data.microphone else None))
     for place in np.flatnonzero(np.bincount(first) > 1)[:_MOST_PLACES]:
         members = np.flatnonzero(first == place)
         misfits = []
@@ -58,7 +52,7 @@ def unlike_channels(data: Data, limit: float = _ANY_REPEATS) -> str | None:
             return (
                 f"{listed('receiver', members)} are all at ({where}) m, but their responses "
                 "differ, so they are not repeats. They may be the channels of an ambisonic "
-                f"microphone, or lack their own positions. {PRESSURE_ADVICE}"
+                f"microphone, or lack their own positions. {MICROPHONE_ADVICE}."
             )
     return None
 

@@ -10,6 +10,7 @@ from krr_tf.measurements.checks.coincident import unlike_channels
 from krr_tf.measurements.checks.direct_fit import direct_path_warnings
 from krr_tf.measurements.checks.onsets import Survey, survey
 from krr_tf.measurements.checks.timing import Timing, compare
+from krr_tf.measurements.microphones import pressure_of, wavenumber_bounds
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.tones import Tones, find_tones, without_tones
 from krr_tf.measurements.wording import listed
@@ -37,7 +38,8 @@ class Diagnosis:
 
 def diagnose(data: Data, sound_speed: float) -> Diagnosis:
     """Look for gaps, a latency and common mistakes, in one pass. `sound_speed` is in m/s."""
-    if isinstance(data, TransferFunctions):
+    turned = {"source": data.source_angles, "receiver": data.microphone and data.receiver_angles}
+    if isinstance(data := pressure_of(data), TransferFunctions):
         found = _diagnose_spectra(data, sound_speed)
     else:
         found = _diagnose_responses(data, sound_speed)
@@ -46,7 +48,7 @@ def diagnose(data: Data, sound_speed: float) -> Diagnosis:
     # A whole room within a hand's breadth is in the wrong unit, and all its positions are close.
     shrunk = np.ptp(np.vstack([data.sources, data.receivers]), axis=0).max() < 0.1
     for role, positions in _arrays(data).items():
-        notes += channels.repeat_notes(role, positions)
+        notes += channels.repeat_notes(role, channels.with_angles(positions, turned[role]))
         if not shrunk:
             doubts += scatter.scatter_warnings(role, _places(positions), found.measured)
     warnings = tuple(f"{data.origin}: {warning}" for warning in doubts)
@@ -57,10 +59,12 @@ def diagnose(data: Data, sound_speed: float) -> Diagnosis:
 def resolvable_frequency(data: Data, sound_speed: float) -> float:
     """The frequency in Hz at which the denser array has two positions a wavelength.
 
-    A single position sets no limit, so this is infinite if both arrays are single.
+    A single position sets no limit, so this is infinite if both arrays are single, unless it
+    has several channels.
     """
     spacing = min(map(_spacing, _arrays(data).values()))
-    return sound_speed / (2 * spacing) if np.isfinite(spacing) else np.inf
+    least, most = sound_speed / (2 * np.pi) * np.array(wavenumber_bounds(data))
+    return float(np.clip(sound_speed / (2 * spacing), least, most)) or np.inf
 
 
 def _arrays(data: Data) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Arrays whose microphones do not measure the pressure in open air.
+"""The kind of microphones that were given as plain ones, but do not measure the open air.
 
 Each kind has its own coherence in a diffuse field. None has a parameter to learn, so their
 likelihoods can be compared as they are.
@@ -7,10 +7,12 @@ likelihoods can be compared as they are.
 import numpy as np
 from numpy.polynomial.legendre import legval
 from scipy.spatial.distance import cdist
-from scipy.special import spherical_jn, spherical_yn
+from scipy.special import spherical_jn
 
 from krr_tf.acoustics.free_field import diffuse_correlation
-from krr_tf.acoustics.geometry import radius
+from krr_tf.acoustics.groups import members, zones_of
+from krr_tf.acoustics.microphones import CARDIOID, RIGID, sphere_gains, sphere_order, sphere_through
+from krr_tf.acoustics.polar import angles_along
 from krr_tf.acoustics.subsets import spread
 from krr_tf.calibration.evidence import Evidence
 from krr_tf.calibration.fields import fields_of
@@ -22,14 +24,12 @@ from krr_tf.calibration.snapshots import Snapshots
 from krr_tf.calibration.unknowns import USUAL
 from krr_tf.measurements.significance import improves
 
-RIGID, CARDIOIDS = "microphones on a rigid sphere", "cardioids that face outwards"
-
-_ODDS = 30  # against such an array: a false alarm costs the calibration and the error figures
+_ODDS = 30  # against such an array: a false alarm would spoil the model
 _MODAL = 300.0  # Hz: below it, a small room has a few modes and no diffuse field
 
 
-def unmodelled_kind(evidence: Evidence, calibration: Calibration) -> str:
-    """`RIGID` or `CARDIOIDS` if that explains any cluster of the receivers best, or else "".
+def likeliest_microphone(evidence: Evidence, calibration: Calibration) -> str:
+    """`RIGID` or `CARDIOID` if that explains any cluster of the receivers best, or else "".
 
     It must still do so with their gains and delays taken out, since those can pass for either.
     """
@@ -61,27 +61,30 @@ def _likeliest_kind(snapshots: Snapshots) -> str:
 def coherences(positions: np.ndarray, wavenumbers: np.ndarray) -> dict[str, np.ndarray]:
     """[F, n, n] in a diffuse field, for each kind of array that these `positions` could be."""
     found = {"": diffuse_correlation(wavenumbers, cdist(positions, positions))}
-    # The centre c of a sphere solves 2 p . c + constant = |p|^2.
-    outward = positions - positions.mean(0)
-    squares = np.sum(outward**2, 1)
-    about = outward - np.linalg.lstsq(2 * outward, squares - squares.mean(), rcond=0.02)[0]
-    radii = np.linalg.norm(about, axis=1)
-    if radii.std() < 0.05 * radii.mean() and radii.mean() < 1.5 * radius(positions):
-        outward = about
-        found[RIGID] = _on_rigid_sphere(_unit(about), wavenumbers * radii.mean())
-    return found | {CARDIOIDS: _of_cardioids(positions, _unit(outward), wavenumbers)}
+    if sphere := sphere_through(positions):
+        gains = sphere_gains(
+            wavenumbers * sphere[1], sphere_order(wavenumbers.max() * sphere[1]) + 4, True
+        )
+        strengths = np.abs(gains) ** 2 / (2 * np.arange(gains.shape[1]) + 1)
+        found[RIGID] = legval(outwards(positions) @ outwards(positions).T, strengths.T)
+    return found | {CARDIOID: _of_cardioids(positions, outwards(positions), wavenumbers)}
+
+
+def outwards(positions: np.ndarray) -> np.ndarray:
+    """Unit vectors [n, 3] from the centre of their sphere, or else from their mean."""
+    return _unit(positions - (sphere_through(positions) or [positions.mean(0)])[0])
+
+
+def outward_angles(positions: np.ndarray) -> np.ndarray:
+    """[n, 3], of devices that face away from the middle of their zone."""
+    axes = np.empty_like(positions)
+    for own in members(zones_of(positions)):
+        axes[own] = outwards(positions[own])
+    return angles_along(axes)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-9)
-
-
-def _on_rigid_sphere(normals: np.ndarray, ka: np.ndarray) -> np.ndarray:
-    """The sum over orders m of (2m + 1) P_m(cos angle) / |(ka)^2 h_m'(ka)|^2."""
-    orders = np.arange(int(ka.max()) + 12)[:, None]
-    slope = np.hypot(spherical_jn(orders, ka, True), spherical_yn(orders, ka, True))
-    strengths = np.nan_to_num(1 / slope / ka**2) ** 2
-    return legval(normals @ normals.T, (2 * orders + 1) * strengths)
 
 
 def _of_cardioids(positions: np.ndarray, axes: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:

@@ -13,13 +13,14 @@ def orders_of(order: int) -> np.ndarray:
     return np.sqrt(np.arange((order + 1) ** 2)).astype(int)
 
 
-def harmonics(directions: Any, order: int) -> Any:
-    """Y_nm [C, ...] at unit vectors [..., 3], which may be an array or a tensor.
+def harmonics(directions: Any, order: int, axis: int = 0) -> Any:
+    """|x|^n Y_nm [C, ...] at vectors x [..., 3], an array or a tensor. C may be another `axis`.
 
     Y_nm = sqrt((2 - [m = 0]) (n - |m|)! / (n + |m|)!) P_n^|m|(z) cos(m azimuth), or with
     sin(|m| azimuth) for m < 0. P has no Condon-Shortley sign.
     """
-    x, y, z = (directions[..., axis] for axis in range(3))
+    x, y, z = (directions[..., i] for i in range(3))
+    square = x * x + y * y + z * z
     channels: list[Any] = [None] * (order + 1) ** 2
     cosine, sine, lowest = 1 + 0 * x, 0 * x, 1.0  # (x + iy)^m, and P_m^m without that factor
     for m in range(order + 1):
@@ -27,10 +28,10 @@ def harmonics(directions: Any, order: int) -> Any:
         for n in range(m, order + 1):
             scaled = legendre * sqrt((2 - (m == 0)) * factorial(n - m) / factorial(n + m))
             channels[n * n + n - m], channels[n * n + n + m] = scaled * sine, scaled * cosine
-            following = ((2 * n + 1) * z * legendre - (n + m) * before) / (n + 1 - m)
+            following = ((2 * n + 1) * z * legendre - (n + m) * square * before) / (n + 1 - m)
             before, legendre = legendre, following
         cosine, sine, lowest = x * cosine - y * sine, x * sine + y * cosine, lowest * (2 * m + 1)
-    return tf.stack(channels) if tf.is_tensor(x) else np.stack(channels)
+    return (np.stack if isinstance(directions, np.ndarray) else tf.stack)(channels, axis)
 
 
 def turned(channels: Tensor, order: int, yaw: Tensor) -> Tensor:
