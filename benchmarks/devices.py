@@ -1,7 +1,7 @@
 """Microphones and loudspeakers that have patterns."""
 
 from dataclasses import replace
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pyroomacoustics as pra
@@ -39,7 +39,7 @@ def b_format(frames):
 
 
 def _by_band(errors, powers, hertz, edges):
-    within = [(hertz >= a) & (hertz < b) for a, b in zip(edges, edges[1:], strict=False)]
+    within = [(hertz >= a) & (hertz < b) for a, b in pairwise(edges)]
     return "".join(f"{10 * np.log10(errors[x].sum() / powers[x].sum()):8.1f}" for x in within)
 
 
@@ -151,13 +151,9 @@ def six_positions(seed, off=0.0, kind="ambix", rate=16000, order=12):
 
 
 def between_microphones() -> None:
-    print(
-        "six first-order positions 1.7 m apart: the worst measured channel in dB; between them the"
-    )
-    print(
-        "direct sound's degrees at worst, the six reflections' degrees and dB in the median, and the"
-    )
-    print("late level of X, Y or Z in dB at worst")
+    print("six first-order positions 1.7 m apart: the worst measured channel in dB; between them")
+    print("the direct sound's degrees at worst, the reflections' degrees and dB in the median, and")
+    print("the late level of X, Y or Z in dB at worst")
     for seed, (off, kind) in enumerate(
         [(0, "ambix"), (0, "fuma"), (0, "n3d"), (0.02, "ambix"), (0.02, "ambix")], 10
     ):

@@ -18,12 +18,12 @@ from krr_tf.model.record import Band, Variances
 from krr_tf.posterior.direct import direct_mean
 from krr_tf.posterior.prior import FEW, Part, Prior, parts_of
 from krr_tf.runtime import TINY
-from krr_tf.settings import Settings
+from krr_tf.settings import PAPER_REG, Settings
 from krr_tf.solvers.gaussian import Mean
 from krr_tf.training import directivity, fixed_point, gradient
 from krr_tf.training.axes import search_axes
 from krr_tf.training.gradient import Method, State
-from krr_tf.training.grouped import likeliest
+from krr_tf.training.grouped import likeliest, shows_noise
 from krr_tf.training.loop import Stopping, train
 from krr_tf.training.objectives import Examples, Objective
 from krr_tf.training.variances import estimate_variances, leave_one_out
@@ -186,6 +186,11 @@ def with_variances(
 def uniform_band(learned: Band, examples: Examples, settings: Settings) -> Band:
     """The uniform kernel in place of a `learned` one, with the lambda that its residuals show."""
     band = learned._replace(kernel=Uniform(), directivity=0.0)
+    # Between sparse positions lambda matters little. Round a microphone of channels it does.
+    if len(examples.values) and examples.channels[1] and not shows_noise(examples):
+        return with_variances(
+            band._replace(reg=settings.reg or PAPER_REG), examples, settings, True
+        )
     for _ in range(2 if len(examples.values) else 0):
         reg = settings.reg or band.variances.noise / band.variances.signal
         band = with_variances(band._replace(reg=reg), examples, settings, False)

@@ -97,7 +97,8 @@ def channel_scales(
     if exposure is not None:
         levels = _squares(frames).sum(1) / measured.sum(0).clip(1) / powers
         levels = levels[exposure.recorded >= exposure.recorded.max() / 2]
-        floors = levels[levels.sum(1) <= np.median(levels.sum(1))].mean(0)
+        loudness = np.log(levels + 1e-300).sum(1)  # in which no channel drowns the others
+        floors = levels[loudness <= np.quantile(loudness, 1 / 3)].mean(0)
         usual = floors[(amounts > amounts.max() / 2) & (floors > 0)]
         noise = (floors / np.median(usual)).clip(1, 1e8) if len(usual) else noise
     return (powers * noise * np.mean(1 / noise)) ** -0.5

@@ -49,24 +49,21 @@ def beyond_walls(box: np.ndarray, grid: Grid) -> str | None:
     return None
 
 
-def _regions(model: Model) -> Grid:
-    """The measured positions, and for a microphone of several channels points all round it."""
+def _round_microphones(model: Model) -> list[np.ndarray]:
+    """For each that has several channels, points all round the region that it stands for."""
     grid, (_, polar) = model.solved_on
     if polar is None:
-        return model.grid
-    return Grid(
-        model.sources,
-        np.unique(np.r_[grid.receivers, grid.receivers + 2 * polar.offsets].round(3), axis=0),
-    )
+        return []
+    both = np.stack([grid.receivers, grid.receivers + 2 * polar.offsets], 1)
+    return [both[own].reshape(-1, 3) for own in members(polar.stations) if len(own) > 1]
 
 
 def _outside(model: Model, grid: Grid, near: float | None) -> str | None:
     """By more than `near` metres, or if there is none, than the gap between neighbours."""
     found = []
-    for name, known, new in zip(
-        Grid._fields, model.grid if near is None else _regions(model), grid, strict=True
-    ):
+    for name, known, new in zip(Grid._fields, model.grid, grid, strict=True):
         zones = [known[own] for own in members(zones_of(known))]
+        zones += _round_microphones(model) * (name == "receivers")
         distances = np.array([distance_outside(zone, new) for zone in zones])
         margins = [
             [neighbour_gap(known) if near is None else np.clip(near, 0.02, 0.02 + radius(zone) / 2)]

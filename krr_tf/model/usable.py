@@ -3,6 +3,7 @@
 import numpy as np
 
 from krr_tf.acoustics.groups import zones_of
+from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.calibration.patches import are_dense
 from krr_tf.model.record import Model, Place
 
@@ -62,6 +63,8 @@ def keeps_loudspeakers(model: Model) -> bool:
 def is_room_wide(model: Model) -> bool:
     """Whether its responses reach far above the bass, and its positions resolve only that."""
     if model.full_band is None or model.full_band.levels.room.centres.max(initial=0) < 1000:
+        return False
+    if model.microphone in CHANNELS and len(model.receivers) <= 3:  # each has a region of its own
         return False
     return max(map(len, model.grid)) > 3 and not any(map(are_dense, model.grid))
 

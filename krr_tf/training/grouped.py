@@ -10,6 +10,7 @@ from krr_tf.acoustics.groups import members
 from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.channels import with_channels
 from krr_tf.kernels.reciprocity import operator
+from krr_tf.kernels.uniform import Uniform
 from krr_tf.runtime import Tensor, by_parts, graph, merged, tf
 from krr_tf.settings import PAPER_REG
 from krr_tf.solvers.components import reduce
@@ -44,6 +45,11 @@ def likeliest(
     losses[0] -= EVIDENCE
     row, column = np.unravel_index(losses.argmin(), losses.shape)
     return float(own[row]), float(regs[column])
+
+
+def shows_noise(examples: Examples) -> bool:
+    """Whether a diffuse field leaves any room for it to be told apart."""
+    return bool(losses_of(Uniform(), examples, _OWN[:1], np.ones(1))[1].any())
 
 
 def losses_of(
