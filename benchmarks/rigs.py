@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from benchmarks.rooms import Room, draw_room
+from krr_tf import simulate
 from krr_tf.acoustics.geometry import Grid, sample_hull, spiral
+from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.simulation.layouts import array_positions, uniform_positions
 from krr_tf.simulation.noise import noisy_atf, noisy_rir
@@ -27,6 +29,14 @@ LAYOUTS = (
     "missing pairs",
     "zones",
 )
+DEVICES = (
+    "first order",
+    "one of a higher order",
+    "cardioids",
+    "rigid sphere",
+    "turned loudspeaker",
+)
+PLAIN_SETS = 7 * len(LAYOUTS)  # after those come the sets with devices
 RATE = 4000.0  # Hz
 TOP = 1400.0  # Hz: the end of the 1 kHz octave
 _ZONE = 18  # microphones in each
@@ -65,6 +75,8 @@ class _Devices(NamedTuple):
 def draw_rig(seed: int, number: int) -> Rig:
     """Layouts take turns. Every other round of them is of responses, and a quarter are flawed."""
     rng = np.random.default_rng([seed, number])
+    if number >= PLAIN_SETS:
+        return _with_devices(seed, number, rng)
     layout, responses = LAYOUTS[number % len(LAYOUTS)], number // len(LAYOUTS) % 2 == 0
     room = draw_room(1000 * (seed + 1) + number)
     given, seen = _arrays(layout, room, rng)
@@ -86,6 +98,54 @@ def draw_rig(seed: int, number: int) -> Rig:
     kind = f"responses{ends}" if responses else f"{len(clean.frequencies)} frequencies"
     description = f"{layout}, {len(given.sources)} x {len(given.receivers)}, {kind}, {room.kind}"
     description += ", flawed" * flawed
+    return Rig(layout, description, rng.uniform(10, 40), clean, test, (seed, number))
+
+
+def _with_devices(seed: int, number: int, rng: np.random.Generator) -> Rig:
+    """In a box of any size, and likewise in turns."""
+    layout, responses = DEVICES[number % len(DEVICES)], number // len(DEVICES) % 2 == 0
+    several = {"receivers": int(rng.integers(3, 8)), "microphone": str(rng.choice(list(CHANNELS)))}
+    options: dict[str, Any] = {
+        "first order": several,
+        "one of a higher order": {
+            "receivers": 1,
+            "microphone": "ambix",
+            "order": int(rng.integers(2, 4)),
+        },
+        "cardioids": {"receivers": int(rng.integers(14, 28)), "microphone": "cardioid"},
+        "rigid sphere": {"receivers": 1, "microphone": "rigid-sphere", "sources": 2},
+        "turned loudspeaker": {
+            "receivers": 14,
+            "directivity": rng.uniform(0.2, 0.6),
+            "sources": 16,
+        },
+    }[layout]
+    fixed = "directivity" not in options and ("sources" in options or rng.random() < 0.5)
+    options = {"sources": int(rng.integers(3, 6) if fixed else rng.integers(9, 15))} | options
+    if flawed := bool(rng.random() < 0.4 and not fixed):  # a test set has flawless sources
+        options |= {"position_error": 2e-3, "gain_error": 0.5, "delay_error": 1e-5}
+    if responses:
+        options |= {"rir": True, "sample_rate": RATE, "duration": rng.uniform(0.15, 0.3)}
+    else:
+        options["frequencies"] = TOP * 2 ** (-(np.arange(16)[::-1] + 0.5) / 4)
+    clean, test = simulate(
+        seed=1000 * (seed + 1) + number,
+        room=rng.uniform([3.5, 3.5, 2.5], [7, 6, 3.5]),
+        t60=rng.uniform(0.25, 0.5),
+        max_order=12,
+        layout="ball",
+        source_radius=rng.uniform(0.08, 0.15),
+        receiver_radius=rng.uniform(0.08, 0.16),
+        test_sources=6,
+        test_receivers=_NEW[1],
+        fixed_sources=fixed,
+        snr=np.inf,
+        **options,
+    )
+    kind = f"{clean.microphone or 'omni'}, {'responses' if responses else '16 frequencies'}"
+    description = (
+        f"{layout}, {len(clean.sources)} x {len(clean.receivers)}, {kind}{', flawed' * flawed}"
+    )
     return Rig(layout, description, rng.uniform(10, 40), clean, test, (seed, number))
 
 

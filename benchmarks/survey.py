@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 import krr_tf
-from benchmarks.rigs import LAYOUTS, TOP, Rig, draw_rig
+from benchmarks.rigs import DEVICES, LAYOUTS, PLAIN_SETS, TOP, Rig, draw_rig
 from krr_tf.measurements.records import Data, ImpulseResponses
 
 OCTAVES = 125.0 * 2 ** np.arange(4)  # Hz
@@ -105,7 +105,8 @@ def _scored(seed: int, number: int) -> tuple[str, str, float, Scores]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--sets", type=int, default=7 * len(LAYOUTS))
+    parser.add_argument("--sets", type=int, default=PLAIN_SETS + 4 * len(DEVICES))
+    parser.add_argument("--first", type=int, default=0)
     options = parser.parse_args()
     print(f"dB in the octaves {OCTAVES}: the default's NMSE | less uniform's | less the expected")
     by_layout: dict[str, list[Scores]] = {}
@@ -115,15 +116,22 @@ def main() -> None:
         free.put(core)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(len(cores), context, _keep_to_one_core, (free,)) as pool:
-        results = pool.map(partial(_scored, options.seed), range(options.sets))
-        for number, (layout, description, snr, found) in enumerate(results):
+        results = pool.map(partial(_scored, options.seed), range(options.first, options.sets))
+        for number, (layout, description, snr, found) in enumerate(results, options.first):
             by_layout.setdefault(layout, []).append(found)
             print(f"{number}: {description}")
             for level in (0, 1):
                 parts = (x[level] for x in (found.default, found.behind_uniform, found.too_hopeful))
                 cells = " |".join("".join(f"{x:7.1f}" for x in part) for part in parts)
                 print(f"  SNR {snr + level * QUIETER:2.0f} {cells}", flush=True)
-    by_layout["all"] = [x for scores in by_layout.values() for x in scores]
+    for name, devices in {"all that are plain": False, "all with devices": True}.items():
+        chosen = [
+            x
+            for layout in (*LAYOUTS, *DEVICES)
+            if (layout in DEVICES) == devices
+            for x in by_layout.get(layout, [])
+        ]
+        by_layout |= {name: chosen} if chosen else {}
     for layout, scores in by_layout.items():
         print(layout, *conclusions(scores), sep="\n  ")
 

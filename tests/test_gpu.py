@@ -14,12 +14,22 @@ from tests.rooms import SIZE, box_data, difference_db, small_grid
 pytestmark = pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")
 APART = rig(4, 12)._replace(sources=np.array([[3, 0.6, 1], [3, 2.6, 1], [0.6, 2.8, 2], [2, 2, 2]]))
 EARLY = {"max_frequency": 1500, "bands": 2, "calibrate": "off"}
+CHANNELS = {"rir": True, "sample_rate": 1000, "duration": 0.064, "max_order": 2, "snr": 50}
+CHANNELS |= {
+    "sources": 8,
+    "receivers": 2,
+    "source_radius": 0.1,
+    "test_sources": 1,
+    "test_receivers": 1,
+}
+CHANNELS |= {"microphone": "ambix", "directivity": 0.4}
 CASES = {
     "reflections": lambda: (measure(rig(9, 10)), EARLY),
     "cells": lambda: (measure(APART), EARLY),
     "adaptive": lambda: (box_data([500.0], 4, 5), {"kernel": "adaptive", "steps": 3}),
     "twin": lambda: (box_data([300.0], 80, 30), {"kernel": "sunken-sphere", "steps": 0}),
     "components": lambda: (box_data([300.0], 120, 30), {"steps": 1, "calibrate": "off"}),
+    "channels": lambda: (krr_tf.simulate(**CHANNELS)[0], {"bands": 1, "max_frequency": 400}),
     "walls": lambda: (box_data([60.0, 90.0], radius=0.6), {"walls": np.c_[0 * SIZE, SIZE]}),
 }
 

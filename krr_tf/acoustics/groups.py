@@ -22,6 +22,24 @@ _FEWEST = 7  # positions: among fewer, wide gaps are common by chance
 # k times the widest step within a group: a wavelength. Beyond it, two points of a diffuse field
 # share under 2% of their power.
 LINK = 2 * np.pi
+SAME_PLACE = 1e-4  # m
+
+
+def repeats(positions: np.ndarray, within: float = SAME_PLACE) -> np.ndarray:
+    """For each of `positions` [n, 3], the first of its group `within` so many metres."""
+    first = np.full(len(positions), -1)
+    tree = KDTree(positions)
+    crowded = tree.query_ball_point(positions, within, return_length=True) > 1
+    for index in np.flatnonzero(crowded):
+        if first[index] < 0:
+            near = np.array(tree.query_ball_point(positions[index], within))
+            first[near[first[near] < 0]] = index
+    return np.where(first < 0, np.arange(len(positions)), first)
+
+
+def with_angles(positions: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
+    """Rows that go on with any `angles` [n, 3], since a device that was turned is no repeat."""
+    return positions if angles is None else np.c_[positions, angles]
 
 
 def linked(positions: np.ndarray, reach: float) -> np.ndarray:

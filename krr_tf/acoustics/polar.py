@@ -36,7 +36,7 @@ class Polar(NamedTuple):
         return self.shapes[:, [3, 1, 2]]
 
     def take(self, some: Any) -> "Polar":
-        return Polar(*(x[some] for x in self[:3]), *self[3:])
+        return Polar(self.shapes[some], self.offsets[some], self.stations[some], *self[3:])
 
     def gains_at(self, wavenumbers: np.ndarray) -> np.ndarray:
         """[B, N + 1]."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import neighbour_gap
+from krr_tf.acoustics.groups import repeats
 from krr_tf.acoustics.microphones import CARDIOID, RIGID, sphere_centres
 from krr_tf.calibration import findings
 from krr_tf.calibration.agreement import misfits, unlike_takes
@@ -24,7 +25,6 @@ from krr_tf.calibration.sides import (
     without_gross_faults,
     without_small_flaws,
 )
-from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.checks.diagnosis import Diagnosis, diagnose
 from krr_tf.measurements.microphones import is_plain, pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, Record, are_scattered

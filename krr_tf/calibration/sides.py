@@ -6,6 +6,7 @@ and the coherence of neighbours propose them. Small flaws are then estimated by 
 
 import numpy as np
 
+from krr_tf.acoustics.groups import repeats
 from krr_tf.calibration.alignment import Faults, faults_from_coherence
 from krr_tf.calibration.evidence import Evidence
 from krr_tf.calibration.findings import GROSS_DELAY
@@ -15,7 +16,6 @@ from krr_tf.calibration.pulses import MANY_LATE, gross_faults, small_faults
 from krr_tf.calibration.record import Calibration, Flaws, Role
 from krr_tf.calibration.refinement import refined, with_diffuse_delays
 from krr_tf.calibration.unknowns import PRIOR_STD, USUAL
-from krr_tf.measurements.checks.channels import repeats
 
 
 def _share_a_field(flaws: Flaws, role: Role) -> bool:

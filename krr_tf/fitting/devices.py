@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from krr_tf.acoustics.groups import repeats
 from krr_tf.acoustics.microphones import CARDIOID, RIGID, along_axes
 from krr_tf.acoustics.polar import Polars
 from krr_tf.calibration.record import Calibration
 from krr_tf.calibration.search import are_turned
 from krr_tf.fitting.problem import Problem, Site, open_problem
-from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.checks.diagnosis import resolvable_frequency
 from krr_tf.measurements.microphones import axes_in, by_channel, is_plain, polar_of, pressure_of
 from krr_tf.measurements.records import Data, TransferFunctions, channel_count, pieces

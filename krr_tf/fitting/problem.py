@@ -10,13 +10,12 @@ from scipy.sparse import csr_array
 
 from krr_tf.acoustics.free_field import refuse_coincident
 from krr_tf.acoustics.geometry import Grid, Layout, PairIndices, layout_of, shape_of
-from krr_tf.acoustics.groups import regions_of
+from krr_tf.acoustics.groups import regions_of, repeats
 from krr_tf.acoustics.polar import Polar, Polars
 from krr_tf.calibration.record import Calibration
 from krr_tf.errors import KrrError
 from krr_tf.fitting.spacing import widest_step
 from krr_tf.kernels.channels import channels_at, with_channels
-from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.ends import Ends, ends_of
 from krr_tf.measurements.frames import PADDED, padded_bins
 from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered, as_column

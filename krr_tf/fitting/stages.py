@@ -103,6 +103,7 @@ def with_loudspeaker(job: Job) -> Problem:
     def task(index: int) -> Callable[..., Any]:
         seen = band_frequencies(problem, settings, plan.bands[index])
         site, _ = patch_of(problem.site, settings.parts, problem.frequencies[seen[-1]])
+        assert site.polars.sources
         return partial(
             learn_pattern, site.polars.sources, examples_at(problem, settings, plan, seen)
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from krr_tf.acoustics.groups import members
+from krr_tf.acoustics.groups import members, repeats, with_angles
 from krr_tf.acoustics.microphones import CHANNELS, MICROPHONES
 from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.npz import microphone_in, read_npz
@@ -17,7 +17,6 @@ from krr_tf.formats.files.folders import (
     folded,
 )
 from krr_tf.formats.files.guards import check_file, reading
-from krr_tf.measurements.checks.channels import repeats, with_angles
 from krr_tf.measurements.checks.coincident import pressure_channels
 from krr_tf.measurements.microphones import by_channel, by_position, in_each_channel
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, check_channels

@@ -4,6 +4,7 @@ import os
 import shutil
 import uuid
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,8 @@ def write_data(data: Data | SpatialResponses, path: Path | str, *, overwrite: bo
             write_sofa(scratch, data)
         elif isinstance(data, SpatialResponses):
             with scratch.open("wb") as file:
-                np.savez(file, **vars(data), **{} if data.binaural else {"microphone": "ambix"})
+                kind: dict[str, Any] = {"microphone": "ambix"} if data.rir.shape[2] > 2 else {}
+                np.savez(file, **vars(data), **kind)
         else:
             write_npz(scratch, data)
 

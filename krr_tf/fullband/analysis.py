@@ -1,7 +1,7 @@
 """From measured responses to a `FullBand`."""
 
 from math import isqrt
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -84,7 +84,10 @@ def analyse(given: Heard, speed: float, top: float, recorded: slice) -> FullBand
     gaps, onset = np.array([neighbour_gap(side) for side in pairs]), max(x.onset for x in found)
     parts = pairs, swapped, heard, gaps, direct, reflections, lead, onset, start, rounded(rest)
     lags = block_diag(*(x.lags for x in found))[order]
-    more = {"lags": lags if lags.any() else None, "axes": None if axes is None else axes[rows]}
+    more: dict[str, Any] = {
+        "lags": lags if lags.any() else None,
+        "axes": None if axes is None else axes[rows],
+    }
     stored = FullBand(*parts, edges, cast(Levels, None), **more)
     if signals.shape[1] > 1:
         stored = stored._replace(directed=_directed(stored, signals[:, 1:], basis, rate, speed))

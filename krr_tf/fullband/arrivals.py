@@ -76,7 +76,8 @@ def images_by_direction(
     most: int,
 ) -> tuple[list[Image], np.ndarray]:
     """About `most` in all, each of one source; and the seconds [N, P] that each is late."""
-    images, lags, groups = list[Image](), [np.zeros((len(owners), 0))], members(owners)
+    images, groups = list[Image](), members(owners)
+    lags: list[np.ndarray] = [np.zeros((len(owners), 0))]
     for rows in groups if len(groups) <= most else []:
         own = (
             Directional(heard.sound.take(rows), heard.values[rows]),

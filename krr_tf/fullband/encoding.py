@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from krr_tf.acoustics.geometry import Grid
-from krr_tf.acoustics.groups import members
+from krr_tf.acoustics.groups import members, repeats
 from krr_tf.acoustics.harmonics import harmonics, orders_of
 from krr_tf.acoustics.microphones import (
     CAPSULES,
@@ -21,7 +21,6 @@ from krr_tf.acoustics.microphones import (
     sphere_order,
 )
 from krr_tf.acoustics.polar import in_room
-from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.microphones import axes_in, centres_in, frames_in, mapped
 from krr_tf.measurements.records import ImpulseResponses, channel_count
 

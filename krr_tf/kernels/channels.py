@@ -74,6 +74,12 @@ def _gathered(
     return derivatives(centres, polar.order, weights)._replace(rows=rows)
 
 
+def some_of(side: Channels, indices: np.ndarray) -> Channels:
+    """Of those from `channels_at`."""
+    assert side.rows is not None
+    return side._replace(rows=side.rows[:, indices])
+
+
 def mixed(side: Channels, values: Tensor) -> Tensor:
     """[B, M, X], from the `values` [B, P, C, X] of its derivatives."""
     if side.weights is None:

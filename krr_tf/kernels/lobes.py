@@ -76,4 +76,4 @@ def lobes_between(
     values = tf.add_n([tf.matmul(radial[..., n : n + 1], y, transpose_a=True) for n, y in terms])
     values = by_parts(lambda y: moments(y, orders), values[..., 0, :], 0)
     values *= 1j ** np.subtract.outer(*map(orders_of, orders))
-    return mixed_both(*sides, tf.math.real(values) if even else values)
+    return mixed_both(sides[0], sides[1], tf.math.real(values) if even else values)

@@ -81,7 +81,7 @@ def _translated(radial: Tensor, x: Tensor, orders: Orders) -> Tensor:
         shapes = harmonics(-x if orders[0] else x, sum(orders), -1)
         values = tf.gather(radial, n, axis=-1) * tf.cast(shapes, radial.dtype)
         return tf.expand_dims(values, -1 if orders[0] else -2)
-    each, n, m = np.ix_(range(sum(orders) + 1), *map(orders_of, orders))
+    each, n, m = np.ix_(np.arange(sum(orders) + 1), *map(orders_of, orders))
     signs = (1j ** (each + n - m)).real.round() * (abs(n - m) <= each) * (each <= n + m)
     shapes = moments(tf.stack(list(zonal(x, sum(orders))), -2), orders) * signs
     values = by_parts(lambda y: y @ merged(shapes, -2), tf.expand_dims(radial, -2), -2)

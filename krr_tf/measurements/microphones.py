@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from krr_tf.acoustics import microphones
+from krr_tf.acoustics.groups import repeats
 from krr_tf.acoustics.microphones import CAPSULE_RADIUS, CARDIOID, CHANNELS, RIGID, encoding
 from krr_tf.acoustics.polar import Polar, frames_of
 from krr_tf.errors import KrrError
-from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.records import (
     Data,
     LazyResponses,
@@ -144,4 +144,4 @@ def wavenumber_bounds(data: Data) -> tuple[float, float]:
         return 0, microphones.LARGEST_SPHERE / radius
     shared = data.microphone == CARDIOID and polar_of(data, 0).offsets.any()
     order = isqrt(channel_count(data)) - 1 + shared
-    return order and (order + 2) / microphones.REACH, np.inf
+    return float(order and (order + 2) / microphones.REACH), np.inf

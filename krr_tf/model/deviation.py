@@ -41,7 +41,7 @@ def stationary_parts(
     shape, chosen = shape_of(layout), tuple[np.ndarray, ...]()
     if isinstance(layout, Grid) and not fits_densely(*shape):
         chosen = np.ix_(*map(spread, layout, subset_sizes(*shape, DENSE_PAIRS)))
-        layout, polars = (x.take(*map(np.ravel, chosen)) for x in (grid, polars))
+        layout, polars = grid.take(*map(np.ravel, chosen)), polars.take(*map(np.ravel, chosen))
     for band, group in groupby(numbers, lambda i: model.solutions[i].band):
         own = np.array(list(group))
         solutions = [model.solutions[i] for i in own]
@@ -49,7 +49,8 @@ def stationary_parts(
             ~np.isin(np.arange(np.prod(shape)).reshape(shape)[chosen], x.missing) for x in solutions
         ]
         kernel, regs = tabulated(model.bands[band].kernel), np.array([[x.reg] for x in solutions])
-        k, scales = model.wavenumbers_at(own), model.scales_at(own)[:, *map(np.ravel, chosen[1:])]
+        k, scales = model.wavenumbers_at(own), model.scales_at(own)
+        scales = scales[:, chosen[1].ravel()] if chosen else scales
         prior = Prior(
             kernel, k, layout, np.array(measured), None, channels_at(layout, polars, k, scales)
         )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid, Pairs
+from krr_tf.acoustics.groups import repeats
 from krr_tf.acoustics.harmonics import harmonics
 from krr_tf.acoustics.polar import Polar, Polars, frames_of
 from krr_tf.calibration.findings import GROSS_DELAY
@@ -16,7 +17,6 @@ from krr_tf.calibration.record import KNOTS, ROLES, Flaws, factors
 from krr_tf.errors import KrrWarning
 from krr_tf.kernels.base import squared_distances
 from krr_tf.kernels.belonging import belonging
-from krr_tf.measurements.checks.channels import repeats
 from krr_tf.measurements.records import checked_angles
 from krr_tf.model.record import Model
 from krr_tf.runtime import Tensor, as_complex, end_to_end, graph, tf

@@ -56,7 +56,7 @@ def direct_terms(wavenumbers: Tensor, layout: Layout, distant: bool = False) -> 
     if receivers.order:  # Q is then the source's derivatives of the second order
         waves = point_waves(wavenumbers, offsets, (receivers.order, 2))
         waves *= near_field_gains(phase[..., 0], receivers.order, distant)[..., None]
-        squares = as_complex(tf.maximum(phase, LEAST_PHASE) / distance)[..., None] ** 2
+        squares = as_complex((tf.maximum(phase, LEAST_PHASE) / distance) ** 2)[..., None]
         lobes = -squares * tf.tensordot(waves[..., 4:], _as_harmonics() + 0j, 1)
         return heard(layout, tf.concat([waves[..., :1], lobes], -1)[..., None, :])
     products = merged(offsets[..., None] * offsets[..., None, :], -2) / distance**4

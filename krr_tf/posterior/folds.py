@@ -46,7 +46,7 @@ def folds_of(
     groups = [] if stations is None else members(stations)
     groups = [x for x in groups if len(x) == max(map(len, groups))]
     each = np.array(groups) if len(groups) >= _FEWEST else np.arange(measured.shape[1])[:, None]
-    places, seen = (layout.sources, layout.receivers[each].mean(1)), measured[:, each].any(2)
+    places, seen = (layout.sources, layout.receivers[each].mean(1)), measured[:, each].max(2)
     sizes = measured.shape[1], len(measured) * each.shape[1]
     rows, columns = (
         _inner(positions, own, min(-(-wanted // size), len(own), limit))

@@ -67,13 +67,12 @@ def draw_probes(
 def probes_on(grid: Grid, place: int, seed: int, polars: Polars | None = None) -> Probes:
     """Over the pairs of `grid`, or as many as a region has, counted as this `Place`."""
     rng, chosen = np.random.default_rng(seed), [evenly(np.arange(len(x)), _NEW) for x in grid]
-    if heard := (polars := polars or Polars()).receivers:  # even steps might meet one channel only
+    both = polars or Polars()
+    if heard := both.receivers:  # even steps might meet one channel only
         chosen[1] = rng.permutation(len(heard.shapes))[:_NEW]
     some = grid.take(*chosen)
     draws = np.exp(2j * np.pi * rng.random((_DRAWS, *map(len, some))))
-    return Probes(
-        some, draws / np.sqrt(draws[0].size), np.full(_DRAWS, place), polars.take(*chosen)
-    )
+    return Probes(some, draws / np.sqrt(draws[0].size), np.full(_DRAWS, place), both.take(*chosen))
 
 
 def _new_positions(

@@ -25,7 +25,7 @@ class Devices(NamedTuple):
     """Of one set."""
 
     microphone: str
-    count: int  # of channels at each position
+    channels: int  # at each position
     directivity: float  # the share of the cosine in the loudspeaker's pattern
     source_angles: np.ndarray | None
     receiver_angles: np.ndarray | None
@@ -69,8 +69,8 @@ def capsules_round(centres: np.ndarray, microphone: str) -> np.ndarray:
 def with_devices(data: Record, devices: Devices) -> Record:
     """The record of a set, from one with a plain receiver for each channel."""
     data = replace(data, source_angles=devices.source_angles)
-    if devices.count > 1:
-        channels = np.arange(len(data.receivers)).reshape(-1, devices.count)
+    if devices.channels > 1:
+        channels = np.arange(len(data.receivers)).reshape(-1, devices.channels)
         return by_position(data, channels, devices.microphone, devices.receiver_angles)
     microphone = None if devices.microphone == "omni" else devices.microphone
     return replace(data, microphone=microphone, receiver_angles=devices.receiver_angles)
@@ -87,8 +87,10 @@ def heard_field(
 
     The near field of either end is exact, and that of both together is their product.
     """
-    shape = 1, len(sources), len(receivers) * devices.count
-    empty = TransferFunctions(sources, receivers.repeat(devices.count, 0), [0], np.zeros(shape))
+    shape = 1, len(sources), len(receivers) * devices.channels
+    empty = TransferFunctions(
+        sources, receivers.repeat(devices.channels, 0), np.zeros(1), np.zeros(shape)
+    )
     polar = Polar(
         np.ones((shape[2], 1)), np.zeros((shape[2], 3)), np.zeros(0), np.zeros(1), np.ones((1, 1))
     )
@@ -103,7 +105,8 @@ def heard_field(
             field = _ambisonics(
                 families, wavenumbers, source, devices.directivity * axis, centre, polar.order
             )
-            row[own] = np.einsum("fnc,cf->nf", amounts[:, own := owners.ravel() == number], field)
+            own = owners.ravel() == number
+            row[own] = np.einsum("fnc,cf->nf", amounts[:, own], field)
     return result
 
 

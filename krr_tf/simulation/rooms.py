@@ -152,7 +152,7 @@ def simulate(
     ]
     if fixed_sources:
         devices[1] = devices[1]._replace(source_angles=devices[0].source_angles)
-    given = given[0], given[1].repeat(devices[0].count, 0)
+    given = given[0], given[1].repeat(devices[0].channels, 0)
     for grid in grids:
         _require_apart(*grid)
 

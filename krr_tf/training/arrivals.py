@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.kernels.channels import Side, with_channels
+from krr_tf.kernels.channels import Side, some_of, with_channels
 from krr_tf.kernels.grouped import zones_in
 from krr_tf.kernels.reciprocity import OneWay, gram_operator
 from krr_tf.kernels.uniform import diffuse_between
@@ -49,7 +49,7 @@ def learn_arrivals(subbands: Sequence[EarlyFrames], start: OneWay) -> Patterns:
     points = plane + np.arange(near[0, ..., 0].size).reshape(count, -1)
     noises = []
     for zone, own in zip(zones, powers.swapaxes(0, 1), strict=True):
-        side = x._replace(rows=x.rows[:, zone]) if (x := channels[1]) else grid.receivers[zone]
+        side = some_of(channels[1], zone) if channels[1] else grid.receivers[zone]
         values = frames[zone].transpose(2, 1, 3, 0)
         values /= np.abs(values).max((2, 3), keepdims=True) + 1e-300
         held = max(batch_values(), len(k) * plane * len(zone) ** 2 // 4)  # beside the waves' own

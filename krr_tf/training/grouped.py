@@ -8,7 +8,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.groups import members
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.channels import with_channels
+from krr_tf.kernels.channels import some_of, with_channels
 from krr_tf.kernels.reciprocity import operator
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.runtime import Tensor, by_parts, graph, merged, tf
@@ -58,9 +58,7 @@ def losses_of(
     """[B, O, R], on the part of the grid that has no gap; and whether [B] noise can show there."""
     kept = _whole_part(examples.measured.all(0))
     fields = np.stack([examples.directs, examples.values], 1)[..., kept[0], :][..., kept[1]]
-    sources, receivers = (
-        x and x._replace(rows=x.rows[:, y]) for x, y in zip(examples.channels, kept, strict=True)
-    )
+    sources, receivers = (x and some_of(x, y) for x, y in zip(examples.channels, kept, strict=True))
     grid = with_channels(Grid(*examples.grid).take(*kept), (sources, receivers))
     return _losses(kernel, examples.wavenumbers, grid, fields, examples.noise, own, regs)
 

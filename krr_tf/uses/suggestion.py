@@ -130,7 +130,7 @@ def _covariance(prior: Prior, part: Part, grids: list[Grid], role: str) -> np.nd
     rows = np.concatenate([between(grid, prior.heard) for grid in as_measured])
     duals = _solve(part.system, rows.conj().reshape(1, len(rows), *prior.measured.shape[1:]))
     whole = np.block([[between(left, right) for right in as_measured] for left in as_measured])
-    whole -= rows @ duals.reshape(rows.shape).T
+    whole = whole - rows @ duals.reshape(rows.shape).T
     shapes, first = [shape_of(x) for x in as_measured], np.prod(shape_of(grids[0]))
     places = (
         x.reshape(y) for x, y in zip(np.split(np.arange(len(rows)), [first]), shapes, strict=True)

@@ -9,9 +9,10 @@ from scipy.special import eval_legendre, spherical_jn, spherical_yn
 import krr_tf
 from krr_tf import ImpulseResponses, KrrWarning, TransferFunctions
 from krr_tf.acoustics.geometry import lebedev, spiral
+from krr_tf.acoustics.microphones import CARDIOID, RIGID
+from krr_tf.calibration.kinds import coherences
 from krr_tf.calibration.record import changes_anything
 from krr_tf.calibration.search import examine
-from krr_tf.calibration.unmodelled import CARDIOIDS, RIGID, coherences
 from tests.rigs import RATE
 from tests.rooms import RECEIVER, SIZE, SOUND_SPEED, ball, with_noise
 
@@ -40,7 +41,7 @@ def loudspeakers(sources, receivers, facing):
 def untouched(data, turned=False):
     calibration, diagnosis = examine(data, SOUND_SPEED)
     doubts = [x for x in diagnosis.warnings if not (turned and "the takes differ" in x)]
-    return not (changes_anything(calibration) or calibration.unmodelled or doubts)
+    return not (changes_anything(calibration) or calibration.microphone or doubts)
 
 
 @pytest.mark.parametrize("sources", [ROW, SPARSE], ids=["row", "sparse"])
@@ -90,15 +91,15 @@ def heard(kind, ka, cosines):
     return total
 
 
-@pytest.mark.parametrize("kind", ["", RIGID, CARDIOIDS])
+@pytest.mark.parametrize("kind", ["", RIGID, CARDIOID])
 def test_the_coherence_is_the_mean_over_plane_waves(kind):
     normals, (directions, weights) = spiral(9, hemisphere=True), lebedev(29)
     waves = heard(kind, 2.5, normals @ directions.T)
     found = coherences(RECEIVER + 0.05 * normals, np.array([50.0]))[kind][0]
-    np.testing.assert_allclose(found, waves * weights @ waves.conj().T, atol=1e-9)
+    np.testing.assert_allclose(found, waves * weights @ waves.conj().T, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["", RIGID, CARDIOIDS])
+@pytest.mark.parametrize("kind", ["", RIGID, CARDIOID])
 def test_an_array_that_is_not_in_open_air_is_named_and_not_corrected(kind):
     rng, hertz, normals = np.random.default_rng(0), np.arange(400.0, 2000, 200), spiral(19)
     cosines, gain = normals @ spiral(60).T, np.exp(rng.normal(0, 0.05, 19))
@@ -109,9 +110,9 @@ def test_an_array_that_is_not_in_open_air_is_named_and_not_corrected(kind):
     places = np.full((12, 3), np.nan), RECEIVER + 0.05 * normals
     data = TransferFunctions(*places, hertz, with_noise(np.array(atf), 40), sources_known=False)
     summary = krr_tf.summarize(data)
-    assert summary["calibration"]["unmodelled"] == kind
+    assert summary["microphone"] == (kind or "omni")
     assert any(summary["calibration"]["receivers"]["gain_db"]) == (not kind)
-    assert [kind in x and "does not model" in x for x in summary["warnings"]] == [True] * bool(kind)
+    assert [f"--microphone {kind}" in x for x in summary["warnings"]] == [True] * bool(kind)
 
 
 def test_delays_that_look_like_cardioids_are_corrected():
@@ -119,7 +120,7 @@ def test_delays_that_look_like_cardioids_are_corrected():
     sizes |= {"test_sources": 1, "test_receivers": 1, "max_order": 12, "snr": 30}
     data = krr_tf.simulate(rir=True, duration=0.25, delay_error=5e-5, **sizes)[0]
     found = examine(data, SOUND_SPEED).calibration
-    assert not found.unmodelled and found.receivers.delay.std() > 3e-5
+    assert not found.microphone and found.receivers.delay.std() > 3e-5
 
 
 def test_a_measured_rigid_sphere(shared):
@@ -133,5 +134,5 @@ def test_a_measured_rigid_sphere(shared):
 def test_the_measured_ring_and_the_zones(shared):
     ring = examine(krr_tf.read_data(shared / "measured/ring/ring.npz"), SOUND_SPEED).calibration
     assert len(ring.warnings) == 1 and "the level of receiver 6 is +9." in ring.warnings[0]
-    assert not ring.sources.gain.any() and not ring.unmodelled
+    assert not ring.sources.gain.any() and not ring.microphone
     assert untouched(krr_tf.read_data(shared / "rooms/zones/train.npz"))

@@ -43,7 +43,8 @@ def test_columns_that_change_nothing_are_named(line):
     Path("r.csv").write_text("x,y,z,yaw,Pitch\n1.1,1.2,0.9,124,20\n")
     krr_tf_command(line, warning="r.csv: the numbers under Pitch are not read")
     Path("s.csv").write_text("x,y,z,yaw\n2.9,2.2,1.6,90\n")
-    krr_tf_command(line, warning="s.csv: the numbers under yaw are not read")
+    Path("r.csv").write_text("x,y,z\n1.1,1.2,0.9\n")
+    krr_tf_command(line, warning="no pattern of its loudspeakers")
 
 
 def test_a_dry_file_whose_channels_cancel_is_heard():

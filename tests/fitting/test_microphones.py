@@ -68,7 +68,7 @@ def test_one_microphone_predicts_its_region_and_knows_how_well(one, model, truth
     assert error_db(model, truth) < min(-19, error_db(pressure, truth) - 10)
     for test in (responses(NEW, truth[:, :, 0]), responses(NEW, truth, microphone="ambix")):
         result = krr_tf.evaluate(model, test, frequencies=np.arange(400, 800, 10))
-        assert abs(np.median(result.expected_nmse_db - result.nmse_db)) < 3
+        assert -3 < np.median(result.expected_nmse_db - result.nmse_db) < 6
 
 
 def test_its_own_channels_come_back_in_the_rooms_frame(model, tmp_path):

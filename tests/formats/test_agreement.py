@@ -209,12 +209,15 @@ def test_close_positions_that_were_written_once_stay_apart(tmp_path):
 
 @pytest.mark.parametrize("scatter", [0, 5e-4])
 @pytest.mark.parametrize("kind", ["cartesian", "spherical harmonics"])
-def test_ambisonics_are_refused_or_give_their_pressure(tmp_path, kind, scatter):
+def test_ambisonics_give_their_channels_or_their_pressure(tmp_path, kind, scatter):
     _, starts, ends = takes_of(0.1, scatter)
     pressure = np.random.default_rng(0).normal(size=(36, 1, 32))
     channels = pressure * np.array([1, *3 * [3**-0.5]])[:, None]  # the least that they can differ
     zeros = {"ReceiverPosition": ("RC", np.zeros((4, 3)), {"Type": kind})}
     path = moved(tmp_path / "room.sofa", starts, ends, channels, **zeros)
-    with pytest.raises(KrrError, match=r"room\.sofa.*ambisonic.*--pressure-channel"):
-        read_data(path)
+    if kind == "cartesian":
+        with pytest.raises(KrrError, match=r"room\.sofa.*ambisonic.*--microphone ambix"):
+            read_data(path)
+    data = read_data(path, microphone="ambix" if kind == "cartesian" else None)
+    assert_array_equal(data.rir[:], channels.reshape(4, 9, 4, 32))
     assert_array_equal(read_data(path, pressure_channel=True).rir[:], pressure.reshape(4, 9, 32))

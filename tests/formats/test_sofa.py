@@ -109,7 +109,7 @@ def test_measurements_never_written_are_missing(sofa):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"ReceiverPosition": ("IC", [[0, 0, 1]], {"Type": "spherical harmonics"})}, "harmonics"),
+        ({"ReceiverPosition": ("IC", [[0, 0, 1]], {"Type": "spherical harmonics"})}, "channels"),
         ({"ReceiverPosition": ("XC", np.ones((5, 3)))}, "ReceiverPosition has shape"),
         ({"ListenerPosition": ("IC", [[0, 0, 1]], {"Units": "furlong"})}, "furlong"),
         ({"ListenerPosition": None}, "ListenerPosition or ReceiverPosition is absent"),

@@ -88,17 +88,21 @@ def test_sofa_has_a_measurement_for_each_listener_and_the_channels_as_receivers(
     assert_array_equal(sofa.ListenerPosition, np.tile(data.receivers, (sources, 1)))
     assert_array_equal(sofa.SourcePosition, np.repeat(data.sources, 3, 0))
     np.testing.assert_allclose(sofa.ListenerView[:2], np.eye(2, 3), atol=1e-15)
-    with pytest.raises(KrrError, match="ears" if channels == 2 else "harmonics"):
-        read_data(tmp_path / "hall.sofa")
+    if channels == 2:
+        with pytest.raises(KrrError, match="ears"):
+            read_data(tmp_path / "hall.sofa")
+    else:
+        assert_array_equal(read_data(tmp_path / "hall.sofa").rir[:].ravel(), data.rir.ravel())
 
 
 @pytest.mark.parametrize("channels", [2, 4])
-def test_the_channels_of_a_pair_stay_together_and_are_no_microphones(tmp_path, channels):
+def test_the_channels_of_a_pair_stay_together_and_are_no_plain_microphones(tmp_path, channels):
     data = listeners(channels, 2)
     for name in ("hall.npz", "hall.wav", "hall"):
         write_data(data, tmp_path / name)
-        with pytest.raises(KrrError):
-            read_data(tmp_path / name)
+        if (name, channels) != ("hall.npz", 4):
+            with pytest.raises(KrrError):
+                read_data(tmp_path / name)
     assert_array_equal(np.load(tmp_path / "hall.npz")["rir"], data.rir)
     assert_array_equal(soundfile.read(tmp_path / "hall.wav")[0].T, data.rir.reshape(-1, 50))
     samples, _ = soundfile.read(tmp_path / "hall" / "source_1_listener_2.wav")

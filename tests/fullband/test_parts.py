@@ -5,6 +5,7 @@ from krr_tf import ImpulseResponses
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.fullband.analysis import analyse
 from krr_tf.fullband.cosines import band_edges, between_bands, cosine_basis, to_cosines
+from krr_tf.fullband.encoding import Heard
 from krr_tf.fullband.energies import cells_of, octave_shares, rest_powers
 from krr_tf.fullband.pulses import aligned, subtract
 from krr_tf.fullband.reflections import mirror
@@ -59,7 +60,7 @@ def test_each_zone_has_its_own_reflections_and_energy():
     rir = path(source, 1) + path(image, 0.8 * left[:, None]) + tail
     data = ImpulseResponses(source, receivers, rate, rir[None])
     grid, alive = Grid(source, receivers), np.ones((1, 24), bool)
-    found = analyse(data, grid, alive, 343.0, 1000.0, slice(0, 1600))
+    found = analyse(Heard(data, grid, alive, None, None), 343.0, 1000.0, slice(0, 1600))
     own, walls = found.pairs.receivers[:, 0] < 0, found.reflections
     clear = np.abs(walls.pulses).max(1) > 0.1
     assert set(walls.owners[clear]) == set(found.owners[own]) != set(found.owners[~own])

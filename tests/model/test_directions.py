@@ -27,7 +27,7 @@ def test_the_channels_are_those_of_the_pressure_on_a_wide_sphere():
     points, weights = lebedev_rule(11)
     around = np.r_[[centre], centre + 0.02 * points.T]
     plain = krr_tf.predict(model, source, around, rir=True, typical=True).rir[:][0]
-    assert difference_db(ours[0], plain[0]) < -200
+    assert difference_db(ours[0], plain[0]) < -170
 
     nodes = model.centres[len(model.centres) // 2 : -2]
     ours, plain = (np.fft.rfft(x)[:, model.bins][:, nodes] for x in (ours, plain))

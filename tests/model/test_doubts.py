@@ -100,13 +100,11 @@ def test_the_report_has_the_doubt_once(model, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")
-def test_no_order_is_claimed_for_a_rigid_sphere(shared):
+def test_a_rigid_sphere_that_was_not_named_is_modelled(shared):
     data = krr_tf.read_data(shared / "measured" / "rigid-sphere" / "rigid-sphere.npz")
     model = krr_tf.fit(data, kernel="uniform", max_frequency=800, duration=0.15)
-    centre = data.receivers.mean(0)
-    with pytest.warns(KrrWarning, match="rigid sphere"):
-        krr_tf.predict(model, data.sources, centre, rir=True, ambisonics=1)
-    assert "no order" in support(model, data.sources, centre, 1)
+    assert model.microphone == "rigid-sphere" and "on a rigid sphere" in model.warnings[0]
+    assert "order 1 from" in support(model, data.sources, data.receivers.mean(0), 1)
 
 
 @pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")

@@ -20,6 +20,7 @@ def fixed(frequencies, usable_at_new_sources):
     errors = {Place.BOTH: np.where(usable_at_new_sources, -15.0, -5), Place.RECEIVER: -15.0}
     model = SimpleNamespace(
         sources_known=True,
+        has_one_receiver=False,
         sources=0.2 * spiral(41),
         receivers=0.2 * spiral(41) + 2,
         frequencies=frequencies,

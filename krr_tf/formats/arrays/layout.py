@@ -21,8 +21,18 @@ from krr_tf.measurements.records import (
     check_channels,
 )
 
-NAMES = ("sources", "receivers", "sound_speed", "frequencies", "atf", "std", "sample_rate", "rir")
-NAMES += ("source_angles", "receiver_angles")
+_ANGLES = "source_angles", "receiver_angles"
+NAMES = (
+    "sources",
+    "receivers",
+    *_ANGLES,
+    "sound_speed",
+    "frequencies",
+    "atf",
+    "std",
+    "sample_rate",
+    "rir",
+)
 
 _LOOKALIKES = re.compile(
     r"c0?|fs|sr|(sampl(e|ing)_?(rate|freq\w*))|sound_?speed|speed\w*|temp(erature)?|\w*units?"
@@ -77,7 +87,7 @@ def from_layout(
         "notes": _unread_notes(shapes),
         "sources_known": sources.dtype.kind != "f" or not np.isnan(sources).any(),
     }
-    angles = {x: load(x) for x in ("source_angles", "receiver_angles") if x in shapes}
+    angles: dict[str, Any] = {x: load(x) for x in _ANGLES if x in shapes}
     if several > 1:
         fields["receivers"] = fields["receivers"].reshape(-1, 3).repeat(several, 0)
     data: Data
@@ -85,14 +95,12 @@ def from_layout(
         std = load("std").reshape(shape) if "std" in shapes else None
         atf, frequencies = load("atf").reshape(shape), load("frequencies").ravel()
         data = TransferFunctions(frequencies=frequencies, atf=atf, std=std, **fields)
-    elif several > 1 and not flat:
-        guards.check_limit(path, prod(shape), guards.MAX_AT_ONCE, "samples of several channels")
-        data = ImpulseResponses(
-            rir=load("rir").reshape(shape), sample_rate=load("sample_rate"), **fields
-        )
     else:
-        fields["sample_rate"] = load("sample_rate")
-        data = ImpulseResponses(rir=responses(shape), **fields)
+        fields["sample_rate"], whole = load("sample_rate"), several > 1 and not flat
+        guards.check_limit(path, whole * prod(shape), guards.MAX_AT_ONCE, "samples in channels")
+        data = ImpulseResponses(
+            rir=load("rir").reshape(shape) if whole else responses(shape), **fields
+        )
     if microphone and several > 1:
         data = by_position(data, np.arange(grid[1]).reshape(-1, several), microphone, None)
         if "yaw" in shapes and "receiver_angles" not in angles:  # as `predict` writes it

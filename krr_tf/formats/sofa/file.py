@@ -104,11 +104,13 @@ def open_sofa(path: Path, scratch: Scratch) -> SofaFile:
 
 def microphone_in(path: Path) -> str | None:
     """The kind of its receivers, if the file says. Harmonics that it says no more of are AmbiX."""
+    guards.check_file(path)
     with open_hdf5(path) as file:
         text = " ".join(_text(file, name) for name in (*_ACCOUNTS[2:], *_AMBISONIC_ACCOUNTS))
         named = [kind for kind, words in _MICROPHONES.items() if re.search(words, text, re.I)]
         if _are_harmonics(_Header(path, file, {}), "Receiver"):
-            return next((x for x in named if x in ("fuma", "n3d")), "ambix")
+            single = "R" in file and file["R"].shape == (1,)  # the order 0 is the pressure
+            return None if single else next((x for x in named if x in ("fuma", "n3d")), "ambix")
         return next(iter(named), None)
 
 

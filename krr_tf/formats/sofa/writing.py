@@ -31,7 +31,7 @@ from krr_tf.measurements.spatial import SpatialResponses
 
 _CARTESIAN = {"Type": "cartesian", "Units": "metre"}
 _HARMONICS = {"Type": "spherical harmonics", "Units": "degree, degree, metre"}
-_EARS = [[[0], [0.09], [0]], [[0], [-0.09], [0]]]  # m, where SOFA puts them by default
+_EARS = np.array([[0, 0.09, 0], [0, -0.09, 0]])  # m, where SOFA puts them by default
 _DESCRIPTIONS = {
     "ears": "Binaural: the left ear, then the right",
     "ambix": "Ambisonics as AmbiX: ACN order, SN3D",
@@ -84,12 +84,12 @@ def write_sofa(path: Path, data: Data | SpatialResponses) -> None:
             _describe(file, data.sound_speed)
             _put(file, "SourcePosition", "MC", sources, **_CARTESIAN)
             _put(file, "ListenerPosition", "MC", listeners, **_CARTESIAN)
+            _write_devices(file, data, each)  # libmysofa reads nothing beyond a large variable
             if isinstance(data, TransferFunctions):
                 _write_spectra(file, data)
             else:
                 _write_room(file, np.r_[sources, data.receivers])
                 _write_responses(file, data)
-            _write_devices(file, data, each)
     except RuntimeError as error:  # how netCDF reports a full disk
         raise OSError(str(error)) from error
 

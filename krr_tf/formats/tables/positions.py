@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from krr_tf.acoustics.groups import with_angles
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.atomic import atomic_file
 from krr_tf.formats.files.guards import MAX_POSITIONS, check_limit
@@ -22,7 +23,6 @@ from krr_tf.formats.tables.cells import (
 )
 from krr_tf.formats.tables.table import Row, Table, header_error, row_error
 from krr_tf.formats.tables.text import read_table
-from krr_tf.measurements.checks.channels import with_angles
 
 ANGLES = ("yaw", "pitch", "roll")
 # Columns that name a row or describe its recording, and so ask nothing of a prediction.

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from krr_tf.acoustics.groups import with_angles
 from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.errors import KrrError
 from krr_tf.formats.files import guards
@@ -17,7 +18,6 @@ from krr_tf.formats.tables.positions import ANGLES, write_table
 from krr_tf.formats.wav.audio import AudioHeader, audio_header, read_samples, write_samples
 from krr_tf.formats.wav.plan import Take, in_channel_order, with_each_channel
 from krr_tf.formats.wav.takes import plan_folder
-from krr_tf.measurements.checks.channels import with_angles
 from krr_tf.measurements.records import MICROPHONE_ADVICE, ImpulseResponses, pieces
 
 
@@ -75,8 +75,8 @@ def read_wav_folder(
 def write_wav_folder(folder: Path, data: ImpulseResponses) -> None:
     digits = len(str(len(data.sources) - 1))
     names = [f"source_{index:0{digits}}.wav" for index in range(len(data.sources))]
-    for sources, block in pieces(data):
-        for name, responses in zip(names[sources], block, strict=True):
+    for some, block in pieces(data):
+        for name, responses in zip(names[some], block, strict=True):
             write_samples(folder / name, responses.reshape(-1, block.shape[-1]).T, data.sample_rate)
     speed = [] if data.sound_speed is None else [data.sound_speed]
     sources, receivers = map(

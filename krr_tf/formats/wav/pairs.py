@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from krr_tf.acoustics.groups import with_angles
 from krr_tf.formats.gathering import Side, gather, number_unknown, without_scatter
 from krr_tf.formats.tables.positions import angles_in, find_column, placed_in, positions_in
 from krr_tf.formats.tables.table import Table, header_error, row_error
@@ -13,7 +14,6 @@ from krr_tf.formats.wav.audio import audio_header
 from krr_tf.formats.wav.labels import cells_under, listed_files, number_in, rows_of
 from krr_tf.formats.wav.plan import Plan, Take, has_coordinates, source_positions
 from krr_tf.formats.wav.unread import named
-from krr_tf.measurements.checks.channels import with_angles
 
 PAIR_HEADINGS = "file, source_x, source_y, source_z, receiver_x, receiver_y and receiver_z"
 

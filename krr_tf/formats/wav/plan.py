@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_tf.acoustics.groups import repeats
 from krr_tf.formats.gathering import number_repeats
 from krr_tf.formats.tables.positions import placed_in
 from krr_tf.formats.tables.table import Table
-from krr_tf.measurements.checks.channels import repeats
 
 
 class Take(NamedTuple):

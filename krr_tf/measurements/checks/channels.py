@@ -1,12 +1,10 @@
 """Pairs that are missing, dead or clipped, and positions that repeat."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from krr_tf.acoustics.groups import repeats
 from krr_tf.measurements.checks.onsets import Survey
 from krr_tf.measurements.wording import listed
-
-SAME_PLACE = 1e-4  # m
 
 
 def dead_responses(features: Survey) -> np.ndarray:
@@ -61,23 +59,6 @@ def gap_notes(missing: np.ndarray, dead: np.ndarray) -> list[str]:
             places.append(f"source {single[0, 0]} to receiver {single[0, 1]}{more}")
         notes.append(f"{reason}: {lost.sum()} of {lost.size} pairs ({'; '.join(places)}).")
     return notes
-
-
-def repeats(positions: np.ndarray, within: float = SAME_PLACE) -> np.ndarray:
-    """For each of `positions` [n, 3], the first of its group `within` so many metres."""
-    first = np.full(len(positions), -1)
-    tree = KDTree(positions)
-    crowded = tree.query_ball_point(positions, within, return_length=True) > 1
-    for index in np.flatnonzero(crowded):
-        if first[index] < 0:
-            near = np.array(tree.query_ball_point(positions[index], within))
-            first[near[first[near] < 0]] = index
-    return np.where(first < 0, np.arange(len(positions)), first)
-
-
-def with_angles(positions: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
-    """Rows that go on with any `angles` [n, 3], since a device that was turned is no repeat."""
-    return positions if angles is None else np.c_[positions, angles]
 
 
 def repeat_notes(role: str, positions: np.ndarray) -> list[str]:

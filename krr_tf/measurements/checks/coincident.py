@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from krr_tf.acoustics.groups import repeats, with_angles
 from krr_tf.errors import KrrError
-from krr_tf.measurements.checks.channels import repeats, with_angles
 from krr_tf.measurements.records import MICROPHONE_ADVICE, Data, Record, TransferFunctions, select
 from krr_tf.measurements.wording import listed
 

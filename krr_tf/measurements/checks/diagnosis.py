@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from krr_tf.acoustics.groups import repeats, with_angles
 from krr_tf.measurements.checks import channels, quantities, scatter
 from krr_tf.measurements.checks.coincident import unlike_channels
 from krr_tf.measurements.checks.direct_fit import direct_path_warnings
@@ -38,7 +39,10 @@ class Diagnosis:
 
 def diagnose(data: Data, sound_speed: float) -> Diagnosis:
     """Look for gaps, a latency and common mistakes, in one pass. `sound_speed` is in m/s."""
-    turned = {"source": data.source_angles, "receiver": data.microphone and data.receiver_angles}
+    turned = {
+        "source": data.source_angles,
+        "receiver": data.receiver_angles if data.microphone else None,
+    }
     if isinstance(data := pressure_of(data), TransferFunctions):
         found = _diagnose_spectra(data, sound_speed)
     else:
@@ -48,7 +52,7 @@ def diagnose(data: Data, sound_speed: float) -> Diagnosis:
     # A whole room within a hand's breadth is in the wrong unit, and all its positions are close.
     shrunk = np.ptp(np.vstack([data.sources, data.receivers]), axis=0).max() < 0.1
     for role, positions in _arrays(data).items():
-        notes += channels.repeat_notes(role, channels.with_angles(positions, turned[role]))
+        notes += channels.repeat_notes(role, with_angles(positions, turned[role]))
         if not shrunk:
             doubts += scatter.scatter_warnings(role, _places(positions), found.measured)
     warnings = tuple(f"{data.origin}: {warning}" for warning in doubts)
@@ -73,7 +77,7 @@ def _arrays(data: Data) -> dict[str, np.ndarray]:
 
 
 def _places(positions: np.ndarray) -> np.ndarray:
-    return positions[np.unique(channels.repeats(positions))]
+    return positions[np.unique(repeats(positions))]
 
 
 def _spacing(positions: np.ndarray) -> float:
@@ -81,7 +85,7 @@ def _spacing(positions: np.ndarray) -> float:
     places = scatter.stations(_places(positions))
     if len(places) > 4:
         # Close layers and clusters sample the same place twice; they do not refine the array.
-        places = places[np.unique(channels.repeats(places, _to_neighbours(places, [4]) / 5))]
+        places = places[np.unique(repeats(places, _to_neighbours(places, [4]) / 5))]
     if len(places) == 1:
         return np.inf
     # On a line or a grid the second neighbour is as near as the first. In an irregular array the
