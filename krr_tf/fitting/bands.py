@@ -1,5 +1,7 @@
 """Which of a band's candidates is delivered. Each must beat the best of the simpler ones."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -11,6 +13,7 @@ from krr_tf.fitting.learning import (
     learn_grouped,
     multiplicative,
     uniform_band,
+    with_variances,
 )
 from krr_tf.fitting.trials import Trials
 from krr_tf.kernels.base import Kernel
@@ -18,7 +21,8 @@ from krr_tf.kernels.catalog import resampled
 from krr_tf.kernels.grouped import grouped_of
 from krr_tf.measurements.significance import improves
 from krr_tf.model.record import Band
-from krr_tf.settings import Settings
+from krr_tf.posterior.folds import Place
+from krr_tf.settings import PAPER_REG, Settings
 from krr_tf.training.gradient import learned_size
 from krr_tf.training.objectives import Examples
 
@@ -35,6 +39,10 @@ def judged(
         plainer.append(learned._replace(directivity=0.0))
     # The cheapest comes first, and stays unless another is better by more than chance.
     best = best_of(trials, sorted([*plainer, learned], key=lambda x: not grouped_of(x.kernel)))[0]
+    # What a microphone's pattern misses is alike for all sources. Only receivers show it as noise.
+    if examples.channels[1] and settings.reg is None and best.reg < PAPER_REG:
+        careful = with_variances(best._replace(reg=PAPER_REG), examples, settings, False)
+        best = best_of(trials, [careful, best], [Place.RECEIVER])[0]
     numbers = 0 if multiplicative(settings) else learned_size(best.kernel, False)
     if not (trials.seen and 0 < _FREE * examples.measured.sum() < numbers):
         return best
@@ -46,7 +54,9 @@ def judged(
     )
 
 
-def best_of(trials: Trials, candidates: list[Band]) -> tuple[Band, list[np.ndarray]]:
+def best_of(
+    trials: Trials, candidates: list[Band], places: Sequence[Place] = judge.SCORED
+) -> tuple[Band, list[np.ndarray]]:
     """The last of the `candidates` that beats the best before it, and the `scores` of each."""
 
     def tried(band: Band, prepared: judge.Prepared) -> judge.Tried:
@@ -58,7 +68,7 @@ def best_of(trials: Trials, candidates: list[Band]) -> tuple[Band, list[np.ndarr
     site, beside = trials.site, trials.unseen if len(candidates) > 1 else None
     prepared, best = judge.prepare(site, beside or trials.within), 0
     found = [tried(x, prepared) for x in candidates]
-    scores = list(map(judge.scores, found))
+    scores = [judge.scores(x, places) for x in found]
     for number in range(1, len(candidates)):
         best = number if improves(scores[best], scores[number]) else best
     if beside:

@@ -13,9 +13,10 @@ from krr_tf.fitting.problem import Site
 from krr_tf.kernels.channels import Both, channels_at
 from krr_tf.kernels.reciprocity import Tabulated, tabulated
 from krr_tf.kernels.uniform import diffuse_between
+from krr_tf.measurements.channel_noise import channel_scales
 from krr_tf.measurements.ends import exposure_of
 from krr_tf.measurements.frames import Subband, to_frames
-from krr_tf.measurements.noise import Levels, channel_scales, frame_levels
+from krr_tf.measurements.noise import Levels, frame_levels
 from krr_tf.model.record import Band, Early
 from krr_tf.posterior.answers import Posterior, posteriors
 from krr_tf.posterior.prior import Prior
@@ -56,8 +57,7 @@ def frames_of(site: Site, bins: Bins) -> Frames:
     exposure = exposure_of(site.ends, bins.subband, bins.frequency)
     scales, batch = None, np.array([k])
     if polar := site.polars.receivers:
-        amounts, powers = np.abs(polar.at(batch)[0, :, 0]), polar.powers(batch)[0]
-        values *= (scales := channel_scales(values, measured, amounts, powers, exposure))
+        values *= (scales := channel_scales(values, measured, polar, k, exposure))
     channels = channels_at(site.layout, site.polars, batch, 1.0 if scales is None else scales)
     correlations = [x and _diffuse(batch, x, x)[0] for x in channels]
     levels = frame_levels(values, measured, site.layout, k, exposure, correlations)

@@ -19,6 +19,7 @@ from krr_tf.solvers.gaussian import Folds
 
 # Of its subbands' power. Bins with less, as beyond a filter's edge, err by what leaks into them.
 _STOP_BAND = 0.03
+SCORED = Place.RECEIVER, Place.SOURCE
 
 
 class Trial(NamedTuple):
@@ -104,9 +105,9 @@ def _fold_errors(found: Residuals) -> np.ndarray:
     return np.mean(np.abs(found.errors) ** 2, 0).sum(1)
 
 
-def scores(tried: Tried) -> np.ndarray:
+def scores(tried: Tried, places: Sequence[Place] = SCORED) -> np.ndarray:
     """The logarithm of the error at each left-out receiver and source of each trial."""
-    errors = [_fold_errors(own[place]) for own in tried for place in (Place.RECEIVER, Place.SOURCE)]
+    errors = [_fold_errors(own[place]) for own in tried for place in places]
     return np.log(np.concatenate([np.zeros(0), *errors]) + TINY)
 
 

@@ -80,30 +80,6 @@ def frame_levels(
     return Levels(sound, noise, cut, powers)
 
 
-def channel_scales(
-    frames: np.ndarray,
-    measured: np.ndarray,
-    amounts: np.ndarray,
-    powers: np.ndarray,
-    exposure: Exposure | None,
-) -> np.ndarray:
-    """Factors [M] that give the channels of `frames` [T, L, M] one noise, and a mean power of 1.
-
-    They have these `powers` [M] in a diffuse field, and these `amounts` [M] of the pressure. None
-    counts as quieter than those with most of that: an order that its encoder fades out is silent,
-    and no more exact for it.
-    """
-    noise = np.ones(len(powers))
-    if exposure is not None:
-        levels = _squares(frames).sum(1) / measured.sum(0).clip(1) / powers
-        levels = levels[exposure.recorded >= exposure.recorded.max() / 2]
-        loudness = np.log(levels + 1e-300).sum(1)  # in which no channel drowns the others
-        floors = levels[loudness <= np.quantile(loudness, 1 / 3)].mean(0)
-        usual = floors[(amounts > amounts.max() / 2) & (floors > 0)]
-        noise = (floors / np.median(usual)).clip(1, 1e8) if len(usual) else noise
-    return (powers * noise * np.mean(1 / noise)) ** -0.5
-
-
 def _squares(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
