@@ -59,7 +59,9 @@ def _loss(kernel: Walls, reg: float, examples: Examples) -> float:
 @graph
 def _likelihood(kernel: Walls, reg: Tensor, examples: Examples, mean: Mean) -> Tensor:
     gram = matrix(between(kernel, examples.wavenumbers, examples.heard, None))
-    system = dense.factorised(gram, reg + examples.noise, merged(examples.measured, 1))
-    given, count = conditioned(system, mean, examples.values[:, None]), tf.reduce_sum(system[1], 1)
+    measured = merged(examples.measured, 1)
+    system = dense.factorised(gram, reg + examples.noise, measured)
+    given = conditioned(system, mean, examples.values[:, None])
+    count = tf.reduce_sum(tf.cast(measured, tf.float64), 1)
     losses = likelihood_loss(inner(given.rest, given.dual)[:, 0], given.root, mean[1], count)
     return tf.reduce_sum(losses + dense.log_determinant(system.factor))

@@ -258,3 +258,16 @@ def test_a_rigid_sphere_gives_the_open_air():
         for x in ("rigid-sphere", "omni")
     )
     assert ours.pooled_nmse_db < -35 < -15 < plain.pooled_nmse_db
+
+
+@pytest.mark.filterwarnings("ignore:Positions lie far outside")
+def test_the_walls_help_ambisonic_microphones_too():
+    regions = {"source_radius": 0.6, "receiver_radius": 0.6, "layout": "ball"}
+    train, test = krr_tf.simulate(
+        [80, 120], sources=6, receivers=4, microphone="ambix", max_order=20, snr=40, **regions
+    )
+    without, within = (
+        krr_tf.evaluate(krr_tf.fit(train, walls=x), test).pooled_nmse_db
+        for x in (None, "-1.6:1.6,-2:2,-1.35:1.35")
+    )
+    assert within < without - 6
