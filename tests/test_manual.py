@@ -23,6 +23,8 @@ from krr_tf_cli.main import run
 from scipy.signal import chirp, fftconvolve
 
 import krr_tf
+from benchmarks.devices import b_format, heard_in_box
+from krr_tf.acoustics.polar import frames_of
 from krr_tf.runtime import tf
 from tests.commands import krr_tf_command
 from tests.logs import logged
@@ -133,7 +135,7 @@ class Reader:
                 arrays = {name: x for name, x in variables.items() if isinstance(x, np.ndarray)}
                 assert [name for name, x in arrays.items() if not np.isfinite(x).all()] == []
             elif language == "csv":  # the file that the text above names last
-                Path(re.findall(r"`(\w+\.csv)`", text[: block.start()])[-1]).write_text(content)
+                Path(re.findall(r"`([\w/]+\.csv)`", text[: block.start()])[-1]).write_text(content)
             elif language == "text":  # output of the last command; figures vary with the machine
                 for part in content.split("...\n"):
                     assert wording(part) in wording(printed), printed
@@ -182,6 +184,16 @@ def record_sweeps():
     write_table("talkers.csv", [SOURCE])
     write_table("listeners.csv", listeners)
     return truth.rir[:]
+
+
+def measure_places():
+    """Write the responses that the listening guide's table names."""
+    places = np.array([[x, y, 1.3] for x in (2.6, 4.3) for y in (1.2, 2.9)])
+    patterns = b_format(frames_of(np.outer([0, 90, 0, 180], [1, 0, 0])))
+    rir = heard_in_box([5.6, 4.3, 3.1], [1.2, 2, 1.5], places, patterns, RATE, 3, 0.6, 512)
+    Path("places").mkdir()
+    for name, own in zip(["door", "desk", "shelf", "window"], rir, strict=True):
+        soundfile.write(f"places/{name}.wav", own.T, RATE, "FLOAT")
 
 
 def measure_bass():
@@ -233,7 +245,10 @@ def test_readme(reader, true_responses):
 
 
 def test_listening(reader, true_responses):
+    measure_places()
     variables = reader.follow(GUIDES / "listening.md")
+    left, right = np.abs(np.fft.rfft(soundfile.read("stroll.wav")[0].T, RATE))[:, 1000:1600]
+    assert np.sum(left**2) > 1.3 * np.sum(right**2) > 0  # the source is on the left all the way
     assert "C50 (dB)" in (printed := reader.result("krr-tf evaluate model"))
     assert float(re.search(r"pooled (\S+) dB", printed)[1]) < -15
     assert "Usable" in Path("report.html").read_text()
