@@ -201,12 +201,9 @@ def worth() -> None:
         ("cardioid", 1, 8),
         ("cardioid", 1, 32),
         ("ambix", 1, 1),
-    ]
-    rigs += [
         ("ambix", 1, 8),
         ("a-format", 1, 8),
         ("ambix", 3, 1),
-        ("ambix", 3, 2),
         ("rigid-sphere", 1, 1),
     ]
     for kind, order, count in rigs:

@@ -89,8 +89,10 @@ def test_the_report_the_export_and_the_rest_follow(one, model, truth, tmp_path):
     ours = krr_tf.predict(model, SOURCES[:1], NEW[:1], rir=True, ambisonics=1).rir
     assert difference_db(found["rir"].numpy(), ours[0]) < -100
     assert np.linalg.norm(krr_tf.suggest(model, 2) - CENTRE, axis=1).max() < 0.11
-    std = krr_tf.predict(model, SOURCES[:1], [CENTRE, NEW[0]], frequencies=[800], std=True).std
-    assert std[0, 0, 0] < std[0, 0, 1] / 3
+    ours = krr_tf.predict(model, SOURCES, [CENTRE, *NEW], frequencies=[700, 800, 900], std=True)
+    errors = ours.atf[..., 1:] - np.fft.rfft(truth[:, :, 0])[..., 210:271:30].transpose(2, 0, 1)
+    assert 0.8 < np.linalg.norm(ours.std[..., 1:]) / np.linalg.norm(errors) < 2
+    assert np.all(ours.std[..., 0] < ours.std.max(2) / 1.4)
     measured = krr_tf.parameters(one).c50_db
     np.testing.assert_allclose(
         krr_tf.parameters(model, SOURCES, CENTRE).c50_db[..., 3:5], measured[..., 3:5], atol=1
