@@ -24,7 +24,7 @@ from krr_tf.training.objectives import Examples
 # Noise shows only along eigenvectors with less than this share of the mean power. Where there are
 # none, any measurements are a wave field, and all small lambdas give the same estimate.
 _WEAK = 0.1
-_OWN = np.r_[0, np.geomspace(1e-5, 1, 8)]
+OWN = np.r_[0, np.geomspace(1e-5, 1, 8)]
 
 
 def likeliest(
@@ -32,7 +32,7 @@ def likeliest(
 ) -> tuple[float, float]:
     """The own share, if the loudspeakers may be `unlike`, and lambda, unless `reg` gives it."""
     own, regs = (
-        _OWN[: None if unlike else 1],
+        OWN[: None if unlike else 1],
         np.array([reg]) if reg else np.geomspace(*REG_RANGE, 37),
     )
     losses = np.zeros((len(own), len(regs)))
@@ -49,7 +49,7 @@ def likeliest(
 
 def shows_noise(examples: Examples) -> bool:
     """Whether a diffuse field leaves any room for it to be told apart."""
-    return bool(losses_of(Uniform(), examples, _OWN[:1], np.ones(1))[1].any())
+    return bool(losses_of(Uniform(), examples, OWN[:1], np.ones(1))[1].any())
 
 
 def losses_of(

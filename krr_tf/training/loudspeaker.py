@@ -16,7 +16,7 @@ from krr_tf.kernels.uniform import Uniform
 from krr_tf.posterior.direct import direct_paths
 from krr_tf.training.constraints import REG_RANGE
 from krr_tf.training.directivity import EVIDENCE
-from krr_tf.training.grouped import losses_of
+from krr_tf.training.grouped import OWN, losses_of
 from krr_tf.training.objectives import Examples
 
 HIGHEST_ORDER = 4
@@ -57,7 +57,10 @@ def _gains(numbers: np.ndarray) -> np.ndarray:
 
 
 def _losses(polar: Polar, examples: Examples, gains: np.ndarray) -> np.ndarray:
-    """[n], of each of these patterns, which are one batch."""
+    """[n], of each of these patterns, which are one batch.
+
+    Each take may have a share of its own, as from a flaw, which would otherwise pass for a pattern.
+    """
     count = len(examples.values)
     each = examples.take(np.tile(range(count), len(gains)))
     tried = polar._replace(knots=np.arange(len(gains)), gains=gains)
@@ -65,5 +68,5 @@ def _losses(polar: Polar, examples: Examples, gains: np.ndarray) -> np.ndarray:
     sources = channels_at(each.grid, Polars(tried), numbers)[0]
     each = each._replace(channels=(sources, each.channels[1]))
     each = each._replace(directs=each.measured * direct_paths(each.wavenumbers, each.heard))
-    losses = losses_of(Uniform(), each, np.zeros(1), _REGS)[0]
+    losses = losses_of(Uniform(), each, OWN, _REGS)[0]
     return -logsumexp(-losses.reshape(len(gains), count, -1).sum(1), 1)

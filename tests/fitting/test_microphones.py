@@ -226,6 +226,17 @@ def test_its_angles_reach_every_kind_of_prediction(turned, tmp_path):
     assert krr_tf.predict(model, *pair, std=True, source_angles=angles).std.min() > 0
 
 
+@pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")
+def test_the_flaws_of_its_takes_pass_for_no_pattern():
+    flaws = {"position_error": 2e-3, "gain_error": 0.5, "delay_error": 1e-5, "snr": 56}
+    sizes = {"source_radius": 0.1, "receiver_radius": 0.1, "sources": 16, "receivers": 14}
+    train, test = krr_tf.simulate([100, 150, 220], directivity=0.5, max_order=4, **flaws, **sizes)
+    model = krr_tf.fit(train)
+    assert np.abs(np.array(krr_tf.summarize(model)["loudspeaker"]["level_db"])[:, 3] + 6).max() < 1
+    result = krr_tf.evaluate(model, test)
+    assert np.all(result.nmse_db < np.minimum(-20, result.expected_nmse_db + 3))
+
+
 def test_angles_that_a_model_cannot_use_get_a_warning(model):
     with pytest.warns(KrrWarning, match="no pattern of its loudspeakers"):
         krr_tf.predict(model, SOURCES, CENTRE, frequencies=[500], source_angles=[90, 0, 0])
