@@ -85,7 +85,8 @@ def _flaws(data: Data, diagnosis: Diagnosis, sound_speed: float) -> Calibration:
     # A late take moves its responses within the frames, so the sources' gross faults come first.
     # A loose contact in some takes is the microphone's fault, so then the receivers do.
     initial = found
-    for role in ROLES[: 1 + is_plain(data)]:
+    # Behind a loudspeaker that was turned, the direct sound may well be reversed or missing.
+    for role in ROLES[are_turned(data) : 1 + is_plain(data)]:
         found = without_gross_faults(evidence, found, role)
     if kind := _kind(data, evidence, found):
         angles = outward_angles(data.receivers) if kind == CARDIOID else None

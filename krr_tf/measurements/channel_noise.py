@@ -10,6 +10,7 @@ from krr_tf.measurements.ends import Exposure
 # the higher orders or fades them out, and beyond these ratios they are no longer what they seem.
 _LIKE = 0.1, 4.0
 _MOST = 1e8  # of the least noise: such a channel has no say
+MUTED = 1e-6  # the power of a scaled channel, below which it is such a one
 
 
 def channel_scales(

@@ -21,6 +21,7 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.geometry import Grid, Layout
+from krr_tf.measurements.channel_noise import MUTED
 from krr_tf.measurements.decay import noise_floor
 from krr_tf.measurements.ends import Exposure
 
@@ -93,24 +94,30 @@ def _spectrum(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Classes [C] of like eigenvalues, how many each has, and each frame's energy [T, C] in it."""
 
-    def central(positions: np.ndarray) -> np.ndarray:
+    def central(positions: np.ndarray, heard: np.ndarray) -> np.ndarray:
         distances = np.linalg.norm(positions - positions.mean(0), axis=1).round(9)
-        return distances.argsort(kind="stable")[:_MOST_POSITIONS]
+        order = distances.argsort(kind="stable")
+        return order[heard[order]][:_MOST_POSITIONS]
 
     def correlation(side: int, some: np.ndarray) -> np.ndarray:
         if (given := correlations[side]) is not None:
             return given[np.ix_(some, some)]
         return diffuse_correlation(wavenumber, cdist(*[layout[side][some]] * 2))
 
+    # A channel that has been given no say is silent, which is no sign that there is no noise.
+    heard = [
+        np.ones(len(x), bool) if y is None else y.diagonal().real > MUTED
+        for x, y in zip(layout, correlations, strict=True)
+    ]
     if isinstance(layout, Grid) and measured.all():
-        rows, columns = map(central, layout)
+        rows, columns = map(central, layout, heard)
         (a, u), (b, v) = map(np.linalg.eigh, map(correlation, (0, 1), (rows, columns)))
         eigenvalues, some = np.outer(a, b).ravel(), frames[:, rows[:, None], columns]
         parts = [u.conj().T @ np.tensordot(x, v.conj(), 1) for x in (some.real, some.imag)]
     else:
         rows, columns = np.nonzero(measured)
         columns = columns if isinstance(layout, Grid) else rows
-        some = central(np.c_[layout.sources[rows], layout.receivers[columns]])
+        some = central(np.c_[layout.sources[rows], layout.receivers[columns]], heard[1][columns])
         eigenvalues, u = np.linalg.eigh(correlation(0, rows[some]) * correlation(1, columns[some]))
         parts = [x[:, measured][:, some] @ u.conj() for x in (frames.real, frames.imag)]
     if np.iscomplexobj(parts[0]):

@@ -8,7 +8,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.groups import members
 from krr_tf.kernels.base import Kernel
-from krr_tf.kernels.channels import some_of, with_channels
+from krr_tf.kernels.channels import are_plain, some_of, with_channels
 from krr_tf.kernels.reciprocity import operator
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.runtime import Tensor, by_parts, graph, merged, tf
@@ -68,7 +68,8 @@ def _losses(
     kernel: Kernel, k: Tensor, grid: Grid, fields: Tensor, noise: Tensor, own: Tensor, regs: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For the direct paths and the values `fields` [B, 2, L, M]."""
-    (a, u), (b, v) = map(eigh, operator(kernel, k, grid).straight[0])
+    sources, receivers = operator(kernel, k, grid).straight[0]
+    (a, u), (b, v) = map(eigh, (sources, receivers))
     x = merged(reduce((u, v), fields), 2)
     powers = merged(
         (a[:, None] * (1 - own[:, None]) + own[:, None])[..., None] * b[:, None, None], 2
@@ -79,6 +80,9 @@ def _losses(
     precisions = 1 - tf.sign(inner(fields[:, :1], fields[:, :1]))[:, None]
     losses = loss_of_products(whole, precisions, tf.cast(tf.shape(x)[2], tf.float64))
     losses += tf.reduce_sum(tf.math.log(powers), 2)
+    if not are_plain(grid.receivers):  # that a channel counts for little shows no noise
+        sizes = tf.sqrt(tf.linalg.diag_part(receivers))
+        b = eigh(receivers / sizes[:, None] / sizes[..., None])[0]
     telling = tf.cast(a[:, -1] * b[:, -1] <= _WEAK, tf.float64)
     return tf.reshape(losses, [tf.size(k), tf.size(own), -1]), telling
 

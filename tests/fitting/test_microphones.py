@@ -8,6 +8,7 @@ import pytest
 
 import krr_tf
 from benchmarks.devices import b_format, heard_in_box, six_positions
+from benchmarks.rigs import TOP, draw_rig
 from krr_tf import ImpulseResponses, KrrError, KrrWarning
 from krr_tf.acoustics.microphones import CAPSULES, encoding
 from krr_tf.acoustics.polar import angles_along, frames_of
@@ -235,6 +236,24 @@ def test_the_flaws_of_its_takes_pass_for_no_pattern():
     assert np.abs(np.array(krr_tf.summarize(model)["loudspeaker"]["level_db"])[:, 3] + 6).max() < 1
     result = krr_tf.evaluate(model, test)
     assert np.all(result.nmse_db < np.minimum(-20, result.expected_nmse_db + 3))
+
+
+@pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning")
+@pytest.mark.parametrize(
+    ("number", "quieter", "most_db"),
+    [
+        pytest.param(81, 0, -7, id="an order with no say hides no noise"),
+        pytest.param(71, 20, -20, id="a weak order passes for no noise"),
+        pytest.param(84, 20, -18, id="the back of a loudspeaker is no reversed wire"),
+    ],
+)
+def test_the_bass_of_a_surveyed_rig(number, quieter, most_db):
+    rig = draw_rig(13, number)
+    model = krr_tf.fit(rig.measured(rig.snr + quieter), max_frequency=TOP)
+    result = krr_tf.evaluate(model, rig.test, frequencies=model.frequencies)
+    bass = (result.frequencies > 128) & (result.frequencies < 172)
+    real, expected = (np.median(x[bass]) for x in (result.nmse_db, result.expected_nmse_db))
+    assert real < min(most_db, expected + 3) and not model.calibration.warnings
 
 
 def test_angles_that_a_model_cannot_use_get_a_warning(model):
