@@ -68,7 +68,7 @@ def _losses(
     kernel: Kernel, k: Tensor, grid: Grid, fields: Tensor, noise: Tensor, own: Tensor, regs: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For the direct paths and the values `fields` [B, 2, L, M]."""
-    sources, receivers = operator(kernel, k, grid).straight[0]
+    sources, receivers = operator(kernel, k, grid).straight[0][:2]
     (a, u), (b, v) = map(eigh, (sources, receivers))
     x = merged(reduce((u, v), fields), 2)
     powers = merged(
