@@ -81,8 +81,8 @@ def _losses(
     losses = loss_of_products(whole, precisions, tf.cast(tf.shape(x)[2], tf.float64))
     losses += tf.reduce_sum(tf.math.log(powers), 2)
     if not are_plain(grid.receivers):  # that a channel counts for little shows no noise
-        sizes = tf.sqrt(tf.linalg.diag_part(receivers))
-        b = eigh(receivers / sizes[:, None] / sizes[..., None])[0]
+        sizes = tf.cast(tf.math.rsqrt(tf.abs(tf.linalg.diag_part(receivers))), receivers.dtype)
+        b = eigh(receivers * sizes[:, None] * sizes[..., None])[0]
     telling = tf.cast(a[:, -1] * b[:, -1] <= _WEAK, tf.float64)
     return tf.reshape(losses, [tf.size(k), tf.size(own), -1]), telling
 
