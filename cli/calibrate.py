@@ -28,6 +28,7 @@ def calibrate(
     microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
+    mic_calibration: options.MicCalibration = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write measurements without their rig's flaws. `fit` takes them out by itself."""
@@ -42,6 +43,7 @@ def calibrate(
         microphone=microphone,
         pressure_channel=pressure_channel,
         sweep=sweep,
+        mic_calibration=mic_calibration,
     )
     protect_inputs(out, data, raw)
     rate, grid = getattr(raw, "sample_rate", None), (len(raw.sources), len(raw.receivers))

@@ -10,6 +10,7 @@ def evaluate(
     model: options.ModelPath,
     data: options.DataPath,
     frequencies: options.Frequencies = None,
+    band: options.Band = None,
     sources: options.Sources = None,
     receivers: options.Receivers = None,
     exclude_sources: options.ExcludeSources = None,
@@ -17,6 +18,7 @@ def evaluate(
     microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
+    mic_calibration: options.MicCalibration = None,
     json: options.Json = False,
     device: options.Device = "auto",
 ) -> None:
@@ -29,8 +31,11 @@ def evaluate(
         microphone=microphone,
         pressure_channel=pressure_channel,
         sweep=sweep,
+        mic_calibration=mic_calibration,
     )
-    result = krr_tf.evaluate(krr_tf.load(model), truth, frequencies=chosen, device=device)
+    result = krr_tf.evaluate(
+        krr_tf.load(model), truth, frequencies=chosen, band=options.band(band), device=device
+    )
     if json:
         print_json(vars(result))
         return

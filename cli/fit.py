@@ -63,6 +63,7 @@ def fit(
     microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
+    mic_calibration: options.MicCalibration = None,
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
     latency: Annotated[
@@ -88,6 +89,7 @@ def fit(
         microphone=microphone,
         pressure_channel=pressure_channel,
         sweep=sweep,
+        mic_calibration=mic_calibration,
     )
     protect_inputs(out, data, measurements)
     try:

@@ -26,10 +26,15 @@ def inspect(
     microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
+    mic_calibration: options.MicCalibration = None,
 ) -> None:
     """Describe a model or measurements. Measurements are checked for common mistakes."""
     subject = options.read_subject(
-        path, microphone=microphone, pressure_channel=pressure_channel, sweep=sweep
+        path,
+        microphone=microphone,
+        pressure_channel=pressure_channel,
+        sweep=sweep,
+        mic_calibration=mic_calibration,
     )
     summary = krr_tf.summarize(subject, sound_speed=sound_speed, temperature=temperature)
     if json:

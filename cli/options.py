@@ -44,6 +44,13 @@ Sweep = Annotated[
     Path | None,
     Option(metavar="FILE", help="The sound file that was played, if the data is recordings of it."),
 ]
+MicCalibration = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The microphone's response, as hertz and dB, to divide out."),
+]
+Band = Annotated[
+    str | None, Option(metavar="LOW:HIGH", help="Every frequency in this band, in Hz.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -93,8 +100,10 @@ def read_subject(path: Path, **reading: Any) -> Any:
 
     if not is_model_folder(path):
         return krr_tf.read_data(path, **reading)
-    for name in filter(reading.get, ("sweep", "microphone")):
-        raise KrrError(f"{path} is a fitted model, not recordings. Leave out --{name}.")
+    for name in filter(reading.get, ("sweep", "microphone", "mic_calibration")):
+        raise KrrError(
+            f"{path} is a fitted model, not recordings. Leave out --{name.replace('_', '-')}."
+        )
     return krr_tf.load(path)
 
 

@@ -36,9 +36,16 @@ def predict(
     out: Annotated[
         Path,
         Option(
-            metavar="FILE", help=".npz or .sofa; with --rir also .wav, or a folder for WAV files."
+            metavar="FILE",
+            help=".npz, .sofa, .frd, .png for a picture, .wav with --rir, or a folder.",
         ),
     ],
+    format: Annotated[
+        str | None,
+        Option(
+            metavar="wav|mono-wav|frd", help="Of a folder: a file a source, or the others a pair."
+        ),
+    ] = None,
     rir: Annotated[bool, Option("--rir", help="Write impulse responses.")] = False,
     full_band: Annotated[
         bool, Option("--full-band", help="With --rir: go on above the limit, up to Nyquist.")
@@ -49,6 +56,10 @@ def predict(
         bool, Option("--typical", help="Give measured positions no gain or delay of their own.")
     ] = False,
     frequencies: options.Frequencies = None,
+    band: options.Band = None,
+    smoothing: Annotated[
+        float, Option(metavar="N", help="Of a picture: 1/N of an octave, or 0 for none.")
+    ] = 12,
     ambisonics: Ambisonics = None,
     binaural: Binaural = False,
     hrtf: Hrtf = None,
@@ -57,23 +68,48 @@ def predict(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Predict between every source and every receiver of two lists."""
+    from krr_tf.acoustics.geometry import Grid
     from krr_tf.formats.tables.positions import read_listeners, read_sources
     from krr_tf.formats.writing import check_output
+    from krr_tf.model.usable import usable_on
 
-    chosen = options.numbers(frequencies, "--frequencies")
+    chosen, edges = options.numbers(frequencies, "--frequencies"), options.band(band)
+    rir = rir or format in ("wav", "mono-wav")
     protect_inputs(out, model, sources, receivers, hrtf)
     (starts, angles), spatial = read_sources(sources), binaural or ambisonics is not None
     ends, turns = read_listeners(receivers) if spatial else (krr_tf.read_positions(receivers), None)
     fitted = krr_tf.load(model)
+    if out.suffix.lower() == ".png":
+        from krr_tf.plots import plot_levels
+
+        if rir or full_band or spatial or chosen or format:
+            raise krr_tf.KrrError(
+                f"{out} shows levels at a microphone. It takes --band and --smoothing."
+            )
+        plot_levels(
+            fitted,
+            starts,
+            ends,
+            band=edges,
+            smoothing=smoothing,
+            typical=typical,
+            source_angles=angles,
+            out=out,
+            overwrite=overwrite,
+            device=device,
+        )
+        print(f"Wrote {out}.")
+        return
     rate = fitted.timing.sample_rate if fitted.timing else None
     channels = 2 if binaural else None if ambisonics is None else (min(ambisonics, 7) + 1) ** 2
     grid = len(starts), len(ends)
-    check_output(out, rir, overwrite, grid=grid, sample_rate=rate, channels=channels)
+    check_output(out, rir, overwrite, grid=grid, sample_rate=rate, channels=channels, format=format)
     result = krr_tf.predict(
         fitted,
         starts,
         ends,
         frequencies=chosen,
+        band=edges,
         rir=rir,
         full_band=full_band,
         seed=seed,
@@ -86,12 +122,18 @@ def predict(
         yaw=yaw if turns is None else yaw + turns,
         device=device,
     )
-    krr_tf.write_data(result, out, overwrite=overwrite)
+    krr_tf.write_data(result, out, format=format, overwrite=overwrite)
     kind = "impulse responses" if rir else "transfer functions"
     print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}{_channels(ambisonics, binaural)}.")
     _print_support(fitted, starts, ends, ambisonics, binaural)
     if rir:
         (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
+    elif format == "frd" or out.suffix.lower() == ".frd":
+        usable = usable_on(fitted, Grid(starts, ends))
+        print(
+            "They are usable "
+            + ("from {:.0f} to {:.0f} Hz.".format(*usable) if usable else "at no frequency.")
+        )
 
 
 def auralize(

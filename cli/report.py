@@ -26,21 +26,29 @@ def report(
     microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
+    mic_calibration: options.MicCalibration = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a page that shows how far a model can be trusted."""
     from krr_tf.formats.files.atomic import check_file_output
 
     keep, drop = (sources, receivers), (exclude_sources, exclude_receivers)
-    if test is None and sweep:
-        raise krr_tf.KrrError("--sweep is for recordings to test on. Give them with --test.")
+    if test is None and (sweep or mic_calibration):
+        option = "--sweep" if sweep else "--mic-calibration"
+        raise krr_tf.KrrError(f"{option} is for recordings to test on. Give them with --test.")
     if test is None and (microphone or pressure_channel or any(x is not None for x in keep + drop)):
         raise krr_tf.KrrError("Sources and receivers are selected from test data. Give --test.")
     truth = (
         None
         if test is None
         else options.read_selected(
-            test, keep, drop, microphone=microphone, pressure_channel=pressure_channel, sweep=sweep
+            test,
+            keep,
+            drop,
+            microphone=microphone,
+            pressure_channel=pressure_channel,
+            sweep=sweep,
+            mic_calibration=mic_calibration,
         )
     )
     protect_inputs(out, model, test, truth)

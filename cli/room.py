@@ -26,6 +26,7 @@ def parameters(
     microphone: options.Microphone = None,
     pressure_channel: options.PressureChannel = False,
     sweep: options.Sweep = None,
+    mic_calibration: options.MicCalibration = None,
     device: options.Device = "auto",
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -34,7 +35,11 @@ def parameters(
         protect_inputs(out, model, sources, receivers, sweep)
     places = (None if x is None else krr_tf.read_positions(x) for x in (sources, receivers))
     subject = options.read_subject(
-        model, microphone=microphone, pressure_channel=pressure_channel, sweep=sweep
+        model,
+        microphone=microphone,
+        pressure_channel=pressure_channel,
+        sweep=sweep,
+        mic_calibration=mic_calibration,
     )
     found = krr_tf.parameters(subject, *places, out=out, overwrite=overwrite, device=device)
     if out:

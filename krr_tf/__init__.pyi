@@ -15,6 +15,7 @@ from .model.storage import load as load
 from .model.storage import save as save
 from .model.summary import summarize as summarize
 from .paper.experiment import reproduce as reproduce
+from .plots.placing import place as place
 from .reporting.page import report as report
 from .simulation.rooms import simulate as simulate
 from .uses.auralization import auralize as auralize
@@ -22,6 +23,7 @@ from .uses.evaluation import Evaluation as Evaluation
 from .uses.evaluation import evaluate as evaluate
 from .uses.parameters import RoomParameters as RoomParameters
 from .uses.parameters import parameters as parameters
+from .uses.placing import Placement as Placement
 from .uses.serving import export as export
 from .uses.suggestion import suggest as suggest
 

@@ -19,6 +19,7 @@ from krr_tf.runtime import choose_device
 from krr_tf.settings import DEVICES, check_choice, check_positive
 
 _INAUDIBLE = 20.0  # Hz
+_WHOLE = 4096  # frequencies above the limit: more are the bins of a whole response, not a choice
 
 
 class Request(NamedTuple):
@@ -114,7 +115,10 @@ def _choose_frequencies(
             held = data.frequencies
             chosen = np.unique(held[find_frequencies(chosen, held, data.origin)])
     elif isinstance(data, TransferFunctions):
-        chosen = np.sort(data.frequencies)
+        chosen, limit = np.sort(data.frequencies), resolvable_frequency(data, sound_speed)
+        if max_frequency is None and np.sum(chosen > limit) > _WHOLE and chosen[0] <= limit:
+            chosen = chosen[chosen <= limit]
+            notes.append(_limited(limit, chosen[-1]))
     else:
         chosen = np.fft.rfftfreq(data.rir.shape[-1], 1 / data.sample_rate)
         limit = resolvable_frequency(data, sound_speed)
@@ -122,10 +126,7 @@ def _choose_frequencies(
             chosen = chosen[chosen <= data.sweep.band[1]]
         elif max_frequency is None and np.isfinite(limit):
             chosen = chosen[chosen <= limit]
-            notes.append(
-                f"The denser array resolves up to {limit:.0f} Hz, so the fit covers every bin up "
-                f"to {chosen[-1]:g} Hz. --max-frequency sets another limit."
-            )
+            notes.append(_limited(limit, chosen[-1]))
     if max_frequency is not None:
         if chosen[0] > max_frequency:
             raise KrrError(f"{data.origin} has no frequency up to {max_frequency:g} Hz to fit.")
@@ -141,3 +142,10 @@ def _choose_frequencies(
         message = f"{option} is in hertz, not kilohertz: the fit ends at {chosen[-1]:g} Hz."
         warnings.warn(message, KrrWarning, stacklevel=4)
     return chosen, notes
+
+
+def _limited(limit: float, last: float) -> str:
+    return (
+        f"The denser array resolves up to {limit:.0f} Hz, so the fit covers every bin up to "
+        f"{last:g} Hz. --max-frequency sets another limit."
+    )

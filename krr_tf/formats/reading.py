@@ -13,8 +13,10 @@ from krr_tf.formats.files.folders import (
     OTHER_SOUNDS,
     SOUND_SUFFIXES,
     TABLE_SUFFIXES,
+    exports_in,
     files_in,
     folded,
+    is_text,
 )
 from krr_tf.formats.files.guards import check_file, reading
 from krr_tf.measurements.checks.coincident import pressure_channels
@@ -25,7 +27,8 @@ from krr_tf.settings import check_choice
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DATA_SUFFIXES = (".npz", ".sofa", ".mat", ".h5", ".hdf5")
 _FORMATS = (
-    "NPZ, SOFA, MATLAB and MIRACLE files, and folders of WAV, FLAC, SOFA, MeshRIR or SRIRACHA files"
+    "NPZ, SOFA, MATLAB and MIRACLE files, and folders of WAV, FLAC, FRD, REW text, SOFA, MeshRIR "
+    "or SRIRACHA files"
 )
 _PRESSURE_NOTE = (
     "The lowest channel at each position is taken for the pressure. In AmbiX that is right. In "
@@ -54,6 +57,7 @@ def read_data(
     microphone: str | None = None,
     pressure_channel: bool = False,
     sweep: Path | str | None = None,
+    mic_calibration: Path | str | None = None,
 ) -> Data:
     """Transfer functions, or impulse responses that stay on disk until they are used.
 
@@ -62,7 +66,8 @@ def read_data(
     only the lowest channel at each position instead: W, in B-format.
 
     With `sweep`, the sound file that was played, `path` holds recordings of it. They are divided by
-    it, and cut alike to the time in which the room sounds.
+    it, and cut alike to the time in which the room sounds. `mic_calibration` is a file of the
+    microphone's response, in rows of hertz, dB and perhaps degrees, which is divided out.
 
     Write a SOFA file of 4 sources, 5 receivers and 400 samples, and read it again:
 
@@ -76,8 +81,9 @@ def read_data(
     (4000.0, (4, 5, 400))
     """
     path, sweep = Path(path), None if sweep is None else Path(sweep)
-    if sweep:
-        check_file(sweep)
+    calibration = None if mic_calibration is None else Path(mic_calibration)
+    for file in filter(None, (sweep, calibration)):
+        check_file(file)
     with reading(path):
         folder = path.is_dir()
     if microphone is not None:
@@ -90,9 +96,17 @@ def read_data(
     data, kind = (_read_folder if folder else _read_file)(path, kind)
     takes = None
     if data is None:
+        from krr_tf.formats.text.folder import read_text_folder
         from krr_tf.formats.wav.folder import read_wav_folder
+        from krr_tf.formats.wav.takes import plan_folder
 
-        data, takes = read_wav_folder(path, kind, pressure_channel, sweep)
+        plan = plan_folder(path, sweep, calibration, CHANNELS.get(kind or "", ()))
+        if not any(is_text(take.path) for take in plan.takes):
+            data, takes = read_wav_folder(path, plan, kind, pressure_channel, bool(sweep))
+        elif sweep:
+            raise KrrError(f"{path} holds responses as text, not recordings. Leave out --sweep.")
+        else:
+            data = read_text_folder(path, plan)
     if sweep:
         from krr_tf.formats.recordings import by_source
         from krr_tf.formats.sweeps import deconvolved
@@ -103,6 +117,10 @@ def read_data(
     if isinstance(data, ImpulseResponses) and isinstance(data.rir, LazyResponses):
         files = tuple(file.absolute() for file in data.rir.files or [path])
         data = replace(data, rir=replace(data.rir, files=files))
+    if calibration:
+        from krr_tf.formats.text.microphone import without_microphone
+
+        data = without_microphone(data, calibration.absolute())
     if pressure_channel:
         data = replace(pressure_channels(by_channel(data)), receiver_angles=None)
         return replace(data, notes=(*data.notes, _PRESSURE_NOTE))
@@ -147,6 +165,12 @@ def _read_file(path: Path, kind: str | None) -> tuple[Data, str | None]:
             f"{path} is a sound file, which has no positions. Convert it to WAV or FLAC, and give "
             "its folder, with a receivers.csv in it."
         )
+    if path.suffix.lower() == ".frd" or b"by REW" in head:
+        raise KrrError(
+            f"{path} is one response, with no positions. Give its folder, with tables in it."
+        )
+    if path.suffix.lower() == ".mdat":
+        raise KrrError(f"{path} is REW's own file. Export the impulse responses from it as text.")
     for marks, cause in _NOT_DATA.items():
         if head.startswith(marks):
             raise KrrError(f"{path} {cause}")
@@ -171,6 +195,7 @@ def _read_folder(folder: Path, kind: str | None) -> tuple[Data | None, str | Non
         return read_meshrir(folder), kind
     stems = {folded(path.stem) for path in files_in(folder, *TABLE_SUFFIXES)}
     tables, sounds = stems & {"receivers", "pairs"}, files_in(folder, *SOUND_SUFFIXES)
+    sounds = sounds or exports_in(folder)
     if not (tables and sounds):
         if "manifest.json" in names:
             raise KrrError(f"{folder} is a fitted model, where measurements are needed.")

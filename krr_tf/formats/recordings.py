@@ -1,7 +1,7 @@
 """Takes, each with some pairs of a grid, and the responses that they add up to."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.formats.gathering import places
-from krr_tf.measurements.records import ImpulseResponses, LazyResponses
+from krr_tf.formats.wav.plan import Take
+from krr_tf.measurements.lags import advanced
+from krr_tf.measurements.placement import Arrivals, Timed
+from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses
 
 
 class Recording(NamedTuple):
@@ -32,7 +35,25 @@ def by_source(data: ImpulseResponses) -> list[Recording]:
     return list(map(take, range(len(data.sources))))
 
 
-def pair_counts(takes: list[Recording], grid: tuple[int, ...]) -> np.ndarray:
+def timed(
+    data: Data, take: Recording | Take, origin: float, arrivals: Arrivals, rate: float
+) -> Timed:
+    """`take`, whose first sample is at the time `origin` of its own recorder."""
+    paths = data.sources[take.rows] - data.receivers[take.columns]
+    flights = np.linalg.norm(paths, axis=1) / (data.sound_speed or 343) * rate
+    return Timed(
+        origin, arrivals, flights * data.sources_known, (take.rows[0], take.columns[0]), take[0]
+    )
+
+
+def moved(take: Recording, origin: float, length: int) -> Recording:
+    """With `length` samples on an axis where its first is at the time `origin`."""
+    return take._replace(
+        read=lambda wanted: (advanced(x[None], -origin, length)[0] for x in take.read(wanted))
+    )
+
+
+def pair_counts(takes: Sequence[Recording | Take], grid: tuple[int, ...]) -> np.ndarray:
     """How often [L, M] each pair was recorded."""
     counts = np.zeros(grid, dtype=np.int32)
     for take in takes:

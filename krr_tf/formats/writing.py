@@ -27,10 +27,22 @@ from krr_tf.measurements.records import (
     pieces,
 )
 from krr_tf.measurements.spatial import SpatialResponses
+from krr_tf.settings import check_choice
+
+FOLDER_FORMATS = ("wav", "mono-wav", "frd")
 
 
-def write_data(data: Data | SpatialResponses, path: Path | str, *, overwrite: bool = False) -> None:
-    """Write .npz, .sofa, .wav or, for a name with no suffix, a WAV folder.
+def write_data(
+    data: Data | SpatialResponses,
+    path: Path | str,
+    *,
+    format: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write .npz, .sofa, .wav, .frd or, for a name with no suffix, a folder.
+
+    A folder's `format` is "wav", with one file a source; "mono-wav", with one a pair and their
+    common lead-in cut; or "frd", with the transfer function of each pair as text.
 
     In a .wav file, source l and receiver m are channel l M + m, or the C channels from (l M + m) C
     on. `overwrite` replaces a folder only if krr-tf wrote all of it, and never a file from which
@@ -59,16 +71,23 @@ def write_data(data: Data | SpatialResponses, path: Path | str, *, overwrite: bo
         not isinstance(data, TransferFunctions),
         overwrite,
         grid=(len(data.sources), len(data.receivers) * each),
+        format=format,
         sample_rate=None if isinstance(data, TransferFunctions) else data.sample_rate,
         channels=data.rir.shape[2] if isinstance(data, SpatialResponses) else None,
     )
     suffix = path.suffix.lower()
-    if not isinstance(data, TransferFunctions) and suffix == "":
-        _write_folder(path, data)
+    if each > 1 and (suffix == ".frd" or format in ("frd", "mono-wav")):
+        raise KrrError(f"Cannot write {path}: that format has one channel a pair, not {each}.")
+    if suffix == "":
+        _write_folder(path, data, format)
         return
     with atomic_file(path, overwrite) as scratch:
         if not isinstance(data, TransferFunctions) and suffix == ".wav":
             _write_wav(scratch, data)
+        elif isinstance(data, TransferFunctions) and suffix == ".frd":
+            from krr_tf.formats.wav.per_pair import write_pair
+
+            write_pair(scratch, data)
         elif suffix == ".sofa":
             from krr_tf.formats.sofa.writing import warn_too_large, write_sofa
 
@@ -90,6 +109,7 @@ def check_output(
     grid: tuple[int, int] | None = None,
     sample_rate: float | None = None,
     channels: int | None = None,
+    format: str | None = None,
 ) -> None:
     """Raise what `write_data` would, before the work is done.
 
@@ -98,18 +118,31 @@ def check_output(
     """
     path = Path(path)
     suffix = path.suffix.lower()
-    if suffix not in (".npz", ".sofa", ".wav", ""):
+    if suffix not in (".npz", ".sofa", ".wav", ".frd", ""):
         raise KrrError(
-            f"Cannot tell which format {path} asks for. End the name in .npz, .sofa or .wav, or "
-            "give it no suffix for a folder of WAV files."
+            f"Cannot tell which format {path} asks for. End the name in .npz, .sofa, .wav or .frd, "
+            "or give it no suffix for a folder."
         )
-    if suffix in (".wav", ""):
+    if format is not None:
+        check_choice("format", format, FOLDER_FORMATS)
+        if suffix not in ("", f".{format}"):
+            raise KrrError(f"--format {format} is for a folder, so give {path} no suffix.")
+    if suffix == ".frd" or format == "frd":
+        if responses:
+            raise KrrError(f"{path} asks for FRD, which holds transfer functions. Leave out --rir.")
+        if suffix and grid not in (None, (1, 1)):
+            raise KrrError(f"{path} holds one pair. For more, name a folder, with --format frd.")
+    elif suffix in (".wav", ""):
         if not responses:
             raise KrrError(
                 f"{path} asks for WAV, which holds impulse responses, not transfer functions. "
-                "End the name in .npz or .sofa, or ask for responses with --rir."
+                "End the name in .npz or .sofa, give --format frd, or ask for responses with --rir."
             )
-        _check_wav(path, grid or (1, 1), sample_rate or 1, channels)
+        if channels and format == "mono-wav":
+            raise KrrError(f"Cannot write {path}: a mono file has one channel, not {channels}.")
+        _check_wav(
+            path, grid if grid and format != "mono-wav" else (1, 1), sample_rate or 1, channels
+        )
     with writing(path):
         _check_place(path, overwrite)
 
@@ -152,9 +185,9 @@ def _write_wav(path: Path, data: ImpulseResponses | SpatialResponses) -> None:
     write_samples(path, responses.reshape(-1, responses.shape[-1]).T, data.sample_rate)
 
 
-def _write_folder(path: Path, data: ImpulseResponses | SpatialResponses) -> None:
+def _write_folder(path: Path, data: Data | SpatialResponses, format: str | None) -> None:
     from krr_tf.formats.wav.folder import write_wav_folder
-    from krr_tf.formats.wav.listeners import write_listeners
+    from krr_tf.formats.wav.per_pair import write_frd, write_listeners, write_mono
 
     path = path.resolve()
     earlier = path.with_name(f".replaced-{uuid.uuid4().hex[:12]}")
@@ -162,6 +195,10 @@ def _write_folder(path: Path, data: ImpulseResponses | SpatialResponses) -> None
         with atomic_folder(path) as scratch:
             if isinstance(data, SpatialResponses):
                 write_listeners(scratch, data)
+            elif isinstance(data, TransferFunctions):
+                write_frd(scratch, data)
+            elif format == "mono-wav":
+                write_mono(scratch, data)
             else:
                 write_wav_folder(scratch, data)
             sign(scratch, [file.name for file in scratch.iterdir()])

@@ -184,7 +184,7 @@ def pulse_times(
     """
     rows, starts = np.arange(len(responses)), _starts(responses, floor, rate)
     start, step = starts - 2, width / _UPSAMPLING
-    curves = np.abs(_upsampled(responses, start, int(np.ceil(_RINGING * width)) + 2, step))
+    curves = np.abs(upsampled(responses, start, int(np.ceil(_RINGING * width)) + 2, step))
     peaks = first_peaks(curves)
     before, height, after = (curves[rows, peaks + x] * (peaks > 0) for x in (-1, 0, 1))
     vertex = (before - after) / 2 / np.minimum(before - 2 * height + after, -1e-300)  # a parabola's
@@ -198,7 +198,7 @@ def pulse_times(
     return np.where(height**2 > _CLEAR**2 * noise, times, np.nan), starts
 
 
-def _upsampled(signals: np.ndarray, starts: np.ndarray, length: int, step: float) -> np.ndarray:
+def upsampled(signals: np.ndarray, starts: np.ndarray, length: int, step: float) -> np.ndarray:
     """`signals` [n, T] every `step` over `length` samples from `starts` [n], by a windowed sinc."""
     fine, coarse = np.arange(0, length, step), np.arange(-_SINC_REACH, length + _SINC_REACH + 1)
     lag = fine - coarse[:, None]

@@ -28,6 +28,28 @@ def find_frequencies(wanted: Any, held: np.ndarray, holder: str) -> np.ndarray:
     if (indices < 0).any():
         raise KrrError(
             f"{holder} has nothing at {describe_frequencies(wanted[indices < 0])}. "
+            f"It has {describe_frequencies(held)}. --band LOW:HIGH selects all in a band."
+        )
+    return indices
+
+
+def in_band(band: Any, held: np.ndarray, holder: str) -> np.ndarray:
+    """The indices of those of `held` from the lower edge of `band` to its upper one."""
+    if np.shape(band) != (2,):
+        raise KrrError(f"The band must be two frequencies, low and high, not {band!r}.")
+    low, high = band
+    if not len(indices := np.flatnonzero((held >= low * (1 - 1e-9)) & (held <= high * (1 + 1e-9)))):
+        raise KrrError(
+            f"{holder} has no frequency from {low:g} to {high:g} Hz. "
             f"It has {describe_frequencies(held)}."
         )
     return indices
+
+
+def chosen(frequencies: Any, band: Any, held: np.ndarray, holder: str) -> np.ndarray:
+    """The indices in `held` of these `frequencies`, or of all in `band`, or else of all."""
+    if frequencies is None:
+        return np.arange(len(held)) if band is None else in_band(band, held, holder)
+    if band is not None:
+        raise KrrError("Give --frequencies or --band, not both.")
+    return find_frequencies(frequencies, held, holder)

@@ -13,7 +13,7 @@ import scipy
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import uniform_filter1d
 
-from krr_tf.measurements.decay import decay_end, sounding, start_samples
+from krr_tf.measurements.decay import decay_end, noise_floor, sounding, start_samples
 from krr_tf.measurements.speech import sti_of, transfer_index
 
 QUANTITIES = {
@@ -35,6 +35,7 @@ ERROR_NAMES = {
 }
 ERRORS_EXPLAINED = "All but NMSE are mean absolute errors. DRR is the direct-to-reverberant ratio."
 _CENTRES = 125.0 * 2 ** np.arange(8)  # Hz
+_BASS = np.array([63.0, 31.5])
 _DIRECT, _EARLY, _MUSIC = 0.0025, 0.05, 0.08  # s after the onset
 _SMOOTHING = 0.02  # s, of the decay in which the noise is looked for
 _ENOUGH = 32  # responses, whose mean decay is smooth
@@ -57,6 +58,21 @@ class Parameters(NamedTuple):
 def octaves_of(sample_rate: float) -> np.ndarray:
     """The centres [O] of those that such responses hold, the last perhaps in part."""
     return _CENTRES[_CENTRES / np.sqrt(2) < 0.4 * sample_rate]
+
+
+def with_bass(measured: np.ndarray, sample_rate: float) -> np.ndarray:
+    """`octaves_of` responses [n, T], and those down to 31.5 Hz in which they show a decay.
+
+    They must last for 16 periods, and fall by 20 dB.
+    """
+    centres, some = octaves_of(sample_rate), measured[:: 1 + len(measured) // _ENOUGH]
+    for centre in _BASS[(some.shape[1] * _BASS >= 16 * sample_rate) & (0.3 * sample_rate > _BASS)]:
+        powers = np.mean(in_octave(some, centre, sample_rate) ** 2, 0)
+        powers = uniform_filter1d(powers, round(2 * sample_rate / centre))
+        if powers.max() <= 100 * noise_floor(powers[powers.argmax() :]):
+            break
+        centres = np.r_[centre, centres]
+    return centres
 
 
 def in_octave(responses: np.ndarray, centre: float, sample_rate: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from krr_tf.acoustics.free_field import refuse_coincident
 from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
 from krr_tf.fullband.synthesis import Sound
-from krr_tf.measurements.frequencies import find_frequencies
+from krr_tf.measurements.frequencies import chosen
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.spatial import SpatialResponses
 from krr_tf.model.deviation import standard_deviation
@@ -42,6 +42,7 @@ def predict(
     receivers: ArrayLike,
     *,
     frequencies: ArrayLike | None = ...,
+    band: tuple[float, float] | None = ...,
     rir: Literal[False] = ...,
     std: bool = ...,
     typical: bool = ...,
@@ -99,6 +100,7 @@ def predict(
     receivers: ArrayLike,
     *,
     frequencies: ArrayLike | None = ...,
+    band: tuple[float, float] | None = ...,
     rir: bool,
     full_band: bool = ...,
     seed: int = ...,
@@ -114,6 +116,7 @@ def predict(
     receivers: ArrayLike,
     *,
     frequencies: ArrayLike | None = ...,
+    band: tuple[float, float] | None = ...,
     rir: bool,
     full_band: bool = ...,
     seed: int = ...,
@@ -132,6 +135,7 @@ def predict(
     receivers: ArrayLike,
     *,
     frequencies: ArrayLike | None = None,
+    band: tuple[float, float] | None = None,
     rir: bool = False,
     full_band: bool = False,
     seed: int = 0,
@@ -146,9 +150,9 @@ def predict(
 ) -> Data | SpatialResponses:
     """Predict between each of `sources` [L, 3] and each of `receivers` [M, 3], in metres.
 
-    The result holds `atf` [F, L, M], at all of the model's frequencies or at those given, and with
-    `std` the root of each value's expected squared error. With `rir` it holds `rir` [L, M, T]
-    instead, at the sample rate, length and timing of the responses that were fitted.
+    The result holds `atf` [F, L, M], at all of the model's frequencies, at those given or at those
+    in a `band`, and with `std` the root of each value's expected squared error. With `rir` it holds
+    `rir` [L, M, T] instead, at the sample rate, length and timing of the fitted responses.
     With `full_band` they reach the Nyquist frequency: above the model's limit they hold the paths
     that stand clear, and noise with the measured energy, which `seed` draws.
 
@@ -180,16 +184,14 @@ def predict(
     """
     repeat_doubts(model)
     grid = checked_grid(model, sources, receivers)
-    if rir and (std or frequencies is not None):
-        raise KrrError("--std and --frequencies are for transfer functions, not for --rir.")
+    if rir and (std or frequencies is not None or band is not None):
+        raise KrrError("--std, --band and --frequencies are for transfer functions, not for --rir.")
     if full_band and not rir:
         raise KrrError("--full-band is for impulse responses. Pass --rir too.")
     spatial = ambisonics is not None or binaural
     if spatial and not rir:
         raise KrrError("--ambisonics and --binaural are for impulse responses. Pass --rir too.")
-    indices = np.arange(len(model.frequencies))
-    if frequencies is not None:
-        indices = find_frequencies(frequencies, model.frequencies, "The model")
+    indices = chosen(frequencies, band, model.frequencies, "The model")
     pairs, samples = len(grid.sources) * len(grid.receivers), timing_of(model).length if rir else 0
     with on_device(device):
         sound = sound_of(model, seed) if full_band else None

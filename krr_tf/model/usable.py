@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from krr_tf.acoustics.geometry import Grid, are_among
 from krr_tf.acoustics.groups import zones_of
 from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.calibration.patches import are_dense
@@ -12,6 +13,16 @@ USABLE_DB = -10.0  # the expected NMSE up to which a frequency counts as usable
 
 def usable_at(model: Model, place: Place) -> list[float] | None:
     return usable_range(model.frequencies, model.expected_nmse_db(place), model.figures.quorum)
+
+
+def usable_on(model: Model, grid: Grid) -> list[float] | None:
+    """As far as its sources and its receivers are new ones."""
+    sources, receivers = (are_among(*x).all() for x in zip(grid, model.grid, strict=True))
+    if sources and receivers and model.swept.any():
+        return model.frequencies[model.swept][[0, -1]].tolist()
+    return usable_at(
+        model, Place.RECEIVER if sources else Place.SOURCE if receivers else Place.BOTH
+    )
 
 
 def usable_range(

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.signal import spectrogram
 
-from krr_tf.measurements.room_acoustics import decay_curves, ends_of, in_octave, octaves_of
+from krr_tf.measurements.room_acoustics import decay_curves, ends_of, in_octave, with_bass
 from krr_tf.plots import style
 
 _RANGE = 70  # dB
@@ -16,7 +16,7 @@ _POINTS = 400  # of a curve
 
 def decay_panels(rir: np.ndarray, sample_rate: float, limit: float) -> list[style.Panel]:
     """For a measured and a predicted response [2, T], of a model fitted up to `limit` hertz."""
-    centres = octaves_of(sample_rate)
+    centres = with_bass(rir[:1], sample_rate)
     end = int(min(ends_of(rir[:1], sample_rate, centres).max(initial=16), rir.shape[1]))
     rir, times = rir[:, :end], 1e3 * np.arange(end) / sample_rate
     size = int(np.clip(_FRAME * sample_rate, min(32, end), end))

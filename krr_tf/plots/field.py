@@ -21,7 +21,7 @@ from krr_tf.model.usable import has_fixed_sources
 from krr_tf.plots import style
 from krr_tf.plots.sections import Section, section_of
 
-_FIELD, _ERROR = "Real part (units of the data)", "Expected error (dB re mean power)"
+_FIELD, _ERROR = "Level (dB)", "Expected error (dB re mean power)"
 _NEAR = 1e-3  # m: positions this close count as one
 
 
@@ -40,7 +40,7 @@ class FieldMap(NamedTuple):
 
 
 def plot_field(model: Model, frequency: float, source: ArrayLike | None = None) -> Figure:
-    """The field of `source` (x, y, z in metres) and its expected error, at a model's frequency.
+    """The level of `source` (x, y, z in metres) and its expected error, at a model's frequency.
 
     A solid receiver region is cut at the height of its centre, and a line gives curves. The
     default source is the centre of its region, or the measured source nearest to it if the model
@@ -110,7 +110,7 @@ def _source(model: Model, given: ArrayLike | None) -> np.ndarray:
 
 
 def field_panels(field: FieldMap) -> list[style.Panel]:
-    """The real part of the field, and the expected error."""
+    """The level of the field, and the expected error."""
     section, inside = field.section, np.ones(len(field.values), bool)
     if section.outline is not None:
         inside = Path(section.outline).contains_points(section.positions @ section.directions.T)
@@ -118,17 +118,18 @@ def field_panels(field: FieldMap) -> list[style.Panel]:
     error = 10 * np.log10(field.std**2 / (power or 1) + 1e-20)
     cut = "" if section.height is None else f", z = {round(section.height, 2) + 0:g} m"
     titles = [
-        f"{name} at {field.frequency:g} Hz{field.zone}{cut}" for name in ("Field", "Uncertainty")
+        f"{name} at {field.frequency:g} Hz{field.zone}{cut}" for name in ("Level", "Uncertainty")
     ]
     if section.outline is None:
         return [partial(_curve, field, titles[0]), partial(_error_curve, field, error, titles[1])]
 
     # A source inside the region would otherwise take up the whole scale.
-    sizes = np.abs(field.values.real[inside])
-    peak = min(sizes.max(), 2 * np.percentile(sizes, 95)) or 1
+    level = _decibels(np.hypot(np.abs(field.values), field.std))
+    peak = min(level[inside].max(), np.percentile(level[inside], 95) + 6)
+    least = np.clip(level[inside].min(), peak - 30, peak - 3)
     low, high = np.floor(error[inside].min()), np.ceil(error[inside].max())
     return [
-        partial(_map, field, field.values.real, "RdBu_r", (-peak, peak), _FIELD, titles[0]),
+        partial(_map, field, level, "viridis", (least, peak), _FIELD, titles[0]),
         partial(_map, field, error, "cividis", (low, max(high, low + 3)), _ERROR, titles[1]),
     ]
 
@@ -171,6 +172,15 @@ def _map(
     style.color_bar(axes, image, quantity)
 
 
+def _decibels(sizes: np.ndarray) -> np.ndarray:
+    return 20 * np.log10(sizes.clip(1e-15))
+
+
+def _interval(sizes: np.ndarray, std: np.ndarray | float) -> list[np.ndarray]:
+    """Two deviations either way, in dB. Half of the error's power changes the size."""
+    return [_decibels((sizes + x * np.sqrt(2) * std).clip(sizes / 10)) for x in (-1, 1)]
+
+
 def _along(field: FieldMap, axes: Axes, ylabel: str, title: str) -> tuple[np.ndarray, np.ndarray]:
     """Frame a chart, and give the coordinates in it of the section and of the array."""
     section = field.section
@@ -184,17 +194,25 @@ def _along(field: FieldMap, axes: Axes, ylabel: str, title: str) -> tuple[np.nda
 
 def _curve(field: FieldMap, title: str, axes: Axes) -> None:
     x, array = _along(field, axes, _FIELD, title)
-    real, margin = field.values.real, np.sqrt(2) * field.std  # half the variance is the real part's
+    sizes = np.hypot(np.abs(field.values), field.std)
+    level, (low, high) = _decibels(sizes), _interval(sizes, field.std)
     if len(x) == 1:
-        axes.errorbar(x, real, margin, fmt="s", color=style.BLUE, label="predicted ± 2 std")
+        axes.errorbar(
+            x,
+            level,
+            [level - low, high - level],
+            fmt="s",
+            color=style.BLUE,
+            label="predicted ± 2 std",
+        )
     else:
-        axes.plot(x, real, color=style.BLUE, label="predicted")
-        low, high = real - margin, real + margin
+        axes.plot(x, level, color=style.BLUE, label="predicted")
         axes.fill_between(x, low, high, color=style.BLUE, alpha=0.2, lw=0, label="± 2 std")
     if field.measured is not None:
-        measured, bars = field.measured.real, np.sqrt(2) * field.noise
-        axes.plot(array, measured, "o", color=style.VERMILION, ms=4, label="measured")
-        axes.vlines(array, measured - bars, measured + bars, color=style.VERMILION, lw=0.8)
+        measured = np.abs(field.measured)
+        axes.plot(array, _decibels(measured), "o", color=style.VERMILION, ms=4, label="measured")
+        low, high = _interval(measured, field.noise)
+        axes.vlines(array, low, high, color=style.VERMILION, lw=0.8)
     style.legend_below(axes)
 
 

@@ -2,7 +2,6 @@
 
 from functools import partial
 from os import PathLike
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.geometry import Grid, distance_outside, neighbour_gap
 from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.errors import KrrError
-from krr_tf.formats.files.atomic import atomic_file, check_file_output
 from krr_tf.measurements.room_acoustics import QUANTITIES
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.prediction import checked_grid
@@ -63,18 +61,11 @@ def plot_map(
     >>> plots.plot_map(model, data.sources[0], quantity="c50_db").axes[0].get_xlabel()
     'x (m)'
     """
-    if out is not None:
-        if Path(out).suffix.lower() != ".png":
-            raise KrrError(f"{out} must end in .png.")
-        check_file_output(Path(out), overwrite)
+    style.check_picture(out, overwrite)
     repeat_doubts(model)
     with on_device(device):
         found = room_map(model, source, quantity, band, height)
-    figure = style.figure_of([partial(draw_map, found)], height=4.6)
-    if out is not None:
-        with atomic_file(Path(out), overwrite) as scratch:
-            figure.savefig(scratch, dpi=150, format="png")
-    return figure
+    return style.saved(style.figure_of([partial(draw_map, found)], height=4.6), out, overwrite)
 
 
 def room_map(

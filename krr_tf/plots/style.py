@@ -4,11 +4,17 @@ A figure is made of panels, so that a page can lay the same panels out for a nar
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
+
+from krr_tf.errors import KrrError
+from krr_tf.formats.files.atomic import atomic_file, check_file_output
 
 Panel = Callable[[Axes], None]
 
@@ -62,6 +68,33 @@ def label(axes: Axes, xlabel: str, ylabel: str, title: str) -> None:
     axes.ticklabel_format(axis="y", scilimits=(-2, 5))  # so that they fit the margin
 
 
+def logarithmic(axes: Axes, frequencies: np.ndarray) -> None:
+    """Make the x axis a logarithmic one of these positive `frequencies`, with plain numbers."""
+    axes.set_xscale("log")
+    low, high = frequencies.min(), frequencies.max()
+    steps = [1, 2, 5] if high > 12 * low else [1, 1.5, 2, 3, 4, 5, 6, 8]
+    ticks = np.outer(10.0 ** np.arange(6), steps).ravel()
+    ticks = ticks[(low <= ticks) & (ticks <= high)] if high > 2 * low else np.unique([low, high])
+    axes.set_xticks(ticks, [f"{x:.4g}" if x < 1e4 else f"{x / 1e3:g}k" for x in ticks])
+    axes.tick_params("x", which="minor", labelbottom=False)
+    axes.set_xlim(low / 1.02, high * 1.02)
+
+
+def check_picture(out: str | PathLike[str] | None, overwrite: bool) -> None:
+    """Raise what `saved` would, before the work is done."""
+    if out is not None:
+        if Path(out).suffix.lower() != ".png":
+            raise KrrError(f"{out} must end in .png.")
+        check_file_output(Path(out), overwrite)
+
+
+def saved(figure: Figure, out: str | PathLike[str] | None, overwrite: bool) -> Figure:
+    if out is not None:
+        with atomic_file(Path(out), overwrite) as scratch:
+            figure.savefig(scratch, dpi=150, format="png")
+    return figure
+
+
 def legend_below(axes: Axes, *entries: Any) -> None:
     """A legend under the axis label, where it hides no data. `entries` are handles and labels."""
     axes.legend(
@@ -77,7 +110,7 @@ def legend_below(axes: Axes, *entries: Any) -> None:
     )
 
 
-def color_bar(axes: Axes, image: AxesImage, quantity: str) -> None:
+def color_bar(axes: Axes, image: ScalarMappable, quantity: str) -> None:
     """A colour bar as tall as the map, whatever its aspect."""
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=quantity)
     bar.ax.set_title("", y=1)

@@ -1,5 +1,6 @@
 """The parts of the page that are built round figures."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -8,18 +9,22 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from krr_tf.acoustics.geometry import span
+from krr_tf.acoustics.subsets import spread
 from krr_tf.calibration.record import changes_anything
+from krr_tf.errors import KrrWarning
 from krr_tf.kernels.grouped import grouped_of
 from krr_tf.kernels.uniform import Uniform
 from krr_tf.measurements.records import Data
-from krr_tf.model.record import Model
-from krr_tf.model.usable import USABLE_DB, has_fixed_sources
+from krr_tf.model.prediction import predict
+from krr_tf.model.record import Model, Place
+from krr_tf.model.usable import USABLE_DB, has_fixed_sources, usable_at
 from krr_tf.plots import style
 from krr_tf.plots.early import early_panels
 from krr_tf.plots.errors import error_curves
 from krr_tf.plots.field import field_map, field_panels
 from krr_tf.plots.flaws import flaw_panels
 from krr_tf.plots.geometry import geometry_panels
+from krr_tf.plots.levels import LOWEST, draw_levels, levels_of
 from krr_tf.plots.response import Pair, central_pair, has_responses, response_panels
 from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
 from krr_tf.reporting.accuracy import Accuracy, Case
@@ -27,6 +32,7 @@ from krr_tf.reporting.markup import decibels, hertz, picture, row_of, table, tag
 from krr_tf.uses.evaluation import Evaluation
 
 _MAPS = 4  # frequencies in the selector, unless the model has no more than twice as many
+_SEATS = 4
 _ZONES = 9  # that one chart can tell apart
 
 
@@ -76,6 +82,7 @@ def zones(summary: dict[str, Any]) -> list[Markup]:
         }
         style.legend_below(axes, *error_curves(series, True, np.zeros(0), axes))
         axes.set_title("Error zone by zone", fontsize=style.TITLE_SIZE, y=1)
+        _over_octaves(axes, frequencies[shown])
 
     text = (
         "The model holds within each zone, and not in the gaps between them. These figures are for "
@@ -139,6 +146,36 @@ def _error_panel(kernel: str, case: Case, axes: Axes) -> None:
     left_out = case.own.left_out[-len(series[kernel].frequencies) :]
     style.legend_below(axes, *error_curves(series, True, left_out, axes))
     axes.set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE, y=1)
+    _over_octaves(axes, series[kernel].frequencies)
+
+
+def _over_octaves(axes: Axes, frequencies: np.ndarray) -> None:
+    if frequencies.min() > 0:
+        style.logarithmic(axes, frequencies[frequencies >= min(LOWEST, frequencies.max() / 4)])
+
+
+def levels(model: Model) -> list[Markup]:
+    """From the most central source to a few receivers all over their region, all measured ones."""
+    source = model.sources[np.linalg.norm(model.sources - model.sources.mean(0), axis=1).argmin()]
+    seats = model.receivers[np.linalg.norm(model.receivers - source, axis=1) > 1e-3]
+    seats = seats[spread(seats, _SEATS)]
+    with warnings.catch_warnings(action="ignore", category=KrrWarning):  # the page tells of those
+        found = predict(model, source, seats, std=True, typical=True)
+    usable = usable_at(model, Place.RECEIVER if has_fixed_sources(model) else Place.BOTH)
+    curves = levels_of(found.frequencies, found.atf[:, 0], np.asarray(found.std)[:, 0] ** 2, usable)
+
+    def panel(axes: Axes) -> None:
+        draw_levels(curves, "Level, 1/12 octave", axes)
+        _over_octaves(axes, curves.frequencies)
+
+    where = (
+        f"the source at {style.describe_position(source)} m" if model.sources_known else "a source"
+    )
+    text = (
+        f"From {where} to {', '.join(map(style.describe_position, seats))} m, which are counted "
+        "from 0. Where it is grey, the model is not usable at new positions."
+    )
+    return [tag("p", text), row_of([panel], style.PANEL_HEIGHT + 0.3)]
 
 
 def maps(model: Model, case: Case) -> list[Markup]:

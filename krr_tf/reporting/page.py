@@ -69,6 +69,7 @@ def _page(model: Model, test: Data | None) -> str:
             **({"zones": ("Zones", figures.zones(summary))} if summary.get("zones") else {}),
             "calibration": ("Calibration", figures.calibration(model)),
             "error": ("Error against frequency", errors),
+            **({"level": ("Level", figures.levels(model))} if len(model.frequencies) > 2 else {}),
             "field": ("Field and uncertainty", figures.maps(model, accuracy.cases[0])),
             **({"early": ("Early sound", figures.early(model))} if model.early else {}),
         }

@@ -11,8 +11,8 @@ from krr_tf.acoustics.geometry import Grid, are_among
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.frequencies import (
+    chosen,
     describe_frequencies,
-    find_frequencies,
     match_frequencies,
 )
 from krr_tf.measurements.microphones import axes_in, by_channel, is_plain, pressure_of
@@ -89,9 +89,14 @@ def device_spread(model: Model, data: Data) -> np.ndarray:
 
 
 def evaluate(
-    model: Model, data: Data, *, frequencies: ArrayLike | None = None, device: str = "auto"
+    model: Model,
+    data: Data,
+    *,
+    frequencies: ArrayLike | None = None,
+    band: tuple[float, float] | None = None,
+    device: str = "auto",
 ) -> Evaluation:
-    """Compare at `frequencies`, or else at all that the model and the data share.
+    """Compare at `frequencies` or in a `band`, or else at all that the model and the data share.
 
     Missing pairs and dead channels are left out. Responses are cut to the fitted length and,
     unless `frequencies` are given, also judged by octave over the full band. Those with another
@@ -113,8 +118,9 @@ def evaluate(
         data = as_on_rig(model, on_model_time(model, data, place_of(model, data)))
     if isinstance(data, ImpulseResponses) and model.timing:
         data = truncated(data, model.timing.length / model.timing.sample_rate)
-    if frequencies is not None:
-        indices = find_frequencies(frequencies, model.frequencies, "The model")
+    if frequencies is not None or band is not None:
+        indices = chosen(frequencies, band, model.frequencies, "The model")
+        frequencies = model.frequencies[indices]
     elif isinstance(data, TransferFunctions):
         indices = np.flatnonzero(match_frequencies(model.frequencies, data.frequencies) >= 0)
     else:

@@ -6,27 +6,28 @@ from fractions import Fraction
 
 import numpy as np
 from scipy.fft import irfft, rfft, rfftfreq
-from scipy.signal import fftconvolve, resample, resample_poly
+from scipy.signal import fftconvolve, resample_poly
 
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import spread
 from krr_tf.errors import KrrWarning
 from krr_tf.measurements.microphones import in_each_channel, pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, files_behind, select
+from krr_tf.measurements.spectra import spectra as spectra_at
 from krr_tf.model.devices import devices_at
-from krr_tf.model.prediction import padded_spectra, to_responses
+from krr_tf.model.prediction import padded_spectra, spectra, to_responses
 from krr_tf.model.record import Model, Place
 
 _ALIKE = 0.7  # the correlation at which a prediction explains half of the energy
 _LEAST = 0.001  # s: a device's own delay is less, and counts as an error
-_PAIRS = 2, 8  # sources and receivers that are compared
-_FINER = 8  # points a sample: a cycle then has 16 or more, and its crest is a parabola
+_PAIRS = 4, 8  # sources and receivers that are compared
 
 
 def on_model_time(model: Model, data: Data, place: Place) -> Data:
     """`data`, moved by the time that makes it like the prediction, if it is unlike it now.
 
-    That is a whole number of samples, unless the two sample rates differ.
+    That is a whole number of samples, unless the two sample rates differ or either was recorded
+    as a sweep. Such takes may have no time 0 of their own, so they are moved however little it is.
     """
     timing = model.timing
     if not (timing and model.bins and isinstance(data, ImpulseResponses)):
@@ -35,16 +36,21 @@ def on_model_time(model: Model, data: Data, place: Place) -> Data:
     measured, predicted = _compared(model, pressure_of(data), place, timing.sample_rate)
     likeness = fftconvolve(measured, predicted[..., ::-1], axes=2).sum((0, 1))
     unmoved = predicted.shape[2] - 1
-    peak, top = (
-        (float(likeness.argmax()), likeness.max())
-        if rate == timing.sample_rate
-        else _peak_between_samples(likeness)
-    )
-    lag = round(peak - unmoved, 3)
+    recorded = bool(timing.swept or data.sweep)
+    top, samples = likeness.max(), data.rir.shape[-1]
+
+    def length_of(lag: float) -> int:
+        return int(min(predicted.shape[2], samples - round(lag)))
+
     if top <= _ALIKE * np.linalg.norm(measured) * np.linalg.norm(predicted):
         return data
+    lag = float(likeness.argmax() - unmoved)
+    if rate != timing.sample_rate or recorded:
+        lag += _fraction(model, _advanced(pressure_of(data), lag, length_of(lag)))
+    length = length_of(lag)
     if abs(likeness[unmoved]) > 0.9 * top or abs(lag) < _LEAST * rate:
-        return data
+        slight = recorded and 0.002 < abs(lag) < _LEAST * rate
+        return in_each_channel(_advanced, data, lag, length) if slight else data
     warnings.warn(
         f"The sound in {data.origin} comes {round(abs(lag), 1):.9g} samples "
         f"{'later' if lag > 0 else 'sooner'} than in the model's measurements, so it is moved by "
@@ -52,7 +58,6 @@ def on_model_time(model: Model, data: Data, place: Place) -> Data:
         KrrWarning,
         stacklevel=3,
     )
-    length = min(predicted.shape[2], data.rir.shape[-1] - round(lag))
     return in_each_channel(_advanced, data, lag, length)
 
 
@@ -84,13 +89,29 @@ def _compared(
     return measured, predicted * measured.any(2, keepdims=True)
 
 
-def _peak_between_samples(curve: np.ndarray) -> tuple[float, float]:
-    """Where a band-limited `curve` is highest, in samples, and its height there."""
-    fine = resample(curve, _FINER * len(curve))
-    index = int(fine.argmax())
-    before, top, after = fine.take([index - 1, index, index + 1], mode="wrap")
-    vertex = (after - before) / (2 * (2 * top - before - after) or 1)  # of a parabola through them
-    return float(index + vertex) / _FINER, top
+def _fraction(model: Model, data: ImpulseResponses) -> float:
+    """The samples by which `data` is still late: the slope of its phase against the prediction's.
+
+    Each frequency counts as little as its error is large.
+    """
+    sources = data.sources if model.sources_known else model.sources[: len(data.sources)]
+    rows, columns = map(spread, (sources, data.receivers), _PAIRS)
+    indices = np.flatnonzero(model.frequencies < data.sample_rate / 2)
+    hertz, devices = (
+        model.frequencies[indices],
+        devices_at(model, Grid(sources[rows], data.receivers[columns])),
+    )
+    measured, predicted = (
+        spectra_at(select(data, rows, columns), hertz),
+        spectra(model, devices, indices),
+    )
+    cross, radians = (
+        np.nansum(measured * predicted.conj(), (1, 2)),
+        2 * np.pi * hertz / data.sample_rate,
+    )
+    power = np.nansum(np.abs(measured) ** 2 + np.abs(predicted) ** 2, (1, 2))
+    weights = np.abs(cross) / (power - 2 * np.abs(cross)).clip(1e-6 * power + 1e-300) * radians
+    return round(-(weights @ np.angle(cross)) / (weights @ radians + 1e-300), 3)
 
 
 def _advanced(data: ImpulseResponses, lag: float, length: int) -> ImpulseResponses:

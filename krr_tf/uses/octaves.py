@@ -12,8 +12,8 @@ from krr_tf.measurements.room_acoustics import (
     Parameters,
     ends_of,
     energies_of,
-    octaves_of,
     parameters_of,
+    with_bass,
 )
 from krr_tf.model.devices import Devices
 from krr_tf.model.full_band import sound_of
@@ -36,11 +36,14 @@ def judge(
     )
     rows, columns = (x[spread(y[x], n)] for x, y, n in zip(live, devices.grid, sizes, strict=True))
     own, devices = alive[np.ix_(rows, columns)].ravel(), devices.take(rows, columns)
-    centres = octaves_of(rate)
-    centres = centres if stored else centres[centres * np.sqrt(2) <= model.frequencies[-1]]
-    if not (own.any() and len(centres)):
+    if not own.any():
         return None
     truth = select(data, rows, columns).rir[:].reshape(-1, length)[own]
+    centres = with_bass(truth, rate)
+    centres = centres[(centres > 100) | (centres > (timing_of(model).swept or [0])[0])]
+    centres = centres if stored else centres[centres * np.sqrt(2) <= model.frequencies[-1]]
+    if not len(centres):
+        return None
     sound = stored and sound_of(model, 0)
     ours = responses(model, devices, sound).reshape(len(own), -1)[own]
     starts, ends = start_samples(truth, rate), ends_of(truth, rate, centres)

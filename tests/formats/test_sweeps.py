@@ -194,6 +194,8 @@ def test_what_is_no_recording_is_refused(read, tmp_path):
         (lambda x: x[:, 2000:], "begins 0.49 s after the sweep does", False),
         (lambda x: 0 * x, "is silent", False),
         (lambda x: NOISE * [[1], [-1]], "leaves no impulse response", False),
+        (lambda x: np.delete(x, np.s_[4500:4521], 1), r"has a gap at 1\.1[23] s", False),
+        (lambda x: np.insert(x, [6100] * 16, 0, 1), r"has a gap at 1\.5[23] s", False),
         (lambda x: x[:, :7900], "ends 0.03.* cuts off the room's decay", True),
         (lambda x: x.clip(-0.15, 0.15), "is clipped", True),
     ],
@@ -207,10 +209,10 @@ def test_a_take_with_a_fault_is_named(read, changed, cause, kept):
 
 
 def test_takes_of_a_recorder_that_was_started_by_hand_are_placed_by_their_arrival(read):
-    with pytest.warns(KrrWarning, match=r"ls1\.wav has 0\.75 s more lead-in"):
-        data = read(recorded(), changed=lambda x: np.pad(x, [(0, 0), (3001, 0)]))
+    data = read(recorded(), changed=lambda x: np.pad(x, [(0, 0), (3001, 0)]))
     peaks = [np.abs(x).argmax(2) for x in (data.rir[:], ROOM.rir)]
-    assert np.abs(peaks[0] - peaks[1]).max() <= 1
+    assert np.ptp(peaks[0] - peaks[1]) <= 1
+    assert any("share no time reference" in note for note in data.notes)
 
 
 def test_memory_does_not_grow_with_the_number_of_takes(tmp_path, monkeypatch):

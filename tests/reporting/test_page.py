@@ -63,7 +63,7 @@ def test_the_page_opens_with_the_answer(visit, written, model, rooms):
 def test_the_selector_changes_the_maps(visit, written):
     page = visit(written)
     assert [name.split(",")[0] for name in shown(page, "field")] == [
-        "Field at 100 Hz",
+        "Level at 100 Hz",
         "Uncertainty at 100 Hz",
     ]
     page.click(".selector label:last-child")
@@ -105,7 +105,7 @@ def test_each_other_kernel_has_its_maps_and_weights(visit, rooms, name, tmp_path
     page = visit(krr_tf.report(model, tmp_path / "page.html"))
     parts = [part.replace("-", " ").capitalize() for part in settings.parts]
     titles = [title.split(",")[0] for title in shown(page, "field")]
-    assert titles == ["Field at 100 Hz", "Uncertainty at 100 Hz", *parts]
+    assert titles == ["Level at 100 Hz", "Uncertainty at 100 Hz", *parts]
 
 
 def test_one_source_and_a_line_array_from_the_command_line(visit, tmp_path, monkeypatch, capsys):

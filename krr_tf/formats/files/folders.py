@@ -15,9 +15,10 @@ MEMBER_SUFFIXES = (
     *SOUND_SUFFIXES,
     *TABLE_SUFFIXES,
     *HDF5_SUFFIXES,
-    *(".sofa", ".npy", ".mat", ".json"),
+    *(".frd", ".sofa", ".npy", ".mat", ".json"),
 )
 
+_EXPORT = re.compile(rb"data (measured|saved) by REW|Freq\(Hz\)|// Sample interval")
 _LITTER = re.compile(r"\.ds_store|\._.+|(eh)?thumbs\.db|desktop\.ini|\.directory|\.localized")
 
 
@@ -46,3 +47,18 @@ def folded(name: str) -> str:
 def _natural_order(path: Path) -> list[int | str]:
     parts = re.split(r"(\d+)", folded(path.name))
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+def is_text(path: Path) -> bool:
+    """Whether a measurement that a table names is no sound file."""
+    return path.suffix.lower() in (*TABLE_SUFFIXES, ".frd")
+
+
+def exports_in(folder: Path) -> list[Path]:
+    """The measurements as text, as far as their names or their headers show."""
+
+    def says_so(path: Path) -> bool:
+        with reading(path), path.open("rb") as stream:
+            return bool(_EXPORT.search(stream.read(4096).replace(b"\0", b"")))
+
+    return [x for x in files_in(folder, ".frd", ".txt") if x.suffix.lower() == ".frd" or says_so(x)]

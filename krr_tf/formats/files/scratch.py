@@ -45,6 +45,11 @@ class Scratch:
                 ) from error
         return _Stored(offset, values.shape, values.dtype)
 
+    def reader(self, responses: np.ndarray) -> Callable[[np.ndarray], Iterable[np.ndarray]]:
+        """Store `responses` [C, T]. The result gives those with some indices."""
+        stored = self.store(responses[:, None])
+        return lambda wanted: (self.row(stored, index)[0] for index in wanted)
+
     def row(self, stored: _Stored, index: int) -> np.ndarray:
         size = stored.shape[1] * stored.shape[2] * stored.dtype.itemsize
         with self._lock:

@@ -28,7 +28,7 @@ _EMPTY_OR_RULE = re.compile(r'[\s,;|"]*|[\s|+:]*[-=]{3}[-=\s|+:]*|```\w*')
 # Not comments: a heading #, a label such as #1, and a spreadsheet's #REF! or #N/A.
 _COMMENT = re.compile(r"\s*(%|#(?!#*[,;\t|]|[A-Za-z]?\d+[\s,;|]|[A-Z/0]+[!?]|N/A))")
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
-_SOUND_FILE = re.compile(r".+\.(wav|flac)", re.IGNORECASE)
+_SOUND_FILE = re.compile(r".+\.(wav|flac|frd|txt)", re.IGNORECASE)
 
 
 class _Start(NamedTuple):
@@ -40,7 +40,7 @@ class _Start(NamedTuple):
 
 def read_table(path: Path, needed: str = "x, y and z") -> Table:
     """`needed` names the headings that a message asks for."""
-    lines = list(_records(_decode(path)))
+    lines = list(_records(text_of(path)))
     start = _find_header(path, lines) or _assume_header(path, lines, needed)
     place, delimiter, columns, heading = start
     header_line = lines[place][0]
@@ -65,7 +65,7 @@ def read_table(path: Path, needed: str = "x, y and z") -> Table:
     return table
 
 
-def _decode(path: Path) -> str:
+def text_of(path: Path) -> str:
     check_file(path)
     with reading(path):
         check_limit(path, path.stat().st_size, MAX_BYTES, "bytes")

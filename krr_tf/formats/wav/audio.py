@@ -11,6 +11,7 @@ import soundfile
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_file
+from krr_tf.formats.files.folders import is_text
 from krr_tf.formats.files.guards import MAX_AT_ONCE, MAX_TOTAL, check_file, check_limit, reading
 from krr_tf.formats.wav.partial import (
     UNKNOWN_FRAMES,
@@ -53,6 +54,10 @@ def audio_header(path: Path, limit: int = MAX_AT_ONCE) -> AudioHeader:
         bits = _PCM_BITS.get(sound.subtype)
         full_scale = 1 - 2.0 ** (1 - bits) if bits else None
         return AudioHeader(frames, sound.channels, sound.samplerate, full_scale)
+
+
+def channels_in(path: Path) -> int:
+    return 1 if is_text(path) else audio_header(path).channels
 
 
 def read_samples(path: Path) -> np.ndarray:

@@ -16,19 +16,18 @@ from krr_tf.formats.recordings import Recording, averaged, pair_counts
 from krr_tf.formats.tables.cells import AXES
 from krr_tf.formats.tables.positions import ANGLES, write_table
 from krr_tf.formats.wav.audio import AudioHeader, audio_header, read_samples, write_samples
-from krr_tf.formats.wav.plan import Take, in_channel_order, with_each_channel
-from krr_tf.formats.wav.takes import plan_folder
+from krr_tf.formats.wav.plan import Plan, Take, in_channel_order, with_each_channel
 from krr_tf.measurements.records import MICROPHONE_ADVICE, ImpulseResponses, pieces
 
 
 def read_wav_folder(
-    folder: Path, microphone: str | None, lowest: bool, sweep: Path | None
+    folder: Path, plan: Plan, microphone: str | None, lowest: bool, sweep: bool
 ) -> tuple[ImpulseResponses, list[Recording]]:
-    """The data, and each file's part in it. The file `sweep` is no take.
+    """The data, and each file's part in it. They may be recordings of a `sweep`.
 
     Each channel of a `microphone` is a receiver. With `lowest`, only the first is read.
     """
-    plan = plan_folder(folder, sweep, each := CHANNELS.get(microphone or "", ()))
+    each = CHANNELS.get(microphone or "", ())
     headers = {take.path: audio_header(take.path) for take in plan.takes}
     rate = _common_rate(headers)
     first = plan.takes[0]

@@ -13,8 +13,10 @@ from krr_tf.formats.tables.positions import find_column
 from krr_tf.formats.tables.table import Table, header_error, row_error
 
 IN_NAME = {
-    "source": re.compile(r"(?<![a-z])(?:source|src|(?:loud)?speaker|spk|ls|s)[ _-]?(\d+)"),
-    "receiver": re.compile(r"(?<![a-z])(?:receiver|rec|rcv|microphone|mic|r|m)[ _-]?(\d+)"),
+    "source": re.compile(
+        r"(?<![a-z])(?:source|src|(?:loud)?speaker|sub(?:woofer)?|spk|ls|s)[ _-]?(\d+)"
+    ),
+    "receiver": re.compile(r"(?<![a-z])(?:receiver|rec|rcv|microphone|mic|seat|r|m)[ _-]?(\d+)"),
 }
 
 
@@ -37,7 +39,8 @@ def listed_files(table: Table, repeats: bool = False) -> list[Path]:
             advice = ". If that is not its spelling, save the table as UTF-8" * (not name.isascii())
             raise row_error(table, row, cause + advice)
         if path in lines and not repeats:
-            raise row_error(table, row, f"{path.name} is already listed on line {lines[path]}")
+            cause = f"{path.name} is already listed on line {lines[path]}"
+            raise row_error(table, row, f"{cause}. Only a take with --sweep can hold several")
         lines[path] = row.line
         paths.append(path)
     return paths
@@ -45,7 +48,7 @@ def listed_files(table: Table, repeats: bool = False) -> list[Path]:
 
 def _locate(folder: Path, name: str, known: dict[str, Path]) -> Path | None:
     name = name.replace("\\", "/")
-    for suffix in ("", *SOUND_SUFFIXES):
+    for suffix in ("", *SOUND_SUFFIXES, ".txt", ".frd"):
         if os.path.isfile(folder / (name + suffix)):
             return folder / (name + suffix)
         # A table from another computer may give that computer's full path.

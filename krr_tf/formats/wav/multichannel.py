@@ -13,7 +13,7 @@ from krr_tf.formats.files.guards import check_grid
 from krr_tf.formats.gathering import number_repeats
 from krr_tf.formats.tables.positions import find_column, placed_in
 from krr_tf.formats.tables.table import Table, row_error
-from krr_tf.formats.wav.audio import audio_header
+from krr_tf.formats.wav.audio import channels_in
 from krr_tf.formats.wav.labels import IN_NAME, label_columns, number_in
 from krr_tf.formats.wav.plan import Plan, Take, source_positions
 
@@ -49,7 +49,7 @@ def by_order(
 
     A row of the receivers may stand for any of `each` channels.
     """
-    channels, listed = audio_header(sounds[0]).channels, len(receivers.rows)
+    channels, listed = channels_in(sounds[0]), len(receivers.rows)
     count = len(sources.rows) if sources else 1
     usual = {listed} if len(sounds) == count else {count, count * listed}
     channels //= next((x for x in (1, *each) if channels / x in usual), 1)

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.groups import with_angles
-from krr_tf.formats.gathering import Side, gather, number_unknown, without_scatter
+from krr_tf.errors import KrrError
+from krr_tf.formats.gathering import Side, gather, number_repeats, number_unknown, without_scatter
 from krr_tf.formats.tables.positions import angles_in, find_column, placed_in, positions_in
 from krr_tf.formats.tables.table import Table, header_error, row_error
-from krr_tf.formats.wav.audio import audio_header
+from krr_tf.formats.wav.audio import channels_in
 from krr_tf.formats.wav.labels import cells_under, listed_files, number_in, rows_of
 from krr_tf.formats.wav.plan import Plan, Take, has_coordinates, source_positions
 from krr_tf.formats.wav.unread import named
@@ -30,10 +31,13 @@ def by_names(
     return Plan(starts, ends, _takes(sounds, rows, columns, None), _ONE_CHANNEL)
 
 
-def by_table(pairs: Table, sources: Table | None, receivers: Table | None) -> Plan:
-    """One row a pair. Each end has its coordinates on the row, or a label in its own table."""
-    paths = listed_files(pairs, repeats=find_column(pairs, "channel") is not None)
-    channels, notes = _channels(pairs, paths)
+def by_table(pairs: Table, sources: Table | None, receivers: Table | None, turns: bool) -> Plan:
+    """One row a pair. Each end has its coordinates on the row, or a label in its own table.
+
+    With `turns`, a channel may be listed again for each loudspeaker that plays in it.
+    """
+    paths = listed_files(pairs, turns or _has(pairs, "channel"))
+    channels, notes = _channels(pairs, paths, turns)
     # One measurement is what one file holds of one source.
     marks = [i for i, column in enumerate(pairs.columns) if column.name.startswith("source")]
     measurements: dict[object, list[int]] = {}
@@ -138,19 +142,19 @@ def _refuse_false_repeats(pairs: Table, rows: np.ndarray, columns: np.ndarray) -
                 )
 
 
-def _channels(pairs: Table, paths: list[Path]) -> tuple[np.ndarray | None, list[str]]:
+def _channels(pairs: Table, paths: list[Path], turns: bool) -> tuple[np.ndarray | None, list[str]]:
     """The channel [rows] of each row's file, counted from 0, and a note on those left out."""
     if not _has(pairs, "channel"):
         return None, []
-    held = {path: audio_header(path).channels for path in dict.fromkeys(paths)}
-    if len(held) == len(paths) and set(held.values()) == {1}:
+    held = {path: channels_in(path) for path in dict.fromkeys(paths)}
+    if (turns or len(held) == len(paths)) and set(held.values()) == {1}:
         return None, []  # the column tells which input of the recorder each mono file came from
     cells, numbers = cells_under(pairs, "channel"), []
     lines: dict[tuple[Path, int], int] = {}
     for row, path, cell in zip(pairs.rows, paths, cells, strict=True):
         if (number := number_in(cell)) is None or cell.startswith("-"):
             raise row_error(pairs, row, f"channel '{cell}' is not a number of 0 or more")
-        if (line := lines.setdefault((path, number), row.line)) != row.line:
+        if (line := lines.setdefault((path, number), row.line)) != row.line and not turns:
             cause = f"channel {number} of {path.name} is already listed on line {line}"
             raise row_error(pairs, row, cause)
         numbers.append(number)
@@ -178,10 +182,16 @@ def _channels(pairs: Table, paths: list[Path]) -> tuple[np.ndarray | None, list[
 def _takes(
     paths: list[Path], rows: np.ndarray, columns: np.ndarray, channels: np.ndarray | None
 ) -> list[Take]:
-    lines: dict[Path, list[int]] = {}
-    for index, path in enumerate(paths):
-        lines.setdefault(path, []).append(index)
+    """One for each turn in each file."""
+    lines: dict[tuple[Path, int], list[int]] = {}
+    numbers = np.zeros(len(paths), int) if channels is None else channels
+    for index, turn in enumerate(number_repeats(zip(paths, numbers, strict=True))):
+        own = lines.setdefault((paths[index], turn), [])
+        own.insert(int(np.searchsorted(numbers[own], numbers[index])), index)
+    for (path, _), own in lines.items():
+        if len(own) != len(lines[path, 0]):
+            raise KrrError(f"{path}: list the same channels for each loudspeaker that plays in it.")
     return [
         Take(path, rows[own], columns[own], None if channels is None else channels[own])
-        for path, own in lines.items()
+        for (path, _), own in lines.items()
     ]

@@ -11,8 +11,10 @@ from krr_tf.formats.files.folders import (
     OTHER_SOUNDS,
     SOUND_SUFFIXES,
     TABLE_SUFFIXES,
+    exports_in,
     files_in,
     folded,
+    is_text,
 )
 from krr_tf.formats.files.guards import reading
 from krr_tf.formats.tables.positions import find_column, numbers_in
@@ -26,21 +28,33 @@ from krr_tf.formats.wav.pairs import PAIR_HEADINGS, by_names, by_table
 from krr_tf.formats.wav.plan import Plan, has_coordinates
 
 
-def plan_folder(folder: Path, sweep: Path | None = None, each: Sequence[int] = ()) -> Plan:
-    """The file `sweep`, or a copy of it, may lie among the takes. `each` is `by_order`'s."""
+def plan_folder(
+    folder: Path, sweep: Path | None, calibration: Path | None, each: Sequence[int]
+) -> Plan:
+    """The two files, or copies of them, may lie among the takes. `each` is `by_order`'s."""
     sources, receivers = (_array_table(folder, role) for role in ("source", "receiver"))
     pairs = _table(folder, "pairs", PAIR_HEADINGS)
     tables = [table for table in (pairs, sources, receivers) if table]
-    others = unread.other_tables(folder, tables)
+    with reading(folder):
+        beside = [
+            x
+            for x in files_in(folder)
+            for y in (sweep, calibration)
+            if y and filecmp.cmp(x, y, False)
+        ]
+    texts = exports_in(folder)
+    others = [x for x in unread.other_tables(folder, tables) if x not in {*texts, *beside}]
     placed = has_coordinates(sources) or (pairs and find_column(pairs, "source x") is not None)
     if (pairs or receivers) and not placed:
         unread.refuse_overlooked_sources(folder, pairs, sources, others)
-    with reading(folder):
-        every = files_in(folder, *SOUND_SUFFIXES, *OTHER_SOUNDS)
-        every = [path for path in every if not (sweep and filecmp.cmp(path, sweep, shallow=False))]
-    sounds = [path for path in every if path.suffix.lower() in SOUND_SUFFIXES]
+    every = [
+        x for x in (*files_in(folder, *SOUND_SUFFIXES, *OTHER_SOUNDS), *texts) if x not in beside
+    ]
+    sounds = [x for x in every if x.suffix.lower() in SOUND_SUFFIXES] or [
+        x for x in every if x in texts
+    ]
     if pairs:
-        plan = by_table(pairs, sources, receivers)
+        plan = by_table(pairs, sources, receivers, bool(sweep))
     elif receivers is None:
         found = f" Not read, under another name: {unread.named(others)}." * bool(others)
         raise KrrError(
@@ -48,12 +62,14 @@ def plan_folder(folder: Path, sweep: Path | None = None, each: Sequence[int] = (
             f"channel of the sound files.{found}"
         )
     elif sources and find_column(sources, "file") is not None:
-        plan = by_source(listed_files(sources), sources, receivers)
+        plan = by_source(listed_files(sources, bool(sweep)), sources, receivers)
     elif find_column(receivers, "file") is not None:
-        plan = by_receiver(listed_files(receivers), sources, receivers)
+        plan = by_receiver(listed_files(receivers, bool(sweep)), sources, receivers)
     elif not sounds:
         advice = f" Convert {unread.named(every)} to one of those." * bool(every)
-        raise KrrError(f"{folder} has tables of positions, but no WAV or FLAC files.{advice}")
+        raise KrrError(
+            f"{folder} has tables of positions, but no WAV or FLAC files.{advice}"
+        )
     elif labels := labels_in_names(sounds):
         plan = by_names(sounds, labels, sources, receivers)
     else:
@@ -64,7 +80,7 @@ def plan_folder(folder: Path, sweep: Path | None = None, each: Sequence[int] = (
     used = {take.path for take in plan.takes}
     if unused := [path for path in every if path not in used]:
         notes.append(f"Not in a table, and so not read: {unread.named(unused)}.")
-    if others:
+    if others := [path for path in others if path not in used]:
         notes.append(f"Other tables, which are not read: {unread.named(others)}.")
     speed = _sound_speed(tables)
     if speed is None and any(c.name in ("temperature", "temp") for t in tables for c in t.columns):
@@ -101,7 +117,7 @@ def _sound_speed(tables: list[Table]) -> float | None:
 
 def _check_rate(table: Table, sound: Path) -> None:
     """A column of sample rates, in hertz or kilohertz, must agree with the files."""
-    if (column := find_column(table, "sample rate")) is None:
+    if (column := find_column(table, "sample rate")) is None or is_text(sound):
         return
     rate = audio_header(sound).rate
     spellings = {str(rate), f"{rate / 1000:g}".replace(".", "")}

@@ -10,6 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from krr_tf.measurements.decay import noise_floor
 
 _CELL, _SMOOTHING = 0.004, 0.05  # s
+ROOM_FOR_NOISE = 1.25  # times its decay, for which a response is kept so that its noise shows
 _NARROWEST = 40.0  # Hz: a narrower band rings for as long as a dry room does
 _TOGETHER = 0.025  # s: more than a loudspeaker delays one octave against another
 
@@ -89,6 +90,10 @@ def decays(
         decay = smooth[len(smooth) - max(stop - first, 1) :]
         above = decay > 2 * floor
         above[:width] = True  # the octave may still be rising
-        lengths.append(step * np.argmin(np.append(above, False)))
+        end = int(np.argmin(np.append(above, False)))
+        # After a cliff, as a noise gate leaves, the quiet is not the noise that the sound lies in.
+        earlier, last, quiet = decay.take(end + width * np.array([-3, -1, 1]), mode="clip")
+        gated = end > 4 * width and last > 30 * quiet and earlier < last**2 / quiet / 10
+        lengths.append(step * ((end - width) / ROOM_FOR_NOISE if gated else end))
         short |= above.all() and decay[-1] > max(10**-3.5 * smooth.max(), 10 * floor)
     return np.array(lengths), short

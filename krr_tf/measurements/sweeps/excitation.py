@@ -9,10 +9,10 @@ from scipy.ndimage import maximum_filter1d
 from scipy.signal import correlate, resample
 
 from krr_tf.errors import KrrError
+from krr_tf.measurements.placement import REACH
 
-REACH = 0.1  # s: sound travels 34 m in it, so the direct sounds of one take lie within it
 _STEPS = 48  # an octave, at which the smoothed spectrum is held
-_NOTCH = 1e-4  # of the smoothed power: where noise dips deeper, 1e-4 of its energy is given up
+_NOTCH = 1e-5  # of the smoothed power: where noise dips deeper, 1e-5 of its energy is given up
 
 
 class Excitation(NamedTuple):
@@ -36,22 +36,28 @@ def excitation_of(name: str, samples: np.ndarray, rate: float, wanted_rate: floa
         raise KrrError(f"{name} is a tone of {high:.0f} Hz. A sweep or a noise is needed.")
     samples = _first_playing(samples, rate)
     if rate != wanted_rate:
-        ratio = Fraction(wanted_rate / rate).limit_denominator(2**16)
-        blocks = 2 * (len(samples) // ratio.denominator + 1)  # half is padding, against wrapping
-        padded = np.pad(samples, (0, blocks * ratio.denominator - len(samples)))
-        kept = resample(padded, blocks * ratio.numerator)
-        if np.mean(kept**2) < _NOTCH * np.mean(padded**2):
+        kept = at_rate(samples, rate, wanted_rate)
+        if np.mean(kept**2) < 1e-4 * np.mean(samples**2):
             raise KrrError(f"{name} lies above the {wanted_rate / 2:g} Hz that the takes can hold.")
-        samples = kept[: int(len(samples) * ratio) + 1]
-    sounding = _sounding(samples)
-    signal = samples[sounding]
+        samples = kept
+    span = sounding(samples)
+    signal = samples[span]
     if len(signal) < 64:
         raise KrrError(f"{name} sounds for only {len(signal)} samples, so it is no sweep or noise.")
     size = 2 * next_fast_len(len(signal), real=True)
     spectrum, hertz = rfft(signal, size), rfftfreq(size, 1 / wanted_rate)
     frequencies, powers = _smoothed(hertz, np.abs(spectrum) ** 2, wanted_rate / len(signal))
     band, octave = _band(frequencies, powers), _octave(signal, spectrum, hertz)
-    return Excitation(name, signal, wanted_rate, sounding.start, band, frequencies, powers, octave)
+    return Excitation(name, signal, wanted_rate, span.start, band, frequencies, powers, octave)
+
+
+def at_rate(samples: np.ndarray, rate: float, wanted_rate: float) -> np.ndarray:
+    if rate == wanted_rate:
+        return samples
+    ratio = Fraction(wanted_rate / rate).limit_denominator(2**16)
+    blocks = 2 * (len(samples) // ratio.denominator + 1)  # half is padding, against wrapping
+    padded = np.pad(samples, (0, blocks * ratio.denominator - len(samples)))
+    return resample(padded, blocks * ratio.numerator)[: int(len(samples) * ratio) + 1]
 
 
 def inverse(played: Excitation, size: int) -> np.ndarray:
@@ -71,7 +77,7 @@ def inverse(played: Excitation, size: int) -> np.ndarray:
     return spectrum.conj() / (np.abs(spectrum) ** 2 + floor)
 
 
-def _sounding(samples: np.ndarray) -> slice:
+def sounding(samples: np.ndarray) -> slice:
     """All but a millionth of the energy at either end, which leaves out dither too."""
     energy = np.cumsum(samples**2)
     start, last = np.searchsorted(energy, energy[-1] * np.array([1e-6, 1 - 1e-6]))
@@ -80,15 +86,15 @@ def _sounding(samples: np.ndarray) -> slice:
 
 def _first_playing(samples: np.ndarray, rate: float) -> np.ndarray:
     """A file of repeats has a comb for its spectrum, and no inverse. Takes keep their repeats."""
-    sounding, shortest = _sounding(samples), round(REACH * rate) + 1
-    signal = samples[sounding]
+    span, shortest = sounding(samples), round(REACH * rate) + 1
+    signal = samples[span]
     if len(signal) <= shortest:
         return samples
     period = shortest + correlate(signal, signal)[len(signal) - 1 + shortest :].argmax()
     change, energy = np.sum((signal[period:] - signal[:-period]) ** 2), signal @ signal
     if change > 1e-3 * energy or np.sum(signal[period:] ** 2) < energy / 3:
         return samples
-    return samples[: sounding.stop - (len(signal) - 1) // period * period]
+    return samples[: span.stop - (len(signal) - 1) // period * period]
 
 
 def _smoothed(

@@ -1,0 +1,1 @@
+"""Responses as text: REW's exports, FRD files and microphones' calibrations."""
