@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 import krr_tf
 
@@ -13,6 +13,7 @@ from .printing import print_calibration, print_json
 
 
 def calibrate(
+    context: Context,
     data: options.DataPath,
     out: Annotated[
         Path,
@@ -36,16 +37,8 @@ def calibrate(
     from krr_tf.calibration.findings import describe_calibration
     from krr_tf.formats.writing import check_output
 
-    raw = options.read_selected(
-        data,
-        (sources, receivers),
-        (exclude_sources, exclude_receivers),
-        microphone=microphone,
-        pressure_channel=pressure_channel,
-        sweep=sweep,
-        mic_calibration=mic_calibration,
-    )
-    protect_inputs(out, data, raw)
+    raw = options.read_selected(data, context)
+    protect_inputs(out, data, raw, mic_calibration)
     rate, grid = getattr(raw, "sample_rate", None), (len(raw.sources), len(raw.receivers))
     check_output(out, rate is not None, overwrite, grid=grid, sample_rate=rate)
     result, calibration = calibrated(raw, sound_speed, temperature)

@@ -1,5 +1,7 @@
 """The command that compares a model with measurements."""
 
+from typer import Context
+
 import krr_tf
 
 from . import options
@@ -7,6 +9,7 @@ from .printing import print_json, print_octaves, print_table
 
 
 def evaluate(
+    context: Context,
     model: options.ModelPath,
     data: options.DataPath,
     frequencies: options.Frequencies = None,
@@ -24,15 +27,7 @@ def evaluate(
 ) -> None:
     """Measure a model's error against data that it has not seen."""
     chosen = options.numbers(frequencies, "--frequencies")
-    truth = options.read_selected(
-        data,
-        (sources, receivers),
-        (exclude_sources, exclude_receivers),
-        microphone=microphone,
-        pressure_channel=pressure_channel,
-        sweep=sweep,
-        mic_calibration=mic_calibration,
-    )
+    truth = options.read_selected(data, context)
     result = krr_tf.evaluate(
         krr_tf.load(model), truth, frequencies=chosen, band=options.band(band), device=device
     )

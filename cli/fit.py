@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Exit, Option
+from typer import Context, Exit, Option
 
 import krr_tf
 from krr_tf.settings import KERNELS
@@ -17,35 +17,20 @@ from .progress import progress_printer
 
 
 def fit(
+    context: Context,
     data: options.DataPath,
     out: Annotated[Path, Option(metavar="MODEL", help="The folder to write.")],
     kernel: Annotated[
         str, Option(metavar="K", help=f"{', '.join(KERNELS)}, or a sum such as specular+directed.")
     ] = "specular",
     frequencies: options.Frequencies = None,
-    max_frequency: Annotated[
-        float | None,
-        Option(help="In Hz. For impulse responses, by default what the arrays resolve."),
-    ] = None,
-    objective: Annotated[
-        str | None,
-        Option(metavar="loo|likelihood", help="By default likelihood for specular, or else loo."),
-    ] = None,
-    reg: Annotated[
-        float | None,
-        Option(help="Fix lambda. By default learned, but 1e-3 for the paper's kernels with loo."),
-    ] = None,
-    steps: Annotated[
-        int | None, Option(help="Train exactly this many steps, not to convergence.")
-    ] = None,
+    max_frequency: options.MaxFrequency = None,
+    objective: options.Objective = None,
+    reg: options.Reg = None,
+    steps: options.Steps = None,
     seed: options.Seed = 0,
-    direct: Annotated[
-        str,
-        Option(metavar="fitted|free-field|none", help="The direct path: fitted has a free gain."),
-    ] = "fitted",
-    calibrate: Annotated[
-        str, Option(metavar="auto|off", help="auto finds and corrects the flaws of the rig.")
-    ] = "auto",
+    direct: options.Direct = "fitted",
+    calibrate: options.Calibrate = "auto",
     alpha_update: Annotated[
         str, Option(metavar="projection|reduced-gradient", help="How alpha stays on the simplex.")
     ] = "projection",
@@ -69,28 +54,16 @@ def fit(
     latency: Annotated[
         float | None, Option(metavar="SAMPLES", help="By default found from the onsets.")
     ] = None,
-    duration: Annotated[
-        float | None, Option(metavar="SECONDS", help="Use only this much of each response.")
-    ] = None,
+    duration: options.Duration = None,
     device: options.Device = "auto",
-    workers: Annotated[int | None, Option(help="Start this many local Dask workers.")] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Use this Dask cluster.")
-    ] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     resume: Annotated[bool, Option("--resume", help="Finish a fit that was stopped.")] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Learn a model from measurements, and say how far to trust it."""
     chosen = options.numbers(frequencies, "--frequencies")
-    measurements = options.read_selected(
-        data,
-        (sources, receivers),
-        (exclude_sources, exclude_receivers),
-        microphone=microphone,
-        pressure_channel=pressure_channel,
-        sweep=sweep,
-        mic_calibration=mic_calibration,
-    )
+    measurements = options.read_selected(data, context)
     protect_inputs(out, data, measurements)
     try:
         model = krr_tf.fit(

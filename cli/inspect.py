@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Context
 
 import krr_tf
 
@@ -19,6 +19,7 @@ from .printing import (
 
 
 def inspect(
+    context: Context,
     path: Annotated[Path, Argument(metavar="DATA|MODEL")],
     json: options.Json = False,
     sound_speed: options.SoundSpeed = None,
@@ -29,13 +30,7 @@ def inspect(
     mic_calibration: options.MicCalibration = None,
 ) -> None:
     """Describe a model or measurements. Measurements are checked for common mistakes."""
-    subject = options.read_subject(
-        path,
-        microphone=microphone,
-        pressure_channel=pressure_channel,
-        sweep=sweep,
-        mic_calibration=mic_calibration,
-    )
+    subject = options.read_subject(path, context)
     summary = krr_tf.summarize(subject, sound_speed=sound_speed, temperature=temperature)
     if json:
         print_json(summary)

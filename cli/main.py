@@ -13,6 +13,7 @@ from krr_tf.system.memory import exhaustion_explained
 
 from . import (
     calibrate,
+    compare,
     demo,
     evaluate,
     fit,
@@ -61,6 +62,7 @@ for command in (
     calibrate.calibrate,
     fit.fit,
     evaluate.evaluate,
+    compare.compare,
     predict.predict,
     predict.auralize,
     predict.export,

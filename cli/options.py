@@ -4,11 +4,12 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from krr_tf.errors import KrrError
 
 _MOST = 1_000_000  # values in a range
+_READING = ("pressure_channel", "microphone", "sweep", "mic_calibration")
 _INDICES = "counted from 0, as a list, 0,2,5, or an inclusive range, 1:31:3"
 
 DataPath = Annotated[
@@ -51,6 +52,31 @@ MicCalibration = Annotated[
 Band = Annotated[
     str | None, Option(metavar="LOW:HIGH", help="Every frequency in this band, in Hz.")
 ]
+MaxFrequency = Annotated[
+    float | None,
+    Option(help="In Hz. For impulse responses, by default what the arrays resolve."),
+]
+Objective = Annotated[
+    str | None,
+    Option(metavar="loo|likelihood", help="By default likelihood for specular, or else loo."),
+]
+Reg = Annotated[
+    float | None,
+    Option(help="Fix lambda. By default learned, but 1e-3 for the paper's kernels with loo."),
+]
+Steps = Annotated[int | None, Option(help="Train exactly this many steps, not to convergence.")]
+Direct = Annotated[
+    str,
+    Option(metavar="fitted|free-field|none", help="The direct path: fitted has a free gain."),
+]
+Calibrate = Annotated[
+    str, Option(metavar="auto|off", help="auto finds and corrects the flaws of the rig.")
+]
+Duration = Annotated[
+    float | None, Option(metavar="SECONDS", help="Use only this much of each response.")
+]
+Workers = Annotated[int | None, Option(help="Start this many local Dask workers.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -93,38 +119,38 @@ def band(text: str | None) -> tuple[float, float] | None:
     return low, high
 
 
-def read_subject(path: Path, **reading: Any) -> Any:
-    """The model or the measurements at `path`. `reading` are the options of `read_data`."""
+def read_subject(path: Path, context: Context) -> Any:
+    """The model or the measurements at `path`, by the command's options for `read_data`."""
     import krr_tf
     from krr_tf.model.folder import is_model_folder
 
     if not is_model_folder(path):
-        return krr_tf.read_data(path, **reading)
-    for name in filter(reading.get, ("sweep", "microphone", "mic_calibration")):
+        return _read(path, context)
+    for name in filter(context.params.get, _READING[1:]):
         raise KrrError(
             f"{path} is a fitted model, not recordings. Leave out --{name.replace('_', '-')}."
         )
     return krr_tf.load(path)
 
 
-def read_selected(
-    path: Path,
-    keep: tuple[str | None, ...],
-    drop: tuple[str | None, ...],
-    **reading: Any,
-) -> Any:
-    """The data, with the sources and receivers in `keep` that are not in `drop`."""
+def read_selected(path: Path, context: Context) -> Any:
+    """The measurements, with the sources and receivers that the command's options keep."""
     import krr_tf
 
-    data, chosen = krr_tf.read_data(path, **reading), []
-    if not any(x is not None for x in keep + drop):
-        return data
-    for name, kept, dropped in zip(("sources", "receivers"), keep, drop, strict=True):
-        count = len(getattr(data, name))
-        left_out = set(_indices(dropped, f"--exclude-{name}", count, path) or [])
-        candidates = _indices(kept, f"--{name}", count, path) or range(count)
-        chosen.append([index for index in candidates if index not in left_out])
-    return krr_tf.select(data, *chosen)
+    data, chosen, given = _read(path, context), {}, context.params
+    for name in ("sources", "receivers"):
+        count, kept, dropped = len(getattr(data, name)), given[name], given[f"exclude_{name}"]
+        if kept is not None or dropped is not None:
+            left_out = set(_indices(dropped, f"--exclude-{name}", count, path) or [])
+            candidates = _indices(kept, f"--{name}", count, path) or range(count)
+            chosen[name] = [index for index in candidates if index not in left_out]
+    return krr_tf.select(data, **chosen) if chosen else data
+
+
+def _read(path: Path, context: Context) -> Any:
+    import krr_tf
+
+    return krr_tf.read_data(path, **{name: context.params[name] for name in _READING})
 
 
 def _indices(text: str | None, option: str, count: int, path: Path) -> list[int] | None:

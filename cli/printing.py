@@ -1,6 +1,5 @@
 """Results as text, on standard output."""
 
-import json
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,15 +18,9 @@ _ZONES = 4  # that get a column each
 
 
 def print_json(values: dict[str, Any]) -> None:
-    def plain(value: Any) -> Any:
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, dict):
-            return {name: plain(item) for name, item in value.items()}
-        if isinstance(value, list):
-            return [plain(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
+    from krr_tf.formats.json_text import json_text
 
-    print(json.dumps(plain(values)))
+    print(json_text(values))
 
 
 def print_table(frequencies: Column, columns: Mapping[str, Column]) -> None:

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 import krr_tf
 
@@ -13,6 +13,7 @@ from .outputs import protect_inputs
 
 
 def report(
+    context: Context,
     model: options.ModelPath,
     out: Annotated[Path, Option(metavar="FILE.html", help="One page that needs no network.")],
     test: Annotated[
@@ -38,19 +39,7 @@ def report(
         raise krr_tf.KrrError(f"{option} is for recordings to test on. Give them with --test.")
     if test is None and (microphone or pressure_channel or any(x is not None for x in keep + drop)):
         raise krr_tf.KrrError("Sources and receivers are selected from test data. Give --test.")
-    truth = (
-        None
-        if test is None
-        else options.read_selected(
-            test,
-            keep,
-            drop,
-            microphone=microphone,
-            pressure_channel=pressure_channel,
-            sweep=sweep,
-            mic_calibration=mic_calibration,
-        )
-    )
+    truth = None if test is None else options.read_selected(test, context)
     protect_inputs(out, model, test, truth)
     check_file_output(out, overwrite)
     fitted = krr_tf.load(model)

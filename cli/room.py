@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import krr_tf
 
@@ -13,6 +13,7 @@ from .printing import print_parameters
 
 
 def parameters(
+    context: Context,
     model: Annotated[
         Path, Argument(metavar="MODEL|DATA", help="A fitted model, or impulse responses.")
     ],
@@ -32,15 +33,9 @@ def parameters(
 ) -> None:
     """Give level, C50, C80, DRR, EDT and T20 by octave, and the STI, for each pair."""
     if out:
-        protect_inputs(out, model, sources, receivers, sweep)
+        protect_inputs(out, model, sources, receivers, sweep, mic_calibration)
     places = (None if x is None else krr_tf.read_positions(x) for x in (sources, receivers))
-    subject = options.read_subject(
-        model,
-        microphone=microphone,
-        pressure_channel=pressure_channel,
-        sweep=sweep,
-        mic_calibration=mic_calibration,
-    )
+    subject = options.read_subject(model, context)
     found = krr_tf.parameters(subject, *places, out=out, overwrite=overwrite, device=device)
     if out:
         print("Wrote {}: {} x {} pairs in {} octaves.".format(out, *found.level_db.shape))

@@ -1,7 +1,8 @@
 """Predict a room's response between any source and any receiver from a few dozen of each.
 
-The public interface is `krr_tf.plots` and the names in `__init__.pyi`, where type checkers read
-them too. They load on first use, so that importing the package does not import TensorFlow.
+The public interface is `krr_tf.plots`, `krr_tf.kernels` and the names in `__init__.pyi`, where type
+checkers read them too. They load on first use, so that importing the package does not import
+TensorFlow.
 """
 
 import lazy_loader

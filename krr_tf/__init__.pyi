@@ -1,6 +1,8 @@
 from .calibration.calibrated import calibrate as calibrate
 from .errors import KrrError as KrrError
 from .errors import KrrWarning as KrrWarning
+from .fitting.comparing import Comparison as Comparison
+from .fitting.comparing import compare as compare
 from .fitting.run import fit as fit
 from .formats.reading import read_data as read_data
 from .formats.tables.positions import read_positions as read_positions
@@ -24,6 +26,7 @@ from .uses.evaluation import evaluate as evaluate
 from .uses.parameters import RoomParameters as RoomParameters
 from .uses.parameters import parameters as parameters
 from .uses.placing import Placement as Placement
+from .uses.serving import as_function as as_function
 from .uses.serving import export as export
 from .uses.suggestion import suggest as suggest
 

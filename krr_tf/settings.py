@@ -24,11 +24,18 @@ class Settings(NamedTuple):
     calibrate: str  # "auto" or "off"
     thorough: bool = False  # whether gradient steps go on until they gain next to nothing
     walls: tuple[float, ...] | None = None  # m: X0, X1, Y0, Y1, Z0, Z1
+    own: tuple[Any, ...] = ()  # the user's kernels as they start, each named by its type
 
     @property
     def parts(self) -> list[str]:
         """The kernels that are summed."""
-        return self.kernel.replace("adaptive", "directed+residual").split("+")
+        whole = {"adaptive": ["directed", "residual"]}
+        return [part for name in self.kernel.split("+") for part in whole.get(name, [name])]
+
+    @property
+    def as_json(self) -> dict[str, Any]:
+        plain = {name: x for name, x in self._asdict().items() if name != "own"}
+        return plain | {"walls": self.walls and list(self.walls)}
 
 
 def settle(
@@ -41,11 +48,12 @@ def settle(
     bands: int | None = None,
     seed: int = 0,
     calibrate: str = "auto",
+    own: tuple[Any, ...] = (),
 ) -> Settings:
     """Check the choices, and fill in the defaults that depend on the kernel."""
     for part in kernel.split("+"):
-        check_choice("kernel", part, KERNELS)
-    specular = "specular" in kernel
+        check_choice("kernel", part, [*KERNELS, *(type(x).__name__ for x in own)])
+    specular = "specular" in kernel.split("+")
     objective = objective or ("likelihood" if specular else "loo")
     check_choice("objective", objective, ("loo", "likelihood"))
     check_choice("direct", direct, ("fitted", "free-field", "none"))
@@ -63,7 +71,7 @@ def settle(
             raise KrrError(f"--{name} must be a whole number, {least} or more, not {value}.")
     steps, bands = (None if x is None else int(x) for x in (steps, bands))
     settings = Settings(
-        kernel, objective, reg, steps, direct, alpha_update, bands, int(seed), calibrate
+        kernel, objective, reg, steps, direct, alpha_update, bands, int(seed), calibrate, own=own
     )
     if len(set(settings.parts)) < len(settings.parts):
         raise KrrError(f"--kernel {kernel} holds one kernel twice; adaptive is directed+residual.")

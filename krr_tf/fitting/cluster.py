@@ -87,8 +87,11 @@ def _unpacker(version: str) -> Callable[[bytes], bytes | str]:
 
             if found == version:
                 task = pickle.loads(packed)
-        except ImportError as error:
-            return f"A worker cannot import krr-tf ({error}). Install it on every worker."
+        except (ImportError, AttributeError) as error:
+            return (
+                f"A worker cannot import krr-tf or your kernel ({error}). Install it on every "
+                "worker, and keep a kernel of your own in a module, not in the running script."
+            )
         if found != version:
             return f"A worker has krr-tf {found}, and this is {version}. Install the same on all."
         return pickle.dumps(task())

@@ -102,7 +102,7 @@ def learn_band(
 ) -> Band:
     """The kernel for wavenumbers up to `top`, and the variances of its field and noise."""
     rng, learn_reg = np.random.default_rng(settings.seed), settings.reg is None
-    kernel = initial_kernel(settings.parts, site.grid, top, rng, room and room.kernel)
+    kernel = initial_kernel(settings.parts, site.grid, top, rng, room and room.kernel, settings.own)
     reg = settings.reg or (room.reg if room else _FIRST_REG)
     band, show = _untrained(resampled(kernel, examples.grid, top), reg), partial(_show, watch)
     likeliest_reg = learn_reg and settings.objective == "likelihood"

@@ -10,7 +10,7 @@ import numpy as np
 
 from krr_tf.errors import KrrError
 from krr_tf.fitting.learning import Step
-from krr_tf.model.record import Band, Early
+from krr_tf.model.record import Band, Early, Place
 from krr_tf.runtime import tf
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ _ABOUT = {
     "loo": "Mean squared leave-one-out error over the power of the fitted values.",
     "likelihood": "Negative log marginal likelihood of a pair, less a constant.",
 }
+_LEFT_OUT = "NMSE of the kernel that is kept, at whole positions that are left out."
 
 
 def band_name(frequencies: np.ndarray) -> str:
@@ -65,16 +66,18 @@ class Logs:
         self.end(EARLY)
 
     def end(self, run: str, learned: Any = None) -> None:
-        """With a picture of each part of the weight, if it has `learned` a band's kernel."""
+        """With its weights' pictures and left-out errors, if it has `learned` a band's kernel."""
         if self._folder is not None and isinstance(learned, Band) and len(learned.losses):
             from krr_tf.plots.weights import weight_panels
 
             title = " to ".join(f"{float(x):g}" for x in run.removesuffix("Hz").split("-")) + " Hz"
             pictures = list(_pictures(weight_panels(learned.kernel, title)))
+            kept = int(learned.losses.argmin())
             with self._writing(self._folder, run):
                 for number, picture in enumerate(pictures, 1):
-                    tag = f"3_directional_weights/part_{number}"
-                    tf.summary.image(tag, picture, int(learned.losses.argmin()))
+                    tf.summary.image(f"3_directional_weights/part_{number}", picture, kept)
+                for name, error in _left_out_db(learned).items():
+                    tf.summary.scalar(f"1_training/left_out_{name}_db", error, kept, _LEFT_OUT)
         if run in self._writers:
             with suppress(tf.errors.OpError):  # all was flushed, or its failure was raised
                 self._writers.pop(run).close()
@@ -94,6 +97,13 @@ class Logs:
         except tf.errors.OpError as error:
             reason = error.message.splitlines()[0]
             raise KrrError(f"Cannot write {folder / run}: {reason}") from error
+
+
+def _left_out_db(band: Band) -> dict[str, float]:
+    if not band.validations:
+        return {}
+    errors = np.mean([x.seen / (x.power or np.nan) for x in band.validations], 0)
+    return {x.name.lower(): 10 * np.log10(errors[x]) for x in Place if errors[x] > 0}
 
 
 def _pictures(panels: list["Panel"]) -> Iterator[np.ndarray]:

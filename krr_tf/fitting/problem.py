@@ -162,8 +162,8 @@ def _places(
 def identity_of(problem: Problem, settings: Settings) -> dict[str, Any]:
     """All that decides the result, by the name that a user knows it by."""
     return {
-        **{f"--{name.replace('_', '-')}": value for name, value in settings._asdict().items()},
-        "--walls": settings.walls and list(settings.walls),  # as JSON gives it back
+        **{f"--{name.replace('_', '-')}": value for name, value in settings.as_json.items()},
+        **({"the kernel's values": repr(settings.own)} if settings.own else {}),
         "--frequencies": hashlib.sha256(problem.frequencies.tobytes()).hexdigest(),
         "--sound-speed": problem.site.sound_speed,
         "--latency": round(problem.site.latency, 12),

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,7 @@ from krr_tf.fitting.stages import Progress
 from krr_tf.fitting.walls import check_walls, walls_hint, walls_warnings
 from krr_tf.fitting.workers import Executor
 from krr_tf.kernels.catalog import specular_of
+from krr_tf.kernels.own import split_kernel
 from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.microphones import is_plain
 from krr_tf.measurements.records import Data, ImpulseResponses
@@ -44,7 +46,7 @@ import_tensorflow()  # now, since that holds back what any thread prints
 def fit(
     data: Data,
     *,
-    kernel: str = "specular",
+    kernel: Any = "specular",
     frequencies: ArrayLike | None = None,
     max_frequency: float | None = None,
     objective: str | None = None,
@@ -74,7 +76,8 @@ def fit(
     seconds; `walls` is [3, 2], or text as on the command line. With `out`, results are stored in
     that folder as they come, with TensorBoard logs, and `resume` continues from them. `progress` is
     called with a stage, the work done, and the stage's total. Doubts about the data are
-    `KrrWarning`s, and mistakes `KrrError`s.
+    `KrrWarning`s, and mistakes `KrrError`s. `kernel` may also be a record of your own, or a list of
+    such and of names, which are summed.
 
     Learn a simulated room at 300 Hz, from 16 sources and 16 receivers. At other positions, the
     error is more than 15 dB below the sound:
@@ -85,7 +88,10 @@ def fit(
     >>> krr_tf.evaluate(model, test).pooled_nmse_db < -15
     True
     """
-    settings = settle(kernel, objective, reg, steps, direct, alpha_update, bands, seed, calibrate)
+    name, own = split_kernel(kernel)
+    settings = settle(
+        name, objective, reg, steps, direct, alpha_update, bands, seed, calibrate, own
+    )
     settings = settings._replace(walls=box_of(walls))
     check_walls(settings, data)
     check_machines(device, workers, scheduler)
@@ -159,7 +165,7 @@ def run_fit(
         # Learn, keep what the judge finds better, and solve.
         threads = threads_for(size, settings, plan)
         stack.enter_context(machine.blas_threads(machine.cores() // threads))
-        with _cluster(workers, scheduler, worker_bytes) as cluster, side_by_side(1) as each:
+        with executor_for(workers, scheduler, worker_bytes) as cluster, side_by_side(1) as each:
             whole = partial(full_band_of, request.data, data, plain, calibration)
             analysed = each(whole, [diagnosis.measured])  # the rest of the audio band, meanwhile
             job = stages.Job(problem, settings, plan, device, journal, cluster, threads, tell)
@@ -184,7 +190,7 @@ def run_fit(
     return model
 
 
-def _cluster(
+def executor_for(
     workers: int | None, scheduler: str | None, worker_bytes: float
 ) -> AbstractContextManager[Executor | None]:
     if workers is None and scheduler is None:

@@ -4,15 +4,21 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from krr_tf.formats.gathering import places
-from krr_tf.formats.wav.plan import Take
 from krr_tf.measurements.lags import advanced
 from krr_tf.measurements.placement import Arrivals, Timed
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses
+
+
+class Channels(Protocol):
+    @property
+    def rows(self) -> np.ndarray: ...
+    @property
+    def columns(self) -> np.ndarray: ...
 
 
 class Recording(NamedTuple):
@@ -35,15 +41,11 @@ def by_source(data: ImpulseResponses) -> list[Recording]:
     return list(map(take, range(len(data.sources))))
 
 
-def timed(
-    data: Data, take: Recording | Take, origin: float, arrivals: Arrivals, rate: float
-) -> Timed:
+def timed(data: Data, take: Channels, origin: float, arrivals: Arrivals, rate: float) -> Timed:
     """`take`, whose first sample is at the time `origin` of its own recorder."""
     paths = data.sources[take.rows] - data.receivers[take.columns]
     flights = np.linalg.norm(paths, axis=1) / (data.sound_speed or 343) * rate
-    return Timed(
-        origin, arrivals, flights * data.sources_known, (take.rows[0], take.columns[0]), take[0]
-    )
+    return Timed(origin, arrivals, flights * data.sources_known, (take.rows[0], take.columns[0]))
 
 
 def moved(take: Recording, origin: float, length: int) -> Recording:
@@ -53,7 +55,7 @@ def moved(take: Recording, origin: float, length: int) -> Recording:
     )
 
 
-def pair_counts(takes: Sequence[Recording | Take], grid: tuple[int, ...]) -> np.ndarray:
+def pair_counts(takes: Sequence[Channels], grid: tuple[int, ...]) -> np.ndarray:
     """How often [L, M] each pair was recorded."""
     counts = np.zeros(grid, dtype=np.int32)
     for take in takes:

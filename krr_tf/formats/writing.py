@@ -1,8 +1,6 @@
 """Write data in the format that the output's name asks for, whole or not at all."""
 
 import os
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,10 @@ from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.npz import write_npz
 from krr_tf.formats.files.atomic import (
     atomic_file,
-    atomic_folder,
     check_file_output,
-    refuse_existing,
     writing,
 )
-from krr_tf.formats.files.ownership import refuse_inputs, refuse_unsigned, sign
+from krr_tf.formats.files.ownership import check_folder_output, refuse_inputs, replacing_folder
 from krr_tf.measurements.records import (
     Data,
     ImpulseResponses,
@@ -85,7 +81,7 @@ def write_data(
         if not isinstance(data, TransferFunctions) and suffix == ".wav":
             _write_wav(scratch, data)
         elif isinstance(data, TransferFunctions) and suffix == ".frd":
-            from krr_tf.formats.wav.per_pair import write_pair
+            from krr_tf.formats.per_pair import write_pair
 
             write_pair(scratch, data)
         elif suffix == ".sofa":
@@ -162,14 +158,7 @@ def _check_wav(path: Path, grid: tuple[int, int], sample_rate: float, channels: 
 
 
 def _check_place(path: Path, overwrite: bool) -> None:
-    if path.suffix:
-        check_file_output(path, overwrite)
-    elif path.resolve().exists() and not path.resolve().is_dir():
-        raise KrrError(f"{path} is a file, where the name of a folder is needed.")
-    else:
-        # First, so that --overwrite is not offered for a folder that it would not replace.
-        refuse_unsigned(path)
-        refuse_existing(path, overwrite)
+    (check_file_output if path.suffix else check_folder_output)(path, overwrite)
     parent = next(folder for folder in path.absolute().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
         raise KrrError(f"Cannot write {path}: {parent} is not a folder that may be written to.")
@@ -186,26 +175,13 @@ def _write_wav(path: Path, data: ImpulseResponses | SpatialResponses) -> None:
 
 
 def _write_folder(path: Path, data: Data | SpatialResponses, format: str | None) -> None:
+    from krr_tf.formats.per_pair import write_frd, write_listeners, write_mono
     from krr_tf.formats.wav.folder import write_wav_folder
-    from krr_tf.formats.wav.per_pair import write_frd, write_listeners, write_mono
 
-    path = path.resolve()
-    earlier = path.with_name(f".replaced-{uuid.uuid4().hex[:12]}")
-    try:
-        with atomic_folder(path) as scratch:
-            if isinstance(data, SpatialResponses):
-                write_listeners(scratch, data)
-            elif isinstance(data, TransferFunctions):
-                write_frd(scratch, data)
-            elif format == "mono-wav":
-                write_mono(scratch, data)
-            else:
-                write_wav_folder(scratch, data)
-            sign(scratch, [file.name for file in scratch.iterdir()])
-            if path.exists():
-                refuse_unsigned(path)  # a file may have been added meanwhile
-                path.rename(earlier)
-    finally:
-        if earlier.exists() and not path.exists():
-            earlier.rename(path)
-    shutil.rmtree(earlier, ignore_errors=True)
+    with replacing_folder(path) as scratch:
+        if isinstance(data, SpatialResponses):
+            write_listeners(scratch, data)
+        elif isinstance(data, TransferFunctions):
+            write_frd(scratch, data)
+        else:
+            (write_mono if format == "mono-wav" else write_wav_folder)(scratch, data)

@@ -35,10 +35,12 @@ def initial_kernel(
     wavenumber: float,
     rng: np.random.Generator,
     specular: Kernel | None = None,
+    own: tuple[Kernel, ...] = (),
 ) -> Kernel:
     """The sum of the named kernels, for frequencies up to `wavenumber`.
 
-    `specular` is that part as `specular_kernel` gives it, if it has been learned already.
+    `specular` is that part as `specular_kernel` gives it, if it has been learned already. The
+    user's `own` go by the names of their types.
     """
     line = line_between(grid)
     phase_span = 2 * wavenumber * max(map(radius, grid))
@@ -50,7 +52,8 @@ def initial_kernel(
         "directed": lambda: initial_directed(line),
         "residual": lambda: initial_residual(phase_span, 1.0 if len(parts) == 1 else 0.2, rng),
     }
-    others = tuple(builders[name]() for name in parts if name != "specular")
+    given = {type(x).__name__: x for x in own}
+    others = tuple(given[x] if x in given else builders[x]() for x in parts if x != "specular")
     if "specular" not in parts:
         return others[0] if len(others) == 1 else Sum(others)
     base = specular_kernel(grid, wavenumber) if specular is None else specular

@@ -49,7 +49,7 @@ class Timed(NamedTuple):
     arrivals: Arrivals  # since that sample
     flights: np.ndarray  # [C], the time that their distances take
     pair: tuple[int, int]  # the source and the receiver of the first
-    axis: Hashable  # takes with the same one were recorded in one go
+    axis: Hashable = None  # takes with the same one were recorded in one go
     chirp: float | None = None  # when the reference arrived at the first channel, on that axis
     floating: bool = False  # it is known to share its axis with no other
 

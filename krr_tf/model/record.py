@@ -10,6 +10,7 @@ from krr_tf.acoustics.geometry import Grid, PairIndices
 from krr_tf.acoustics.polar import Polars, Rig
 from krr_tf.calibration.record import Calibration
 from krr_tf.fullband.record import FullBand
+from krr_tf.kernels.walls import Walls
 from krr_tf.measurements.frames import Subband, padded_bins, subbands_at
 from krr_tf.measurements.frequencies import describe_frequencies
 from krr_tf.posterior.folds import Place
@@ -205,7 +206,7 @@ class Model(_Stored):
     @property
     def walls(self) -> np.ndarray | None:
         """[3, 2], m: where the measurements put those of `settings`, if any band uses them."""
-        return next((x.kernel.box for x in self.bands if hasattr(x.kernel, "box")), None)
+        return next((x.kernel.box for x in self.bands if isinstance(x.kernel, Walls)), None)
 
     def nearest_subbands(self) -> np.ndarray:
         """The subband [F] that each frequency has the largest share in."""

@@ -33,6 +33,7 @@ from krr_tf.fullband.record import (
     Sample,
 )
 from krr_tf.kernels.catalog import RECORDS
+from krr_tf.kernels.own import is_own, own_record
 from krr_tf.model.folder import ARRAYS, MANIFEST, UNFINISHED, locked, refuse_foreign
 from krr_tf.model.migration import migrated
 from krr_tf.model.record import (
@@ -138,7 +139,8 @@ def write_record(path: Path, record: Any) -> None:
             return {"array": name, "start": start, "shape": value.shape, **scaled}
         if hasattr(value, "_asdict"):
             fields = {name: encode(item) for name, item in value._asdict().items()}
-            return {"record": type(value).__name__, "fields": fields}
+            own = {"module": type(value).__module__} if is_own(type(value)) else {}
+            return {"record": type(value).__name__, "fields": fields, **own}
         if isinstance(value, tuple):
             return [encode(item) for item in value]
         return {"complex": [value.real, value.imag]} if isinstance(value, complex) else value
@@ -150,7 +152,7 @@ def write_record(path: Path, record: Any) -> None:
 
 
 def read_record(path: Path, others: tuple[type, ...] = ()) -> Any:
-    """The inverse of `write_record`. Only a model's records and `others` can be built."""
+    """The inverse of `write_record`. It builds only our records, `others` and imported kernels."""
     known = {record.__name__: record for record in (*_RECORDS, *others)}
 
     def decode(value: Any) -> Any:
@@ -167,7 +169,18 @@ def read_record(path: Path, others: tuple[type, ...] = ()) -> Any:
         if "complex" in value:
             return complex(*value["complex"])
         fields = {key: decode(x) for key, x in value["fields"].items()}
-        return migrated(known, value["record"], fields)
+        if "module" not in value:
+            return migrated(known, value["record"], fields)
+        if not (record := own_record(value["record"], value["module"], list(fields))):
+            where = (
+                "the script that fitted it" if value["module"] == "__main__" else value["module"]
+            )
+            raise KrrError(
+                f"{path} holds the kernel {value['record']}({', '.join(fields)}), which {where} "
+                "defines. Import that before loading it: a model never runs code. Its export "
+                "needs no import."
+            )
+        return record(**fields)
 
     try:
         with path.open("rb") as stream:

@@ -103,8 +103,7 @@ def _of_model(model: Model) -> dict[str, Any]:
     result = {
         "kind": "model",
         "kernel": model.settings.kernel,
-        "settings": model.settings._asdict()
-        | {"walls": model.settings.walls and list(model.settings.walls)},
+        "settings": model.settings.as_json,
         "data": model.origin,
         **_regions(model),
         "sound_speed": model.sound_speed,

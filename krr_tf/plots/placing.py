@@ -83,7 +83,9 @@ def _plan(found: Placement, axes: Axes) -> None:
     places, size = np.array([*best])[:, :2].T, np.clip(9000 / len(best), 14, 110)
     edges = ["black" if x["like_best"] else "none" for x in best.values()]
     colors = [x["variation_db"] for x in best.values()]
-    dots = axes.scatter(places[0], places[1], s=size, c=colors, cmap="viridis_r", edgecolors=edges, linewidths=0.8)
+    dots = axes.scatter(
+        places[0], places[1], s=size, c=colors, cmap="viridis_r", edgecolors=edges, linewidths=0.8
+    )
     axes.plot(
         [], [], "o", color="black", markerfacecolor="none", label="As good, as far as is known"
     )

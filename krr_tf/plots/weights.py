@@ -41,7 +41,7 @@ def weight_panels(kernel: Kernel, title: str) -> list[Panel]:
     panels: list[Panel] = []
     for name, view in weight_views(kernel, directions.reshape(-1, 3)).items():
         levels = 10 * np.log10(view.clip(1e-12)).reshape(directions.shape[:2])
-        heading = f"{name.capitalize()}, {title}"
+        heading = f"{name[:1].upper()}{name[1:]}, {title}"
         panels.append(partial(sphere_map, levels, _RANGE_DB, heading, "Weight (dB re uniform)"))
     return panels
 

@@ -20,7 +20,7 @@ from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunction
 from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
 from krr_tf.measurements.tones import without_tones
 from krr_tf.model.deviation import expected_on_grid
-from krr_tf.model.devices import aimed_along, devices_at, unlikeness
+from krr_tf.model.devices import Devices, aimed_along, devices_at, unlikeness
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.prediction import checked_grid
 from krr_tf.model.record import Model, Place
@@ -133,12 +133,50 @@ def evaluate(
     if frequencies is None and len(indices) < len(model.frequencies):
         absent = describe_frequencies(np.delete(model.frequencies, indices))
         warnings.warn(f"{data.origin} lacks {absent}, which is left out.", KrrWarning, stacklevel=2)
+    repeat_doubts(model)
+    (errors, powers, plain), data, devices, alive = _compared(model, data, indices, device)
+    kept = ~np.isnan(plain)
+    nmse, nearest = 10 * np.log10([errors, plain] / np.where(powers > 0, powers, np.nan) + 1e-30)
+    result = Evaluation(
+        frequencies=model.frequencies[indices],
+        nmse_db=nmse,
+        expected_nmse_db=expected_on(model, data, device)[indices],
+        mean_nmse_db=float(np.nanmean(nmse)),
+        pooled_nmse_db=float(10 * np.log10(errors.sum() / powers.sum() + 1e-30)),
+    )
+    result.nearest_nmse_db = nearest
+    if powers[kept].any():
+        result.nearest_pooled_nmse_db = float(
+            10 * np.log10(plain[kept].sum() / powers[kept].sum() + 1e-30)
+        )
+    whole = frequencies is None and model.bins is not None and model.timing
+    whole = is_plain(data := pressure_of(data)) and whole
+    if whole and isinstance(data, ImpulseResponses) and data.sample_rate == whole.sample_rate:
+        with on_device(device):
+            result.octaves = judge(model, data, devices, alive)
+    return result
+
+
+def squared_errors(model: Model, data: Data, device: str) -> np.ndarray:
+    """The sums of `_compared` at all its frequencies, for another part of its own data set."""
+    data = as_on_rig(model, data)
+    if isinstance(data, ImpulseResponses) and model.timing:
+        data = truncated(data, model.timing.length / model.timing.sample_rate)
+    return _compared(model, data, np.arange(len(model.frequencies)), device)[0]
+
+
+def _compared(
+    model: Model, data: Data, indices: np.ndarray, device: str
+) -> tuple[np.ndarray, Data, Devices, np.ndarray]:
+    """Sums [3, F] of the squared errors, of the powers, and of the nearest measurement's errors.
+
+    Also the data as it was compared, its devices, and the pairs [L, M] that hold sound.
+    """
     if not model.sources_known:  # the placeholders depend on the receivers that were read
         if len(data.sources) != len(model.sources):
             raise KrrError(f"{data.origin} must hold the model's {len(model.sources)} sources.")
         data = replace(data, sources=model.sources, sources_known=True)
 
-    repeat_doubts(model)
     devices = devices_at(model, checked_grid(model, data.sources, data.receivers))
     devices, heard = aimed_along(model, devices, axes_in(data)), heard_in(model, data)
     diagnosis = diagnose(data, model.sound_speed)
@@ -155,25 +193,4 @@ def evaluate(
     if not powers.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
     kept = np.isin(indices, model.kept.indices) & (each == 1)  # a model keeps one channel
-    ratios = np.array([errors, np.where(kept, plain, np.nan)]) / np.where(
-        powers > 0, powers, np.nan
-    )
-    nmse, nearest = 10 * np.log10(ratios + 1e-30)
-    result = Evaluation(
-        frequencies=model.frequencies[indices],
-        nmse_db=nmse,
-        expected_nmse_db=expected_on(model, data, device)[indices],
-        mean_nmse_db=float(np.nanmean(nmse)),
-        pooled_nmse_db=float(10 * np.log10(errors.sum() / powers.sum() + 1e-30)),
-    )
-    result.nearest_nmse_db = nearest
-    if powers[kept].any():
-        result.nearest_pooled_nmse_db = float(
-            10 * np.log10(plain.sum() / powers[kept].sum() + 1e-30)
-        )
-    whole = frequencies is None and model.bins is not None and model.timing
-    whole = is_plain(data := pressure_of(data)) and whole
-    if whole and isinstance(data, ImpulseResponses) and data.sample_rate == whole.sample_rate:
-        with on_device(device):
-            result.octaves = judge(model, data, devices, alive)
-    return result
+    return np.array([errors, powers, np.where(kept, plain, np.nan)]), data, devices, alive

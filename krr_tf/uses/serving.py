@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from krr_tf.acoustics.free_field import COINCIDENT
+from krr_tf.acoustics.free_field import COINCIDENT, wavenumber_of
 from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.atomic import atomic_folder, writing
@@ -32,6 +32,7 @@ from krr_tf.model.runs import (
 from krr_tf.model.summary import summarize
 from krr_tf.runtime import Tensor, in_steps, is_data, merged, on_device, tf
 from krr_tf.spatial.listener import MICROPHONE, Listener
+from krr_tf.uses.gradients import Predictor, differentiable
 from krr_tf.uses.warm_up import write_warm_up
 
 _USUAL = 16  # pairs in a request, for which the quicker way to the field is chosen
@@ -71,10 +72,9 @@ def export(model: Model, path: str | PathLike[str], *, ambisonics: int | None = 
     repeat_doubts(model)
     version = _next_version(Path(path))
     with on_device("cpu"), atomic_folder(version) as scratch:
-        module, signatures = _module(model, listener)
-        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+        module, signatures, _ = _module(model, listener)
         try:
-            tf.saved_model.save(module, str(scratch), signatures, options)
+            tf.saved_model.save(module, str(scratch), signatures)
         except tf.errors.OpError as error:
             raise KrrError(f"Cannot write {version}: {error.message.splitlines()[0]}") from error
         (scratch / "assets.extra").mkdir()
@@ -82,6 +82,28 @@ def export(model: Model, path: str | PathLike[str], *, ambisonics: int | None = 
         source, receiver = model.grid.take(*([x] for x in model.kept.pair))
         write_warm_up(scratch, signatures, {"source": source, "receiver": receiver})
     return version
+
+
+def as_function(model: Model) -> Predictor:
+    """A `tf.function` from `source` and `receiver`, float64 [n, 3], to complex [n, F].
+
+    It gives the transfer function of each pair, as `predict` does, and is differentiable in both
+    positions. A single row of either is repeated.
+
+    How the power at a receiver changes as the source moves:
+
+    >>> import tensorflow as tf
+    >>> import krr_tf
+    >>> train, test = krr_tf.simulate([300], sources=16, receivers=16, max_order=3)
+    >>> function = krr_tf.as_function(krr_tf.fit(train, kernel="uniform"))
+    >>> source = tf.Variable(test.sources[:1])
+    >>> with tf.GradientTape() as tape:
+    ...     power = tf.abs(function(source, test.receivers[:1])) ** 2
+    >>> tape.gradient(power, source).numpy().shape
+    (1, 3)
+    """
+    repeat_doubts(model)
+    return _module(model._replace(full_band=None), None)[2]
 
 
 def _next_version(folder: Path) -> Path:
@@ -101,9 +123,12 @@ def _next_version(folder: Path) -> Path:
     return folder / str(max(exports, default=0) + 1)
 
 
-def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, Any]]:
-    """What is large is in tf.Variables: the server cannot restore Keras ones, and a graph's
-    constants are limited to 2 GB."""
+def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, Any], Any]:
+    """The module, its signatures, and the function of its complex spectra.
+
+    What is large is in tf.Variables: the server cannot restore Keras ones, and a graph's constants
+    are limited to 2 GB.
+    """
     module, sound = tf.Module(), sound_of(model, 0) if model.full_band else None
     polar = model.solved_on.polars.sources
     widths = {"source": None if polar and polar.order else 3, "receiver": 3}
@@ -160,13 +185,21 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
 
         return in_steps(piece, tf.shape(given[0])[0], fields[listener][1], dtype)
 
-    def serving_default(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
+    def with_gradient(function: Predictor) -> Predictor:
+        top = wavenumber_of(model.frequencies[-1], model.sound_speed)
+        return differentiable(tf.function(function, inputs, autograph=False), top)
+
+    @with_gradient
+    def spectra(source: Tensor, receiver: Tensor) -> Tensor:
         def finish(devices: Devices, spectra: Tensor) -> Tensor:
             flaws = devices.sources.flaws + devices.receivers.flaws
             return spectra[:, 0, :: model.padding] * device_factors(flaws, model.frequencies)
 
         values = in_pieces(finish, MICROPHONE, tf.complex128, source, receiver)
-        values = tf.ensure_shape(values, [None, len(model.frequencies)])
+        return tf.ensure_shape(values, [None, len(model.frequencies)])
+
+    def serving_default(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
+        values = spectra(source, receiver)
         return {"real": tf.math.real(values), "imag": tf.math.imag(values)}
 
     def responses(listener: Listener, full_band: bool, *given: Tensor) -> Tensor:
@@ -183,8 +216,12 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         rir = in_pieces(finish, listener, tf.float64, *given)
         return tf.ensure_shape(rir, [None, listener.channels, timing_of(model).length])
 
+    @with_gradient
+    def fitted_band(source: Tensor, receiver: Tensor) -> Tensor:
+        return tf.squeeze(responses(MICROPHONE, False, source, receiver), 1)
+
     def impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        return {"rir": tf.squeeze(responses(MICROPHONE, False, source, receiver), 1)}
+        return {"rir": fitted_band(source, receiver)}
 
     def full_band_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
         return {"rir": tf.squeeze(responses(MICROPHONE, True, source, receiver), 1)}
@@ -199,9 +236,10 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         full_band_impulse_response: sound,
         ambisonic_impulse_response: ambisonic,
     }
-    return module, {
-        f.__name__: tf.function(f, inputs, autograph=False) for f, given in offered.items() if given
-    }
+    spectra_function, *signatures = (
+        tf.function(f, inputs, autograph=False) for f in (spectra, *filter(offered.get, offered))
+    )
+    return module, {f.__name__: f for f in signatures}, spectra_function
 
 
 def _axes(source: Tensor) -> Tensor:

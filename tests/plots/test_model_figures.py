@@ -29,6 +29,10 @@ def with_kernel(model, parts):
     return model._replace(bands=tuple(band._replace(kernel=kernel) for band in model.bands))
 
 
+def level_of(predicted):
+    return 10 * np.log10(np.abs(predicted.atf) ** 2 + predicted.std**2).item()
+
+
 def test_the_maps_hold_the_prediction_where_it_belongs(model):
     source = model.sources[0]
     field, uncertainty = plot_field(model, 200, source).axes
@@ -36,8 +40,10 @@ def test_the_maps_hold_the_prediction_where_it_belongs(model):
     left, right, bottom, top = image.get_extent()
     rows, columns = image.get_array().shape
     x, y = left + 8.5 / columns * (right - left), bottom + 14.5 / rows * (top - bottom)
-    truth = krr_tf.predict(model, source, [x, y, model.receivers[:, 2].mean()], frequencies=200)
-    assert image.get_array()[14, 8] == pytest.approx(truth.atf.real.item())
+    truth = krr_tf.predict(
+        model, source, [x, y, model.receivers[:, 2].mean()], frequencies=200, std=True
+    )
+    assert image.get_array()[14, 8] == pytest.approx(level_of(truth))
     assert (field.get_xlabel(), field.get_ylabel()) == ("x (m)", "y (m)")
     assert "dB" in uncertainty.images[0].colorbar.ax.get_ylabel()
 
@@ -55,7 +61,9 @@ def test_one_receiver_gives_a_map_of_the_sources_or_one_value(rooms):
     assert left < model.sources[:, 0].mean() < right
     source = model.sources.mean(0)
     value = plot_field(model, 200, source).axes[0].lines[0].get_ydata()
-    assert value == pytest.approx(krr_tf.predict(model, source, model.receivers).atf.real.ravel())
+    assert value == pytest.approx(
+        level_of(krr_tf.predict(model, source, model.receivers, std=True))
+    )
 
 
 def test_of_two_zones_the_larger_is_mapped_and_not_the_gap(rooms):

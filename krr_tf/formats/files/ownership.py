@@ -6,11 +6,14 @@ folder, which holds the digest of each file as it was written.
 
 import hashlib
 import json
-from collections.abc import Iterable
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from krr_tf.errors import KrrError
-from krr_tf.formats.files.atomic import atomic_file, writing
+from krr_tf.formats.files.atomic import atomic_file, atomic_folder, refuse_existing, writing
 from krr_tf.formats.files.folders import contents
 
 RECEIPT = ".krr-tf.json"
@@ -46,7 +49,7 @@ def refuse_unsigned(folder: Path, names: Iterable[str] | None = None) -> None:
         if not (place := folder.resolve()).is_dir():
             return
         digests = _receipt(place)
-        held = {path.name for path in contents(place)} - {RECEIPT}
+        held = {*_names_in(place)} - {RECEIPT}
         chosen = sorted(held) if names is None else [n for n in names if (place / n).exists()]
         for name in chosen:
             path = place / name
@@ -62,6 +65,39 @@ def refuse_unsigned(folder: Path, names: Iterable[str] | None = None) -> None:
                 f"{folder} holds {name}, {cause}, so nothing is replaced. Choose another name or, "
                 "if this is an earlier result that you no longer need, delete it yourself."
             )
+
+
+def check_folder_output(path: Path, overwrite: bool) -> None:
+    """Stop unless a folder may take the place of `path`."""
+    if path.resolve().exists() and not path.resolve().is_dir():
+        raise KrrError(f"{path} is a file, where the name of a folder is needed.")
+    refuse_unsigned(path)  # first, so that --overwrite is not offered where it would not help
+    refuse_existing(path, overwrite)
+
+
+@contextmanager
+def replacing_folder(path: Path) -> Iterator[Path]:
+    """Yield a scratch folder, which is signed and takes the place of `path` on success."""
+    path = path.resolve()
+    earlier = path.with_name(f".replaced-{uuid.uuid4().hex[:12]}")
+    try:
+        with atomic_folder(path) as scratch:
+            yield scratch
+            sign(scratch, [*_names_in(scratch)])
+            if path.exists():
+                refuse_unsigned(path)  # a file may have been added meanwhile
+                path.rename(earlier)
+    finally:
+        if earlier.exists() and not path.exists():
+            earlier.rename(path)
+    shutil.rmtree(earlier, ignore_errors=True)
+
+
+def _names_in(folder: Path) -> Iterator[str]:
+    """Of all files under it, and of links and empty folders."""
+    for path in contents(folder):
+        inner = [*_names_in(path)] if path.is_dir() and not path.is_symlink() else []
+        yield from [f"{path.name}/{name}" for name in inner] or [path.name]
 
 
 def _receipt(folder: Path) -> dict[str, str]:

@@ -33,7 +33,13 @@ def read_text_folder(folder: Path, plan: Plan) -> Data:
             raise KrrError(f"{take.path} holds one response, but {plan.channels}.")
     guards.check_grid(folder, *(grid := (len(plan.sources), len(plan.receivers))))
     fields = as_fields(plan.sources, plan.receivers)
-    blank = ImpulseResponses(sample_rate=1, rir=np.zeros((*grid, 1)), sound_speed=plan.sound_speed, origin=str(folder), **fields)
+    blank = ImpulseResponses(
+        sample_rate=1,
+        rir=np.zeros((*grid, 1)),
+        sound_speed=plan.sound_speed,
+        origin=str(folder),
+        **fields,
+    )
     first = _read(plan.takes[0].path)
 
     def read(take: Take) -> Any:
@@ -64,7 +70,9 @@ def _timed(blank: Data, take: Take, response: Impulse) -> Timed:
     found = timed(blank, take, start * rate, arrivals_of(samples[None], rate), rate)
     acoustic = re.search("acoustic timing reference", remarks, re.IGNORECASE)
     none = re.search("no timing reference", remarks, re.IGNORECASE)
-    return found._replace(chirp=0.0 if acoustic else None, floating=bool(acoustic or none))
+    return found._replace(
+        axis=take.path, chirp=0.0 if acoustic else None, floating=bool(acoustic or none)
+    )
 
 
 def _impulses(blank: ImpulseResponses, takes: list[Take], read: Callable[..., Impulse]) -> Data:
@@ -86,14 +94,17 @@ def _impulses(blank: ImpulseResponses, takes: list[Take], read: Callable[..., Im
     origins, _, notes = placed(times, rate)
     length = round(np.median(origins + sizes))
     guards.check_responses(blank.origin, rows, columns, length, len(takes))
-    gains = 10 ** (np.nan_to_num(offsets - np.nanmedian(offsets)) / 20)
+    gains = 10 ** (np.nan_to_num(np.array(offsets) - np.nanmedian(offsets)) / 20)
     if np.ptp(gains):
         notes.append("The files' data offsets differ, so their levels are matched by those.")
 
     def scaled(index: int) -> Recording:
         take = takes[index]
         own = Recording(
-            str(take.path), take.rows, take.columns, lambda x: gains[index] * np.array([*stored[index](x)])
+            str(take.path),
+            take.rows,
+            take.columns,
+            lambda x: gains[index] * np.array([*stored[index](x)]),
         )
         return moved(own, origins[index], length)
 

@@ -67,9 +67,7 @@ def plan_folder(
         plan = by_receiver(listed_files(receivers, bool(sweep)), sources, receivers)
     elif not sounds:
         advice = f" Convert {unread.named(every)} to one of those." * bool(every)
-        raise KrrError(
-            f"{folder} has tables of positions, but no WAV or FLAC files.{advice}"
-        )
+        raise KrrError(f"{folder} has tables of positions, but no WAV or FLAC files.{advice}")
     elif labels := labels_in_names(sounds):
         plan = by_names(sounds, labels, sources, receivers)
     else:

@@ -1,0 +1,10 @@
+from .base import Rule as Rule
+from .base import blocks as blocks
+from .base import densities as densities
+from .base import describe as describe
+from .base import plane_waves as plane_waves
+from .base import rules as rules
+from .checking import check_kernel as check_kernel
+from .own import Kronecker as Kronecker
+from .uniform import Uniform as Uniform
+from .uniform import diffuse_between as diffuse_between
