@@ -25,7 +25,7 @@ lowest: .venv-lowest/.installed
 newest:
 	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
 	$(NEWEST_PYTHON) -m venv "$$place/venv"; \
-	cp -r pyproject.toml README.md krr_tf cli tests/installed.py "$$place"; cd "$$place"; \
+	cp -r pyproject.toml README.md krr_tf cli tests/installed.py docs/guides/research.md "$$place"; cd "$$place"; \
 	venv/bin/pip wheel --quiet --no-deps --wheel-dir dist .; \
 	venv/bin/pip install --quiet --no-compile dist/*.whl; \
 	venv/bin/krr-tf --version; \

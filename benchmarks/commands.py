@@ -27,6 +27,7 @@ _COMMANDS = {
     "map": "map model --source={source} --out map.png",
     "auralize": "auralize model dry.wav --source s.csv --receiver r.csv --out wet.wav",
     "evaluate": "evaluate model {test}",
+    "predict, a picture": f"predict {_PAIR} --out levels.png",
     "suggest": "suggest model",
     "report": "report model --out report.html",
     "export": "export model --out served",

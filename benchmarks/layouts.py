@@ -1,12 +1,6 @@
 """The parts of `benchmarks.accuracy` for zones and for the bass."""
 
-import tempfile
-from dataclasses import replace
-from pathlib import Path
-
 import numpy as np
-import soundfile
-from scipy.signal import chirp, fftconvolve, resample
 
 import krr_tf
 from benchmarks.reference import STUDY_BANDS, STUDY_TOP, reference, response_db, room_data, row
@@ -44,29 +38,6 @@ def zones() -> None:
     print("ring: usable at a new source:", ring["usable_source_range"], *ring["warnings"])
 
 
-def sweeps() -> None:
-    """The zones as recordings, through loudspeakers with a second and a third harmonic of 3.5%."""
-    (train, test), fade = room_data("zones"), 0.01
-    rate = round(train.sample_rate)
-    times = np.arange(3 * rate) / rate
-    sweep = chirp(times, 20, 3, rate / 2, "logarithmic", -90) * np.clip((3 - times) / fade, 0, 1)
-    fine = resample(sweep, 4 * len(sweep))  # so that no harmonic folds back
-    played = resample(fine + 0.035 * (2 * fine**2 + 4 * fine**3 - 3 * fine), len(sweep))
-    heard = fftconvolve(
-        train.rir[:], np.pad(played / 2, (rate // 5, rate // 2))[None, None], axes=2
-    )
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        krr_tf.write_data(replace(train, rir=heard), folder / "takes")
-        soundfile.write(folder / "sweep.wav", sweep / 2, rate, "FLOAT")
-        recorded = krr_tf.read_data(folder / "takes", sweep=folder / "sweep.wav")
-        print("zones as sweeps with a lead-in of 0.2 s:", *recorded.notes)
-        for label, data in {"responses": train, "recordings": recorded}.items():
-            model = krr_tf.fit(data, max_frequency=STUDY_TOP)
-            result = krr_tf.evaluate(model, test)
-            row(label, pooled_db(result.frequencies, result.nmse_db, STUDY_BANDS))
-
-
 def bass() -> None:
     print("bass, over", *(f"{low}-{high}" for low, high in BASS_BANDS), "Hz")
     (train, test), signs = room_data("bass"), np.array([[1, -1], [-1, -1], [1, 1]])
@@ -81,4 +52,4 @@ def bass() -> None:
         row("  expected by evaluate", expected_db(model, test, BASS_BANDS))
 
 
-PARTS = zones, sweeps, bass
+PARTS = zones, bass

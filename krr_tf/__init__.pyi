@@ -9,7 +9,7 @@ from .formats.tables.positions import read_positions as read_positions
 from .formats.writing import write_data as write_data
 from .measurements.records import ImpulseResponses as ImpulseResponses
 from .measurements.records import TransferFunctions as TransferFunctions
-from .measurements.records import select as select
+from .measurements.selection import select as select
 from .measurements.spatial import SpatialResponses as SpatialResponses
 from .model.prediction import predict as predict
 from .model.record import Model as Model

@@ -4,12 +4,16 @@ With --pins it prints the oldest libraries that are allowed instead, for pip.
 """
 
 import json
+import re
+import subprocess
 import sys
 import tempfile
 import tomllib
 from contextlib import chdir, redirect_stdout
 from io import StringIO
 from pathlib import Path
+
+GUIDE = "docs/guides/research.md"
 
 
 def pins():
@@ -24,6 +28,22 @@ def run(command):
     with redirect_stdout(StringIO()) as output:
         app(command.split(), standalone_mode=False)
     return output.getvalue()
+
+
+def own_kernel():
+    """The manual's blocks as a user's script, through fit, save, load and export."""
+    import tensorflow as tf
+
+    here = Path(__file__).resolve().parent
+    page = here / "research.md" if (here / "research.md").exists() else here.parent / GUIDE
+    Path("own.py").write_text("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
+    subprocess.run([sys.executable, "-I", "own.py"], check=True)
+    served = tf.saved_model.load("own-export/1")
+    ends = {"source": [[0.6, 0.8, 0.5]], "receiver": [[-0.7, -0.8, -0.5]]}
+    reply = served.signatures["serving_default"](
+        **{x: tf.constant(y, "float64") for x, y in ends.items()}
+    )
+    assert 1e-3 < abs(reply["real"].numpy()).max() < 1
 
 
 def check():
@@ -66,6 +86,7 @@ def check():
     served = signature(source=tf.constant(test.sources), receiver=tf.constant(test.receivers[:2]))
     predicted = krr_tf.read_data("predicted").rir[:][[0, 1], [0, 1]]
     np.testing.assert_allclose(served["rir"], predicted, atol=1e-4 * np.abs(predicted).max())
+    own_kernel()
     versions = f"Python {sys.version.split()[0]}, NumPy {np.__version__}, TF {tf.__version__}"
     print(f"Passed on {versions}, with an NMSE of {error:.1f} dB.")
 

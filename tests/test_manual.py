@@ -28,7 +28,8 @@ from krr_tf.acoustics.polar import frames_of
 from krr_tf.runtime import tf
 from tests.commands import krr_tf_command
 from tests.logs import logged
-from tests.rooms import difference_db
+from tests.rooms import box_data, difference_db
+from tests.takes import impulse_text, write_pairs
 
 ROOT = Path(__file__).parents[1]
 GUIDES = ROOT / "docs/guides"
@@ -43,7 +44,8 @@ SMALLER = {
     "krr-tf simulate --out room": "--max-order 4 --test-sources 3 --test-receivers 3",
     "krr-tf simulate --out zones": "--max-order 4 --frequencies 300,500 --test-receivers 5",
     "krr-tf fit room/train.npz": "--steps 4",
-    "krr-tf fit bass.npz": "--bands 2 --max-frequency 130",
+    "krr-tf fit rew/": "--bands 2 --max-frequency 130",
+    "krr-tf compare": "--steps 2",
 }
 
 
@@ -206,7 +208,14 @@ def measure_bass():
         test_sources=rng.uniform(*floor, (5, 3)), test_receivers=rng.uniform(*seats, (6, 3)),
     )  # fmt: skip
     moved = replace(train, sources=train.sources + size / 2, receivers=train.receivers + size / 2)
-    krr_tf.write_data(moved, "bass.npz")
+    ways = np.linalg.norm(moved.receivers - [0.4, 0.4, 1], axis=1) / 343
+
+    def export(path, source, seat):
+        samples = np.pad(train.rir[source, seat], (400, 0))
+        text = impulse_text(samples, 400, -1 - ways[seat], "using an acoustic", normalised=True)
+        path.with_suffix(".txt").write_text(text)
+
+    write_pairs(Path("rew"), moved, export)
     write_table("subwoofers.csv", truth.sources + size / 2)
     write_table("seats.csv", truth.receivers + size / 2)
     return truth
@@ -277,16 +286,32 @@ def test_zones(reader):
 
 def test_bass(reader):
     truth = measure_bass()
-    variables = reader.follow(GUIDES / "bass.md")
-    assert "Walls: refined to" in reader.result("krr-tf fit bass")
-    places, band = variables["places"], variables["band"]
-    assert places.frequencies[0] == 0 and np.ptp(places.frequencies[band]) > 70
-    true = np.fft.rfft(truth.rir[:])[..., np.flatnonzero(band)].transpose(2, 0, 1)
-    assert difference_db(places.atf[band], true) < -15
-    unevenness = np.std(20 * np.log10(np.abs(true)), axis=2).mean(0)
-    np.testing.assert_allclose(variables["unevenness"], unevenness, atol=0.5)
-    best = krr_tf.read_positions("subwoofers.csv")[unevenness.argmin()]
-    np.testing.assert_allclose(variables["best"], best)
+    reader.follow(GUIDES / "bass.md")
+    assert "Walls: refined to" in reader.result("krr-tf fit rew/")
+    assert "Best measured" in reader.result("krr-tf place bass --receivers seats.csv --out")
+    found = json.loads(reader.result("krr-tf place bass --receivers seats.csv --sources"))
+    places = krr_tf.read_data("for-mso")
+    true = np.abs(np.fft.rfft(truth.rir[:]))[..., 8:49]
+    hertz = np.arange(8, 49) * 2.5
+    ours = np.apply_along_axis(
+        lambda x: np.interp(hertz, places.frequencies, x), 0, abs(places.atf)
+    )
+    assert difference_db(np.moveaxis(ours, 0, 2), true) < -15
+    rows = [
+        places.sources.round(6).tolist().index(x)
+        for x in np.round(found["ranking"][0]["sources"], 6).tolist()
+    ]
+    both = np.fft.rfft(truth.rir[:])[rows].sum(0)[:, 8:49]
+    real = np.std(20 * np.log10(np.abs(both)), 0).mean()
+    assert found["ranking"][0]["variation_db"] == pytest.approx(real, abs=0.5)
+    assert Path("place.png").exists() and Path("levels.png").exists()
+
+
+def test_research(reader):
+    krr_tf.write_data(box_data(), "room.npz")
+    variables = reader.follow(GUIDES / "research.md")
+    assert krr_tf.evaluate(variables["model"], variables["test"]).nmse_db[0] < -15
+    assert "behind the best" in reader.result("krr-tf compare")
 
 
 def test_paper(reader):

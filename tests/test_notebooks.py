@@ -8,7 +8,10 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 # What each must have found, as a last cell that sees its variables.
 CHECKS = {
     "sound_zones": "assert 0.3 < ours - measured < 1 and best - measured < 3, contrasts",
-    "subwoofers": "assert real[two] < real[one, one] - 0.3, (real[two], real[one, one])",
+    "subwoofers": "assert chosen['Two'] < chosen['One'] - 0.3, chosen",
+    "gradients": """
+assert true[1, dip] > true[0, dip] + 6 and abs(ours[1, dip] - true[1, dip]) < 0.5, (true, ours)
+""",
     "quick_start": """
 import numpy as np
 specular, uniform = (krr_tf.evaluate(each, test).nmse_db for each in models.values())

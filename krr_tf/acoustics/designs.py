@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import Legendre
 
+from krr_tf.acoustics.geometry import unit
 from krr_tf.errors import KrrError
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # radians
@@ -37,17 +38,13 @@ def t_design(t: int) -> np.ndarray:
     return points
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
 def _extremal_points(count: int, kernel: Legendre) -> np.ndarray:
     """Points [count, 3] at a maximum of the determinant of the kernel's Gram matrix."""
     slope = kernel.deriv()
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         vectors = flat.reshape(count, 3)
-        points = _unit(vectors)
+        points = unit(vectors)
         cosines = points @ points.T
         # The ridge keeps the first steps finite: a spiral's Gram matrix is nearly singular.
         gram = kernel(cosines) + 1e-3 * count * np.eye(count)
@@ -61,7 +58,7 @@ def _extremal_points(count: int, kernel: Legendre) -> np.ndarray:
     result = scipy.optimize.minimize(
         loss, start.ravel(), jac=True, method="L-BFGS-B", options={"ftol": 1e-12}
     )
-    return _unit(result.x.reshape(count, 3))
+    return unit(result.x.reshape(count, 3))
 
 
 def _nearest_design(points: np.ndarray, kernel: Legendre) -> np.ndarray:
@@ -81,12 +78,12 @@ def _nearest_design(points: np.ndarray, kernel: Legendre) -> np.ndarray:
         jacobian[np.diag_indices(count)] += jacobian.sum(axis=0)
         jacobian -= jacobian.mean(axis=0)
         step = np.linalg.lstsq(jacobian.reshape(count, -1) / count, -residual, rcond=1e-9)[0]
-        points = _unit(points + step.reshape(count, 3))
+        points = unit(points + step.reshape(count, 3))
     raise KrrError(f"no spherical design of degree {kernel.degree()} was found")
 
 
 def _upright(points: np.ndarray) -> np.ndarray:
     """`points` turned so that the first is the north pole and another has no azimuth."""
     north = points[0]
-    side = _unit(np.cross(north, points[np.argmax(np.abs(points @ north) < 0.9)]))
+    side = unit(np.cross(north, points[np.argmax(np.abs(points @ north) < 0.9)]))
     return points @ np.stack([np.cross(side, north), side, north], axis=1)

@@ -127,6 +127,10 @@ def neighbour_gap(positions: np.ndarray, alone: float = 0.2) -> float:
     return float(np.median(gaps)) if len(distinct) > 1 else alone
 
 
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
+
+
 def radius(points: np.ndarray) -> float:
     """Distance from the centroid of `points` [n, 3] to the farthest of them."""
     return float(np.linalg.norm(points - points.mean(0), axis=1).max())

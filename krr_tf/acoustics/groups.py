@@ -37,6 +37,10 @@ def repeats(positions: np.ndarray, within: float = SAME_PLACE) -> np.ndarray:
     return np.where(first < 0, np.arange(len(positions)), first)
 
 
+def share_places(positions: np.ndarray) -> bool:
+    return len(set(repeats(positions))) < len(positions)
+
+
 def with_angles(positions: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
     """Rows that go on with any `angles` [n, 3], since a device that was turned is no repeat."""
     return positions if angles is None else np.c_[positions, angles]

@@ -21,8 +21,8 @@ from krr_tf.measurements.records import (
     Record,
     TransferFunctions,
     channel_count,
-    select,
 )
+from krr_tf.measurements.selection import select
 from krr_tf.system import machine
 
 _BLOCK = 1 << 20  # samples at a time

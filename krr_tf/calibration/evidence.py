@@ -20,7 +20,8 @@ from krr_tf.calibration.record import (
 from krr_tf.calibration.snapshots import Snapshots, Span, take_snapshots
 from krr_tf.measurements.checks.onsets import Survey
 from krr_tf.measurements.decay import noise_floor
-from krr_tf.measurements.records import Data, ImpulseResponses, select
+from krr_tf.measurements.records import Data, ImpulseResponses
+from krr_tf.measurements.selection import select
 
 _CLEAR = 10.0  # times the power of the noise, down to which a decay is used
 _SHALLOWEST, _DEEPEST = 1e-2, 1e-5  # of the loudest power: 20 to 50 dB of the decay are used

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import spherical_jn
 
 from krr_tf.acoustics.free_field import diffuse_correlation
+from krr_tf.acoustics.geometry import unit
 from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.acoustics.microphones import CARDIOID, RIGID, sphere_gains, sphere_order, sphere_through
 from krr_tf.acoustics.polar import angles_along
@@ -72,7 +73,7 @@ def coherences(positions: np.ndarray, wavenumbers: np.ndarray) -> dict[str, np.n
 
 def outwards(positions: np.ndarray) -> np.ndarray:
     """Unit vectors [n, 3] from the centre of their sphere, or else from their mean."""
-    return _unit(positions - (sphere_through(positions) or [positions.mean(0)])[0])
+    return unit(positions - (sphere_through(positions) or [positions.mean(0)])[0])
 
 
 def outward_angles(positions: np.ndarray) -> np.ndarray:
@@ -83,14 +84,10 @@ def outward_angles(positions: np.ndarray) -> np.ndarray:
     return angles_along(axes)
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-9)
-
-
 def _of_cardioids(positions: np.ndarray, axes: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:
     """The mean over directions u of (1 + u . a) (1 + u . a') exp(ik u . (p - p')), times 3 / 4."""
     phases = np.multiply.outer(wavenumbers, cdist(positions, positions))
     j0, j1, j2 = (spherical_jn(order, phases) for order in range(3))
-    along = np.einsum("ijx,ix->ij", _unit(positions[:, None] - positions), axes)
+    along = np.einsum("ijx,ix->ij", unit(positions[:, None] - positions), axes)
     second = (j0 + j2) / 3 * (axes @ axes.T) + j2 * along * along.T
     return 0.75 * (j0 + 1j * j1 * (along - along.T) + second)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from krr_tf.acoustics.geometry import Grid, offsets_of
+from krr_tf.acoustics.geometry import Grid, offsets_of, unit
 from krr_tf.acoustics.microphones import CAPSULES, CHANNELS, encoding
 from krr_tf.acoustics.polar import angles_of
 from krr_tf.acoustics.subsets import spread
@@ -17,7 +17,8 @@ from krr_tf.calibration.findings import turned_warning
 from krr_tf.calibration.record import Calibration
 from krr_tf.measurements.checks.diagnosis import Diagnosis
 from krr_tf.measurements.microphones import frames_in
-from krr_tf.measurements.records import Data, ImpulseResponses, pieces, select
+from krr_tf.measurements.records import Data, ImpulseResponses, pieces
+from krr_tf.measurements.selection import select
 
 _SOURCES = 32  # that are looked at
 _HALF = 0.0007  # s on either side of the onset, before a floor's reflection comes
@@ -100,15 +101,11 @@ def _heard(data: ImpulseResponses, diagnosis: Diagnosis, frames: np.ndarray) -> 
     spectra = np.fft.rfft(np.concatenate(parts), 4 * len(steps))[..., band]
     powers, waves = np.linalg.eigh((spectra @ spectra.conj().mT).real)
     clear = np.isfinite(onsets) & (powers[..., -1] > _CLEAR * powers.sum(2))
-    ways = _unit(-offsets_of(Grid(data.sources[rows], data.receivers)))
+    ways = unit(-offsets_of(Grid(data.sources[rows], data.receivers)))
     ways = np.einsum("mji,lmj->lmi", frames, ways)
     return _Heard(
         np.nonzero(clear)[1], spectra[clear], hertz[band], waves[clear][..., -1], ways[clear]
     )
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-12)
 
 
 def _misfit(vectors: np.ndarray, ways: np.ndarray) -> float:
@@ -145,7 +142,7 @@ def _misread(found: Calibration, origin: str, kind: str, other: str, mirrored: s
 
 
 def _about_upright(vectors: np.ndarray, ways: np.ndarray) -> Rotation:
-    product = np.vdot(_unit(vectors)[:, :2] @ [1, 1j], ways[:, :2] @ [1, 1j])
+    product = np.vdot(unit(vectors)[:, :2] @ [1, 1j], ways[:, :2] @ [1, 1j])
     return Rotation.from_rotvec([0, 0, np.angle(product)])
 
 
@@ -154,7 +151,7 @@ def _turn(vectors: np.ndarray, ways: np.ndarray) -> Rotation:
 
     Sources in much the same direction err alike, and so count as one.
     """
-    weights, units = 1 / np.sum(ways @ ways.T > np.cos(np.radians(15)), 1), _unit(vectors)
+    weights, units = 1 / np.sum(ways @ ways.T > np.cos(np.radians(15)), 1), unit(vectors)
     tried = [(Rotation.identity(), 0), (_about_upright(vectors, ways), 1)]
     if weights.sum() > 2.5:
         tried.append((Rotation.align_vectors(ways, units, weights)[0], 3))

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.geometry import radius
+from krr_tf.acoustics.groups import members, zones_of
 from krr_tf.calibration.alignment import Faults
 from krr_tf.calibration.record import Role
 from krr_tf.measurements.checks.onsets import Survey
@@ -138,6 +139,9 @@ def gross_faults(pulses: Pulses, role: Role, positions: np.ndarray) -> Faults:
     signs = np.sign(_by_position(role, pulses.height))
     votes = np.nan_to_num(signs * np.where(np.nansum(signs, 0) < 0, -1, 1))
     polarity = np.where(votes.sum(1) < -0.6 * np.isfinite(signs).any(0).sum(), -1.0, 1.0)
+    # What most of a zone shares may be an echo that merges with the pulse, and nothing can test it.
+    for own in members(zones_of(positions)) if role == "receiver" else ():
+        polarity[own] *= -1 if len(own) > 2 and polarity[own].sum() < 0 else 1
 
     late, rest = _median_polish(_by_position(role, pulses.lateness()))
     slack = _FAR_OFF / pulses.sound_speed + 2 * pulses.width

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import neighbour_gap
-from krr_tf.acoustics.groups import repeats
+from krr_tf.acoustics.groups import share_places
 from krr_tf.acoustics.microphones import CARDIOID, RIGID, sphere_centres
 from krr_tf.calibration import findings
 from krr_tf.calibration.agreement import misfits, unlike_takes
@@ -122,9 +122,7 @@ def are_turned(data: Data) -> bool:
     """Whether its sources have angles, and stand so close that they are one loudspeaker."""
     if data.source_angles is None or not data.sources_known or len(data.sources) < 3:
         return False
-    return neighbour_gap(data.sources) < SPARSE or len(set(repeats(data.sources))) < len(
-        data.sources
-    )
+    return neighbour_gap(data.sources) < SPARSE or share_places(data.sources)
 
 
 def _kind(data: Data, evidence: Evidence, found: Calibration) -> str:

@@ -12,7 +12,8 @@ from krr_tf.acoustics.geometry import neighbour_gap, radius
 from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.calibration.record import Role
 from krr_tf.measurements.frequencies import match_frequencies
-from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, pieces, select
+from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, pieces
+from krr_tf.measurements.selection import select
 
 _FREQUENCIES, _FRAMES, _PARTNERS = 28, 10, 48  # the most of each
 _VALUES = 2**23  # the most in all: 64 MiB

@@ -20,7 +20,8 @@ from krr_tf.fitting.workers import Send, run_in_threads
 from krr_tf.formats.files.ownership import check_folder_output, refuse_inputs
 from krr_tf.kernels.own import split_kernel
 from krr_tf.measurements.checks.diagnosis import diagnose
-from krr_tf.measurements.records import Data, ImpulseResponses, files_behind, select
+from krr_tf.measurements.records import Data, ImpulseResponses, files_behind
+from krr_tf.measurements.selection import select
 from krr_tf.settings import check_choice, settle
 from krr_tf.uses.evaluation import squared_errors
 

@@ -38,7 +38,7 @@ from krr_tf.training.reflections import learn_reflections
 _SPAN = 0.06  # s after the first sound: later, the paths are too many to tell apart
 _PERIODS = 14  # in a frame: with fewer, its width in frequency blurs a pattern's waves
 _FEWEST_SUBBANDS = 6
-_CABINET = 0.08  # m: the radius of the points that give a loudspeaker its directivity
+_SPREAD = 0.08  # m: the radius of the points that give a loudspeaker its directivity
 _MOST_WAVES = 100_000  # in a pattern
 
 UNFINISHED = "A solve for the early frames did not converge, so they have no weights of their own."
@@ -214,10 +214,10 @@ def first_pattern(
         zones = zones_in(cells, len(grid.receivers))
         local = np.vstack([grid.receivers[own] - grid.receivers[own].mean(0) for own in zones])
         arrivals, nearest = directions_for(local, top, 1000), cdist(*grid).min()
-        offsets = np.zeros((int(placed and nearest > 2 * _CABINET), 3))
+        offsets = np.zeros((int(placed and nearest > 2 * _SPREAD), 3))
         # From afar, all points of a loudspeaker give a zone the same wave.
-        if len(offsets) and top * _CABINET * radius(local) > nearest:
-            offsets = np.r_[offsets, _CABINET * spiral(12)]
+        if len(offsets) and top * _SPREAD * radius(local) > nearest:
+            offsets = np.r_[offsets, _SPREAD * spiral(12)]
         rows = []
         for own in zones:
             near = np.diag(1 / np.mean(cdist(grid.sources, grid.receivers[own]) ** -2, 1))

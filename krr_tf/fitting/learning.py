@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from krr_tf.acoustics.geometry import span
-from krr_tf.acoustics.groups import repeats
+from krr_tf.acoustics.groups import share_places
 from krr_tf.fitting.problem import Site
 from krr_tf.kernels.base import Kernel, describe
 from krr_tf.kernels.catalog import initial_kernel, inner, resampled, specular_kernel, with_inner
@@ -227,6 +227,6 @@ def _likeliest_grouped(kernel: Kernel, examples: Examples, settings: Settings) -
     sources, receivers, _ = kernel.kernel
     plain, unlike = grouped_kernel(sources, receivers), 1 < len(sources.positions) <= 2 * FEW
     if examples.channels[0]:  # the kernel tells takes apart by their places, and not by angles
-        unlike &= len(set(repeats(examples.grid.sources))) == len(examples.grid.sources)
+        unlike &= not share_places(examples.grid.sources)
     own, reg = likeliest(plain, examples, settings.reg, unlike)
     return _untrained(grouped_kernel(sources, receivers, own), reg)

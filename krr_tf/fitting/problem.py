@@ -18,7 +18,8 @@ from krr_tf.fitting.spacing import widest_step
 from krr_tf.kernels.channels import channels_at, with_channels
 from krr_tf.measurements.ends import Ends, ends_of
 from krr_tf.measurements.frames import PADDED, padded_bins
-from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered, as_column
+from krr_tf.measurements.records import Data, ImpulseResponses, are_scattered
+from krr_tf.measurements.selection import as_column
 from krr_tf.measurements.spectra import runs_of, spectra_of
 from krr_tf.model.record import Timing
 from krr_tf.posterior.direct import direct_paths

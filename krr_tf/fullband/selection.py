@@ -10,7 +10,8 @@ from scipy.ndimage import uniform_filter1d
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import spread
 from krr_tf.measurements.decay import decay_end, noise_floor, onset
-from krr_tf.measurements.records import ImpulseResponses, as_column, channel_count, pieces
+from krr_tf.measurements.records import ImpulseResponses, channel_count, pieces
+from krr_tf.measurements.selection import as_column
 
 KEPT = 1000, 2048  # pairs: however long they are, and at most
 MOST_VALUES = 2**24  # samples, between those: 32 MiB on disk

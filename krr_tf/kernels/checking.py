@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.errors import KrrError
 from krr_tf.kernels.base import Kernel, Rule, rules, tabulate
-from krr_tf.kernels.own import as_arrays, is_own
+from krr_tf.kernels.own import as_arrays
 from krr_tf.kernels.reciprocity import kernel_rows
 from krr_tf.runtime import Tensor, as_complex, graph, recording, tf
 
@@ -20,7 +20,8 @@ _FAULTS = {
     "gradients": "has gradients that are not those of its values",
 }
 _STEP = 3e-3  # radians, for a second difference: its error is the square over 12
-_SLIGHT = 1e-6  # of each parameter, and radians of each position, for a first one
+# Of each parameter, and radians of each position. A kink or rounding may spoil either.
+_SLIGHT = 1e-5, 1e-7
 
 
 def check_kernel(
@@ -41,7 +42,7 @@ def check_kernel(
     >>> list(errors), max(errors.values()) < 1e-5
     (['helmholtz', 'reciprocity', 'positivity', 'gradients'], True)
     """
-    kernel, rng = as_arrays(kernel) if is_own(type(kernel)) else kernel, np.random.default_rng(0)
+    kernel, rng = as_arrays(kernel), np.random.default_rng(0)
     usual = rng.uniform(-0.2, 0.2, (2, 4, 3)) + np.array([[[2.5, 2, 1.5]], [[1, 1, 1]]])
     given = zip((sources, receivers), usual, strict=True)
     grid, k = (
@@ -108,12 +109,14 @@ def _gradient_error(kernel: Kernel, k: np.ndarray, left: Grid, right: Grid, rng:
     """The worst, each along one random direction."""
     weights = rng.normal(size=(*_rows(kernel, k, left, right).shape, 2)) @ [1, 1j]
     total, slopes = _slopes(kernel, left, k, right, weights)
-    errors = []
-    for value, slope in zip(_moving(kernel, left), slopes, strict=True):
+
+    def error(value: Any, slope: np.ndarray, slight: float) -> float:
         sizes = 1 / k if any(value is x for x in left) else np.abs(value)
-        step = _SLIGHT * sizes * rng.normal(size=np.shape(value))
+        step = slight * sizes * rng.normal(size=np.shape(value))
         moved = (_replaced((kernel, left), value, value + x) for x in (step, -step))
         ahead, behind = (_slopes(*x, k, right, weights)[0] for x in moved)
-        scale = np.linalg.norm(slope * step) + 1e-3 * _SLIGHT * abs(total) + 1e-300
-        errors.append(abs((ahead - behind) / 2 - np.sum(slope * step)) / scale)
-    return float(np.max(errors))
+        scale = np.linalg.norm(slope * step) + 1e-3 * slight * abs(total) + 1e-300
+        return float(abs((ahead - behind) / 2 - np.sum(slope * step)) / scale)
+
+    both = zip(_moving(kernel, left), slopes, strict=True)
+    return float(np.max([np.min([error(*x, slight) for slight in _SLIGHT]) for x in both]))

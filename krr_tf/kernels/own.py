@@ -36,6 +36,8 @@ def as_arrays(kernel: Any) -> Kernel:
     """A user's record with its numbers in double precision. Fixed whole numbers stay whole."""
     if isinstance(kernel, type) or not hasattr(kernel, "_fields"):
         raise KrrError(f"A kernel is a name, or a NamedTuple that holds values, not {kernel!r}.")
+    if not is_own(type(kernel)):
+        return kernel
     name = type(kernel).__name__
     if all(x.dispatch(type(kernel)) is x.dispatch(object) for x in (blocks, tabulate)):
         raise KrrError(f"The kernel {name} has no blocks. Give it some with @blocks.register.")

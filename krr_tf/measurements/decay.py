@@ -123,7 +123,22 @@ def sounding(responses: np.ndarray, rate: float) -> slice:
 def _starts(responses: np.ndarray, floor: np.ndarray, rate: float) -> np.ndarray:
     peaks = _peaks(responses)
     first = max(peaks.min() - int(_AHEAD * rate), 0)
-    return first + onset(np.square(responses[:, first : peaks.max() + 1]), floor, rate)
+    powers = np.square(responses[:, first : peaks.max() + 1])
+    starts, tall = (first + onset(powers, x, rate) for x in (floor, np.full(len(floor), np.inf)))
+    if (tall - starts).max() <= _RINGING:
+        return starts
+    level = _pedestals(responses, tall, width := float(np.median(pulse_widths(responses))))
+    return np.where((tall - starts > _RINGING * width) & (level != 0), tall - 1, starts)
+
+
+def _pedestals(responses: np.ndarray, at: np.ndarray, width: float) -> np.ndarray:
+    """The level [n] of the stretch before the samples `at`, if it could pass for the onset.
+
+    Rumble leaves one, and so does a high-pass that has no delay.
+    """
+    before = excerpts(responses, at - round((_RINGING + 1) * width), round(_RINGING * width))
+    level, peaks = before.mean(1), responses[np.arange(len(at)), _peaks(responses)]
+    return level * (np.abs(level) > np.maximum(before.std(1), _START / 2 * np.abs(peaks)))
 
 
 def _peaks(responses: np.ndarray) -> np.ndarray:
@@ -184,7 +199,8 @@ def pulse_times(
     """
     rows, starts = np.arange(len(responses)), _starts(responses, floor, rate)
     start, step = starts - 2, width / _UPSAMPLING
-    curves = np.abs(upsampled(responses, start, int(np.ceil(_RINGING * width)) + 2, step))
+    curves = upsampled(responses, start, int(np.ceil(_RINGING * width)) + 2, step)
+    curves = np.abs(curves - _pedestals(responses, starts, width)[:, None])
     peaks = first_peaks(curves)
     before, height, after = (curves[rows, peaks + x] * (peaks > 0) for x in (-1, 0, 1))
     vertex = (before - after) / 2 / np.minimum(before - 2 * height + after, -1e-300)  # a parabola's
@@ -192,9 +208,11 @@ def pulse_times(
 
     quiet = (times - 2 * width).astype(int).clip(0, responses.shape[1] - 1)
     length = min(max(round(_BEFORE * rate), _SHORTEST), quiet.max() + 1)
-    earlier = np.sum(excerpts(responses, quiet + 1 - length, length) ** 2, 1)
+    earlier, count = excerpts(responses, quiet + 1 - length, length), np.minimum(quiet + 1, length)
     # Fewer than eight samples give no power.
-    noise = np.where(quiet >= 8, earlier / np.minimum(quiet + 1, length), floor)
+    noise = np.where(
+        quiet >= 8, np.sum(earlier**2, 1) / count - (earlier.sum(1) / count) ** 2, floor
+    )
     return np.where(height**2 > _CLEAR**2 * noise, times, np.nan), starts
 
 

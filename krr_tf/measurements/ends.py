@@ -12,7 +12,8 @@ from scipy.fft import rfft, rfftfreq
 
 from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.frames import PADDED, Subband, spread_over_frames
-from krr_tf.measurements.records import ImpulseResponses, as_column, pieces
+from krr_tf.measurements.records import ImpulseResponses, pieces
+from krr_tf.measurements.selection import as_column
 
 _PAIRS, _MOMENTS = 24, 4  # whose mean gives a power to about 1 dB
 _PERIODS = 2  # in the last moment: about as long as sound takes to pass the positions that count

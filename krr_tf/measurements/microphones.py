@@ -19,8 +19,8 @@ from krr_tf.measurements.records import (
     TransferFunctions,
     channel_count,
     files_behind,
-    select,
 )
+from krr_tf.measurements.selection import select
 
 
 def is_plain(data: Data) -> bool:

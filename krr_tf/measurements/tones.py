@@ -16,13 +16,8 @@ from scipy.signal.windows import hann, tukey
 
 from krr_tf.measurements.decay import noise_floor, recorded
 from krr_tf.measurements.microphones import in_each_channel
-from krr_tf.measurements.records import (
-    ImpulseResponses,
-    LazyResponses,
-    Record,
-    channel_count,
-    select,
-)
+from krr_tf.measurements.records import ImpulseResponses, LazyResponses, Record, channel_count
+from krr_tf.measurements.selection import select
 
 _FRAMES = 32  # half overlapping, in which it is measured how quiet the responses are
 # Times the median round it. Noise that all responses share reaches the first at one frequency in

@@ -81,7 +81,6 @@ def _with_figures(model: Model, changing: np.ndarray) -> Model:
     blind = np.fmin.reduce(_between(hertz, trials.frequency, trials.missed), 1, keepdims=True)
     known = np.isfinite(left_out + variance) & (np.isfinite(noise) | (blind < _BLIND))
     known[:, [Place.BOTH, Place.SOURCE]] &= model.sources_known
-    known &= not model.calibration.unmodelled
     figures = Figures(
         factors=c,
         floors=np.c_[floors, misfit] + unheard,

@@ -12,7 +12,7 @@ from krr_tf.acoustics.subsets import evenly
 from krr_tf.model.record import Model
 from krr_tf.runtime import TINY
 
-_CABINET = 0.05  # m, within which the direct sound grows no more
+_NEAREST = 0.05  # m, within which the direct sound grows no more
 _VARIED = 0.1  # the least variance of the direct sound's log power that shows an exponent
 _TRIED = np.linspace(-2, 2, 17)  # exponents
 _POOLED = 0.5  # octaves: the standard deviation of the window over which exponents are pooled
@@ -20,7 +20,7 @@ _ENOUGH = 48  # positions of a side, for a mean
 
 
 def _log_direct(layout: Layout) -> np.ndarray:
-    return -np.log(np.sum(offsets_of(layout) ** 2, -1) + _CABINET**2)
+    return -np.log(np.sum(offsets_of(layout) ** 2, -1) + _NEAREST**2)
 
 
 def exponent(layout: Layout, measured: np.ndarray, frames: np.ndarray) -> float:

@@ -15,7 +15,8 @@ from krr_tf.measurements.checks.diagnosis import diagnose
 from krr_tf.measurements.decay import sounding, start_samples
 from krr_tf.measurements.frequencies import match_frequencies
 from krr_tf.measurements.microphones import axes_in, pressure_of
-from krr_tf.measurements.records import Data, ImpulseResponses, select
+from krr_tf.measurements.records import Data, ImpulseResponses
+from krr_tf.measurements.selection import select
 from krr_tf.measurements.spectra import spectra, truncated
 from krr_tf.model.devices import Devices, aimed_along, devices_at, typical_devices
 from krr_tf.model.passband import timing_of

@@ -12,8 +12,9 @@ from markupsafe import Markup
 from krr_tf.acoustics.geometry import Grid, Pairs, span
 from krr_tf.measurements.decay import sounding
 from krr_tf.measurements.microphones import axes_in, is_plain, pressure_of
-from krr_tf.measurements.records import Data, ImpulseResponses, select
+from krr_tf.measurements.records import Data, ImpulseResponses
 from krr_tf.measurements.room_acoustics import ERROR_NAMES, ERRORS_EXPLAINED, error_table
+from krr_tf.measurements.selection import select
 from krr_tf.model.devices import aimed_along, devices_at, typical_devices
 from krr_tf.model.directions import arrays_round
 from krr_tf.model.full_band import sound_of

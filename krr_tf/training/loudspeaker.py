@@ -20,7 +20,7 @@ from krr_tf.training.grouped import OWN, losses_of
 from krr_tf.training.objectives import Examples
 
 HIGHEST_ORDER = 4
-_CABINET = 0.3  # m: a loudspeaker of this radius sends little beyond the order k times that, plus 1
+_LARGEST_CABINET = 0.3  # m of radius: it sends little beyond the order k times that, plus 1
 _REGS, _STEP = np.geomspace(*REG_RANGE, 37), 1e-6
 
 
@@ -34,7 +34,9 @@ def learn_pattern(polar: Polar, examples: Examples) -> Pattern | None:
     if not len(examples.values):
         return None
     best, numbers = np.inf, np.ones(1)
-    for order in range(min(int(examples.wavenumbers.max() * _CABINET) + 1, HIGHEST_ORDER) + 1):
+    for order in range(
+        min(int(examples.wavenumbers.max() * _LARGEST_CABINET) + 1, HIGHEST_ORDER) + 1
+    ):
         start = np.r_[numbers, [0.2, 0.0][: 2 * bool(order)]]
 
         def loss_and_slopes(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -12,7 +12,8 @@ from krr_tf.acoustics.geometry import Grid
 from krr_tf.acoustics.subsets import spread
 from krr_tf.errors import KrrWarning
 from krr_tf.measurements.microphones import in_each_channel, pressure_of
-from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, files_behind, select
+from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, files_behind
+from krr_tf.measurements.selection import select
 from krr_tf.measurements.spectra import spectra as spectra_at
 from krr_tf.model.devices import devices_at
 from krr_tf.model.prediction import padded_spectra, spectra, to_responses

@@ -7,7 +7,7 @@ import numpy as np
 from krr_tf.acoustics.geometry import all_pairs
 from krr_tf.acoustics.subsets import spread, subset_sizes
 from krr_tf.measurements.decay import sounding, start_samples
-from krr_tf.measurements.records import ImpulseResponses, select
+from krr_tf.measurements.records import ImpulseResponses
 from krr_tf.measurements.room_acoustics import (
     Parameters,
     ends_of,
@@ -15,6 +15,7 @@ from krr_tf.measurements.room_acoustics import (
     parameters_of,
     with_bass,
 )
+from krr_tf.measurements.selection import select
 from krr_tf.model.devices import Devices
 from krr_tf.model.full_band import sound_of
 from krr_tf.model.passband import timing_of

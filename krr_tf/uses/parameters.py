@@ -12,7 +12,7 @@ from krr_tf.errors import KrrError
 from krr_tf.formats.files.ownership import refuse_inputs
 from krr_tf.formats.parameters import check_parameters_output, write_parameters
 from krr_tf.measurements.microphones import pressure_of
-from krr_tf.measurements.records import Data, ImpulseResponses, as_column, files_behind, pieces
+from krr_tf.measurements.records import Data, ImpulseResponses, files_behind, pieces
 from krr_tf.measurements.room_acoustics import (
     QUANTITIES,
     ends_of,
@@ -20,6 +20,7 @@ from krr_tf.measurements.room_acoustics import (
     octaves_of,
     within_sweep,
 )
+from krr_tf.measurements.selection import as_column
 from krr_tf.model.record import Model
 
 _SURVEYED = 32  # pairs, whose mean decay says where the noise begins

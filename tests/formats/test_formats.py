@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.reading import read_data
-from krr_tf.measurements.records import pieces, select
+from krr_tf.measurements.records import pieces
+from krr_tf.measurements.selection import select
 from tests.formats.samples import small_responses, small_spectra, write_every_format
 
 

@@ -8,12 +8,13 @@ import pytest
 from krr_tf.acoustics.geometry import Grid, Pairs, all_pairs
 from krr_tf.acoustics.groups import groups_of
 from krr_tf.fitting.early import first_pattern
+from krr_tf.kernels import check_kernel
 from krr_tf.kernels.early import with_powers
 from krr_tf.kernels.grouped import grouped_kernel
-from krr_tf.kernels.reciprocity import batched, gram_operator, kernel_rows, waves_of
+from krr_tf.kernels.reciprocity import batched, gram_operator, kernel_rows, tabulated, waves_of
 from krr_tf.kernels.walls import Walls
 from krr_tf.model.graph import _reverberant
-from tests.rooms import KERNEL_CASES, SIZE, field_of, gram_of, ready, small_grid
+from tests.rooms import KERNEL_CASES, SIZE, field_of, gram_of, random_kernel, small_grid
 
 K = 17.0
 
@@ -28,7 +29,7 @@ def early_kernel(sources):
 
 
 @pytest.fixture(params=[*KERNEL_CASES, "paths", "arrivals", "walls", "grouped"], scope="module")
-def case(request):
+def learned(request):
     grid, other = small_grid(), small_grid(3, 4, seed=1)
     if request.param == "walls":
         return Walls(np.c_[np.zeros(3), SIZE], np.array(0.7)), grid, other
@@ -40,7 +41,12 @@ def case(request):
         return kernel, grid, small_grid(3, 4, seed=1)
     overlap = KERNEL_CASES[request.param][1]
     grid, other = small_grid(overlap=overlap), small_grid(3, 4, seed=1, overlap=overlap)
-    return ready(request.param, grid, K), grid, other
+    return random_kernel(request.param, grid, K), grid, other
+
+
+@pytest.fixture(scope="module")
+def case(learned):
+    return tabulated(learned[0]).kernel, *learned[1:]
 
 
 def columns(kernel, left, right):
@@ -50,31 +56,16 @@ def columns(kernel, left, right):
     return np.moveaxis(fields, 0, -1)
 
 
-@pytest.mark.parametrize("side", Grid._fields)
-def test_helmholtz_equation(case, side):
-    kernel, grid, other = case
-    h = 2e-4
-
-    def shifted(step):
-        return columns(kernel, other._replace(**{side: getattr(other, side) + step}), grid)
-
-    centre = shifted(0)
-    laplacian = sum(shifted(h * e) + shifted(-h * e) - 2 * centre for e in np.eye(3)) / h**2
-    assert np.abs(laplacian + K**2 * centre).max() < 1e-5 * K**2 * np.abs(centre).max()
+def test_it_obeys_the_helmholtz_equation_and_is_reciprocal_positive_and_differentiable(learned):
+    kernel, grid, _ = learned
+    errors = check_kernel(kernel, sources=grid.sources, receivers=grid.receivers, wavenumber=K)
+    assert max(errors.values()) < 1e-5
 
 
-def test_reciprocity(case):
-    kernel, grid, other = case
-    swapped = columns(kernel, other.swapped(), grid).transpose(1, 0, 2)
-    np.testing.assert_allclose(swapped, columns(kernel, other, grid), atol=1e-12)
-
-
-def test_gram_matrix_is_hermitian_and_positive(case):
+def test_the_gram_matrix_is_that_of_the_fields(case):
     kernel, grid, _ = case
     matrix = columns(kernel, grid, grid).reshape(30, 30)
-    np.testing.assert_allclose(matrix, matrix.conj().T, atol=1e-12)
-    eigenvalues = np.linalg.eigvalsh(matrix)
-    assert eigenvalues[0] > -1e-12 and eigenvalues[-1] > 0.1
+    assert np.abs(matrix).max() > 0.01
     np.testing.assert_allclose(gram_of(kernel, K, grid), matrix, atol=1e-12)
 
 

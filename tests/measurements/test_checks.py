@@ -6,9 +6,11 @@ import pytest
 
 from krr_tf.formats.reading import read_data
 from krr_tf.measurements.checks.diagnosis import diagnose, resolvable_frequency
-from krr_tf.measurements.records import ImpulseResponses, LazyResponses, TransferFunctions, select
+from krr_tf.measurements.records import ImpulseResponses, LazyResponses, TransferFunctions
+from krr_tf.measurements.selection import select
 from krr_tf.measurements.spectra import truncated
 from krr_tf.simulation.rooms import simulate
+from tests.independent import LATENCY, ROOMS, as_spectra, independent
 
 NO_TEST = {"test_sources": 1, "test_receivers": 1}
 
@@ -24,7 +26,14 @@ def office(shared):
     return replace(data, rir=data.rir[:], sound_speed=340.0)
 
 
-@pytest.fixture(scope="module", params=["simulated", "office"])
+@pytest.fixture(scope="module")
+def rendered():
+    """By pyroomacoustics, less its latency."""
+    data = independent("tilted")[0]
+    return replace(data, rir=data.rir[..., LATENCY:])
+
+
+@pytest.fixture(scope="module", params=["simulated", "rendered", "office"])
 def responses(request):
     return request.getfixturevalue(request.param)
 
@@ -81,12 +90,14 @@ def test_noisy_arrays_near_the_floor_raise_no_alarm(layout, snr):
     assert check(simulate(**settings)[0]).warnings == ()
 
 
-@pytest.mark.parametrize("room", ["paper", "tilted", "furnished", "pentagon"])
-def test_the_reference_rooms_are_clean_and_their_conjugates_are_not(shared, room):
-    for name in ("test", "train"):
-        data = read_data(shared / "rooms" / room / f"{name}.npz")
+@pytest.mark.parametrize("room", ROOMS)
+def test_another_simulators_rooms_are_clean_and_their_conjugates_are_not(room):
+    for responses in independent(room):
+        data = as_spectra(responses, np.arange(100.0, 1601, 150))
         assert_clean(data)
         assert_clean(select(data, [0]))
+    if room != "box":  # whose hard walls leave too little direct sound to tell
+        data = as_spectra(independent(room)[0], data.frequencies)
         assert "opposite sign" in only_warning(data, atf=data.atf.conj())
 
 
@@ -268,7 +279,7 @@ def test_an_echo_of_distortion_is_noted_and_moves_no_onset(responses, known):
     assert found.warnings == ()
     assert np.nanquantile(np.abs(found.features.onset - lead - plain), 0.95) < 0.1
     assert found.latency * rate == pytest.approx(lead * known, abs=1)
-    assert re.search("echo .* of sources 0, 1 and 2 by 150 ms, 1[01] dB below", found.notes[-1])
+    assert re.search("echo .* of sources 0, 1 and 2 by 15[0-4] ms, 1[01] dB below", found.notes[-1])
 
 
 def test_padding_is_found_and_changes_no_feature(responses):

@@ -7,7 +7,8 @@ from scipy.spatial.distance import cdist, pdist
 
 from krr_tf.errors import KrrError
 from krr_tf.measurements.checks.quantities import rate_warning
-from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, pieces, select
+from krr_tf.measurements.records import ImpulseResponses, TransferFunctions, pieces
+from krr_tf.measurements.selection import select
 
 SOURCES = [[0, 0, 0], [1, 0, 0], [2, 0, 0]]
 RECEIVERS = [[0, 1, 0], [0, 2, 0]]

@@ -8,13 +8,8 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.text.curves import Curve, read_curve
-from krr_tf.measurements.records import (
-    Data,
-    LazyResponses,
-    TransferFunctions,
-    files_behind,
-    select,
-)
+from krr_tf.measurements.records import Data, LazyResponses, TransferFunctions, files_behind
+from krr_tf.measurements.selection import select
 
 _MOST_DB = 30.0  # in the median: more is a measurement's level, and no microphone's departure
 _AHEAD = 0.01  # s, for which a correction with no phase may ring ahead of a sound

@@ -9,7 +9,8 @@ import numpy as np
 
 from krr_tf.acoustics.groups import repeats, with_angles
 from krr_tf.errors import KrrError
-from krr_tf.measurements.records import MICROPHONE_ADVICE, Data, Record, TransferFunctions, select
+from krr_tf.measurements.records import MICROPHONE_ADVICE, Data, Record, TransferFunctions
+from krr_tf.measurements.selection import select
 from krr_tf.measurements.wording import listed
 
 # |a - b|^2 / (|a|^2 + |b|^2) is 0 for equal channels and 1 for unrelated ones. For one plane wave

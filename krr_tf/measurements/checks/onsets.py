@@ -13,13 +13,8 @@ from krr_tf.measurements.decay import (
     recorded,
     stretch_powers,
 )
-from krr_tf.measurements.records import (
-    ImpulseResponses,
-    LazyResponses,
-    are_scattered,
-    as_column,
-    pieces,
-)
+from krr_tf.measurements.records import ImpulseResponses, LazyResponses, are_scattered, pieces
+from krr_tf.measurements.selection import as_column
 
 _BLOCK = 1 << 19  # samples at a time
 _FRAMES = 128  # of a response, for the course of its pitch
