@@ -134,11 +134,13 @@ def _starts(responses: np.ndarray, floor: np.ndarray, rate: float) -> np.ndarray
 def _pedestals(responses: np.ndarray, at: np.ndarray, width: float) -> np.ndarray:
     """The level [n] of the stretch before the samples `at`, if it could pass for the onset.
 
-    Rumble leaves one, and so does a high-pass that has no delay.
+    Rumble leaves one, and so does a high-pass that has no delay. A woofer's slow rise is none.
     """
-    before = excerpts(responses, at - round((_RINGING + 1) * width), round(_RINGING * width))
+    length = round(_RINGING * width)
+    before, after = (excerpts(responses, x, length) for x in (at - round(width) - length, at))
     level, peaks = before.mean(1), responses[np.arange(len(at)), _peaks(responses)]
-    return level * (np.abs(level) > np.maximum(before.std(1), _START / 2 * np.abs(peaks)))
+    steps = np.abs(after - level[:, None]).max(1) > 2 * np.abs(level)
+    return level * (steps & (np.abs(level) > np.maximum(before.std(1), _START / 2 * np.abs(peaks))))
 
 
 def _peaks(responses: np.ndarray) -> np.ndarray:

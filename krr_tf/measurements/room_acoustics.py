@@ -66,6 +66,7 @@ def with_bass(measured: np.ndarray, sample_rate: float) -> np.ndarray:
     They must last for 16 periods, and fall by 20 dB.
     """
     centres, some = octaves_of(sample_rate), measured[:: 1 + len(measured) // _ENOUGH]
+    some = some[:, sounding(some, sample_rate)]
     for centre in _BASS[(some.shape[1] * _BASS >= 16 * sample_rate) & (0.3 * sample_rate > _BASS)]:
         powers = np.mean(in_octave(some, centre, sample_rate) ** 2, 0)
         powers = uniform_filter1d(powers, round(2 * sample_rate / centre))

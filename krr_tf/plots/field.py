@@ -124,7 +124,7 @@ def field_panels(field: FieldMap) -> list[style.Panel]:
         return [partial(_curve, field, titles[0]), partial(_error_curve, field, error, titles[1])]
 
     # A source inside the region would otherwise take up the whole scale.
-    level = _decibels(np.hypot(np.abs(field.values), field.std))
+    level = _decibels(np.abs(field.values))
     peak = min(level[inside].max(), np.percentile(level[inside], 95) + 6)
     least = np.clip(level[inside].min(), peak - 30, peak - 3)
     low, high = np.floor(error[inside].min()), np.ceil(error[inside].max())
@@ -194,7 +194,7 @@ def _along(field: FieldMap, axes: Axes, ylabel: str, title: str) -> tuple[np.nda
 
 def _curve(field: FieldMap, title: str, axes: Axes) -> None:
     x, array = _along(field, axes, _FIELD, title)
-    sizes = np.hypot(np.abs(field.values), field.std)
+    sizes = np.abs(field.values)
     level, (low, high) = _decibels(sizes), _interval(sizes, field.std)
     if len(x) == 1:
         axes.errorbar(

@@ -27,7 +27,7 @@ class Levels(NamedTuple):
     """Means over a part of an octave round each frequency."""
 
     frequencies: np.ndarray  # [F], Hz
-    powers: np.ndarray  # [F, M], that are expected: the prediction's and its error's
+    powers: np.ndarray  # [F, M]
     errors: np.ndarray  # [F, M], the error's
     usable: list[float] | None  # Hz
 
@@ -96,8 +96,13 @@ def levels_of(
     usable: list[float] | None,
     smoothing: float = 12,
 ) -> Levels:
-    """From `atf` [F, M] and the `variance` of its error."""
-    hertz, own = frequencies[frequencies > 0], np.array([np.abs(atf) ** 2 + variance, variance])
+    """From `atf` [F, M] and the `variance` of its error.
+
+    What is not usable has shrunk towards silence, so its error's power is added to it.
+    """
+    low, high = usable or (np.inf, 0)
+    missing = variance * ((frequencies < low) | (frequencies > high))[:, None]
+    hertz, own = frequencies[frequencies > 0], np.array([np.abs(atf) ** 2 + missing, variance])
     half = 2 ** (0.5 / smoothing) if smoothing else 1
     first, stop = (
         np.searchsorted(hertz, hertz / half),

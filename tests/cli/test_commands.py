@@ -63,6 +63,7 @@ def test_only_progress_reaches_standard_error(tmp_path):
         tags = {
             "1_training/loss",
             "1_training/lambda",
+            *(f"1_training/left_out_{x}_db" for x in ("source", "receiver", "both")),
             "2_kernel/alpha",
             "2_kernel/beta",
             "3_directional_weights/part_1",

@@ -30,7 +30,7 @@ def with_kernel(model, parts):
 
 
 def level_of(predicted):
-    return 10 * np.log10(np.abs(predicted.atf) ** 2 + predicted.std**2).item()
+    return 20 * np.log10(np.abs(predicted.atf)).item()
 
 
 def test_the_maps_hold_the_prediction_where_it_belongs(model):
