@@ -52,14 +52,14 @@ class Logs:
                 group = "1_training" if tag == "lambda" else "2_kernel"
                 write(f"{group}/{tag}", value, step.number)
 
-    def write_early(self, early: Early | None, hop: float) -> None:
+    def write_early(self, early: Early | None, hop: float, count: int) -> None:
         """A picture of each early frame's weight, with its number as the step."""
         if self._folder is None or early is None:
             return
         from krr_tf.plots.early import early_panels
 
         shutil.rmtree(self._folder / EARLY, ignore_errors=True)
-        pictures = list(_pictures(early_panels(early, hop)))
+        pictures = list(_pictures(early_panels(early, hop, count)))
         with self._writing(self._folder, EARLY):
             for number, picture in enumerate(pictures):
                 tf.summary.image("3_directional_weights/early", picture, number)

@@ -181,7 +181,7 @@ def find_patterns(job: Job, bands: tuple[Band, ...]) -> tuple[Early | None, list
         return None, [early.UNFINISHED]
     tried = stage(job, "Judging the early frames", None, judge, [1] * len(chosen.tried))
     kept = early.kept_of(every, chosen, tried)
-    job.journal.logs.write_early(kept, duration / plan.subbands[-1].frames)
+    job.journal.logs.write_early(kept, duration / (count := plan.subbands[-1].frames), count)
     return kept, []
 
 

@@ -10,14 +10,14 @@ from krr_tf.fullband.cosines import cosine_basis
 from krr_tf.fullband.energies import energies_of
 from krr_tf.fullband.pulses import subtract
 from krr_tf.fullband.record import NEAREST, FullBand, Levels
-from krr_tf.fullband.regression import MOST_PAIRS, parts, sample_of
+from krr_tf.fullband.regression import MOST_PAIRS, gram_of, sample_of
 from krr_tf.fullband.room import room_of
 
 
 def with_levels(stored: FullBand, rate: float, speed: float) -> FullBand:
     chosen = spread(np.hstack(stored.pairs), MOST_PAIRS)
     sample = sample_of(stored.pairs.take(chosen), stored.gaps)
-    gram, signals = parts(sample, sample.pairs), _rest(stored, chosen)
+    gram, signals = gram_of(sample), _rest(stored, chosen)
     paths = list(paths_of(stored, chosen, rate, speed))
     energies = energies_of(stored, chosen, gram, signals, paths[0][1], 1 / paths[0][2], rate)
     for pulses, begins, gains, _ in paths:

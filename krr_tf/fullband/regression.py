@@ -66,6 +66,16 @@ def _ways(sample: Sample, pairs: Pairs) -> tuple[Tensor, Tensor]:
     return tf.math.log(lengths) - sample.log_distance[0], ways / lengths
 
 
+def gram_of(sample: Sample) -> np.ndarray:
+    """The `parts` [P, N, N] among its pairs.
+
+    Two at one place differ all the same, as coincident cardioids do: by their own part once more.
+    """
+    gram = np.array(parts(sample, sample.pairs))
+    gram[-1] += np.diag(np.max(gram[-1] - np.eye(gram.shape[1]), 1))
+    return gram
+
+
 def _covariance(shares: np.ndarray, gram: np.ndarray) -> np.ndarray:
     return np.tensordot(shares, gram, 1) + _MEAN + 1e-6 * np.eye(gram.shape[1])
 
@@ -107,7 +117,7 @@ def predicted(
     sample: Sample, regressions: list[Regression], pairs: Pairs
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each, the values [n, K] at `pairs` and their standard deviations."""
-    gram, found = parts(sample, sample.pairs), list[list[np.ndarray]]()
+    gram, found = gram_of(sample), list[list[np.ndarray]]()
     roots = [np.linalg.cholesky(_covariance(x.shares, gram)) for x in regressions]
     for start in range(0, len(pairs.sources), _AT_ONCE):
         some = pairs.take(np.arange(len(pairs.sources))[start : start + _AT_ONCE])
@@ -128,7 +138,7 @@ def covariance_left(
     sample: Sample, regressions: list[Regression], pairs: Pairs
 ) -> list[np.ndarray]:
     """For each, the posterior covariance [n, n] of `pairs`, without the part that is their own."""
-    gram, across = parts(sample, sample.pairs), parts(sample, pairs)
+    gram, across = gram_of(sample), parts(sample, pairs)
     among, found = parts(sample._replace(pairs=pairs), pairs), []
     for shares, *_ in regressions:
         kernel = np.tensordot(shares, across, 1) + _MEAN

@@ -92,10 +92,9 @@ def standard_deviation(model: Model, devices: Devices, indices: np.ndarray) -> n
             found = variance_of(part.system, part.regs, own.reshape(len(numbers), -1), columns)
             maps[..., *tile] = np.reshape(found, (2, *own.shape))
         # The maps are given the means of the posterior that was solved, where those are known.
-        means = figures.means[numbers]
-        scales = (
-            means / _in_regions(model, numbers, prior, part, probes) if (means > 0).any() else means
-        )
+        if ((scales := figures.means[numbers]) > 0).any():
+            means = _in_regions(model, numbers, prior, part, probes)
+            scales = scales / np.where(means > 0, means, np.nan)  # 0 Hz may have none
         for number, scale, *parts in zip(numbers, scales, *maps, strict=True):
             subband, powers = model.subbands[number], model.solutions[number].powers
             scale = np.nan_to_num([*scale, np.nan], nan=scale[0]) if scale[0] > 0 else 1

@@ -14,8 +14,8 @@ _RANGE_DB = 20
 _TOGETHER = 3  # frames in one chart
 
 
-def early_panels(early: Early, hop: float, source: int = 0) -> list[Panel]:
-    """For frames `hop` seconds apart. If each source has its own weights, those of `source`."""
+def early_panels(early: Early, hop: float, count: int, source: int = 0) -> list[Panel]:
+    """For `count` frames round a circle, `hop` seconds apart. Any own weights are `source`'s."""
     pattern, panels = early.kernel.kernel, list[Panel]()
     arrivals = pattern.arrivals
     own = isinstance(pattern, Arrivals)
@@ -23,7 +23,7 @@ def early_panels(early: Early, hop: float, source: int = 0) -> list[Panel]:
     if len(arrivals) == 1:  # one microphone
         return []
     extents = np.linalg.svd(arrivals, compute_uv=False)
-    times = [f"{1e3 * hop * number:.0f} ms" for number in early.frames]
+    times = [f"{1e3 * hop * (x - count * (4 * x > 3 * count)):.0f} ms" for x in early.frames]
     whose = f", source {source}" if own and pattern.powers.shape[2] > 1 else ""
     if len(extents) < 3 or extents[2] < 1e-9:
         curves = [(time, power / power.mean()) for time, power in zip(times, powers, strict=True)]

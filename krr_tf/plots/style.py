@@ -65,7 +65,9 @@ def frame(axes: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
 def label(axes: Axes, xlabel: str, ylabel: str, title: str) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.set_title(title, fontsize=TITLE_SIZE, y=1)  # or all ticks are measured to place it
-    axes.ticklabel_format(axis="y", scilimits=(-2, 5))  # so that they fit the margin
+    axes.ticklabel_format(
+        axis="y", scilimits=(-3 if "(m)" in ylabel else -2, 5)
+    )  # to fit the margin
 
 
 def logarithmic(axes: Axes, frequencies: np.ndarray) -> None:

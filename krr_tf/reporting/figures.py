@@ -235,7 +235,8 @@ def _weights(model: Model, index: int) -> list[Markup]:
 
 def early(model: Model) -> list[Markup]:
     assert model.early and model.timing
-    hop = model.padding * model.timing.length / model.timing.sample_rate / model.subbands[-1].frames
+    count = model.subbands[-1].frames
+    hop = model.padding * model.timing.length / model.timing.sample_rate / count
     lowest = model.frequencies[model.centres[model.early.first]]
     central = int(np.linalg.norm(model.sources - model.sources.mean(0), axis=1).argmin())
     text = (
@@ -244,7 +245,7 @@ def early(model: Model) -> list[Markup]:
         "receivers then, apart from a fitted direct path. Other frames gained nothing from one."
     )
     height = WEIGHT_HEIGHT if len(span(model.receivers)) > 1 else style.PANEL_HEIGHT
-    return [tag("p", text), row_of(early_panels(model.early, hop, central), height)]
+    return [tag("p", text), row_of(early_panels(model.early, hop, count, central), height)]
 
 
 def response(model: Model, test: Data | None, pair: Pair) -> list[Markup]:

@@ -54,9 +54,9 @@ def listening(
         which += " The binaural one is for headphones: a rigid sphere there, which looks along +x."
     rir = rir[:, sounding(rir[:1], rate)]
     text = (
-        f"Up to {hertz(top)}, the dashed line, the response is the prediction, filled up where "
-        "that is poor. Above, the direct sound and the reflections that stand clear are paths. The "
-        "rest is drawn with the measured energy: it sounds right, but is not the true waveform. "
+        f"Up to {hertz(top)}, the dashed line, the response has the predicted waveform, as far as "
+        "that is known. Above, it has that of the direct sound and of the clear reflections. The "
+        "rest is drawn with the expected energy, and is not the true waveform. "
         "Broad curves are measured, and thin ones predicted."
     )
     playing = int(np.clip(rate, 8000, 48000))

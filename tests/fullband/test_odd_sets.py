@@ -56,3 +56,14 @@ def test_the_data_is_given_back_and_a_new_response_is_about_as_loud(name):
         assert louder < 8 and error < 0.1 and krr_tf.summarize(model)["usable_range"] is None
     else:
         assert abs(louder) < 8 and error < -15
+
+
+@pytest.mark.parametrize("places", [1, 3])
+def test_cardioids_that_share_a_place_give_the_level_of_the_pressure(places):
+    centres = np.array([[-0.65, -0.8, -0.48], [0.35, -0.8, -0.48], [-0.65, 0.2, -0.18]])[:places]
+    rig = dict(rir=True, duration=0.15, sources=2, fixed_sources=True, max_order=6, snr=40)
+    data = krr_tf.simulate(receivers=centres.repeat(3, 0), microphone="cardioid", **rig)[0]
+    truth = krr_tf.simulate(receivers=centres[:1], **rig)[0]
+    model = krr_tf.fit(data, max_frequency=400, bands=1)
+    rir = krr_tf.predict(model, data.sources, centres[0], rir=True, full_band=True).rir
+    assert np.abs(10 * np.log10(np.sum(rir**2, 2) / np.sum(truth.rir**2, 2))).max() < 2
