@@ -8,18 +8,20 @@ from benchmarks.reference import classroom_split, office_split, row
 from benchmarks.responses import nearest
 from krr_tf.measurements.decay import start_samples
 from krr_tf.measurements.records import ImpulseResponses
-from krr_tf.measurements.room_acoustics import in_octave, octaves_of
+from krr_tf.measurements.room_acoustics import in_octave
 
 ROOM, SPEED = np.array([3.2, 4.0, 2.7]), 343.0
 _FINE = 16  # times the sample rate, at which a pulse's peak is looked for
 
 
-def first_db(rir: np.ndarray, test: ImpulseResponses) -> list[float]:
-    """The NMSE in each octave of the first 5 ms after the measured onset."""
+def octave_db(
+    rir: np.ndarray, test: ImpulseResponses, centres: list[float], first: float = np.inf
+) -> list[float]:
+    """The NMSE in each octave, up to `first` seconds after the measured onset."""
     truth, rate = test.rir[:][..., : rir.shape[2]].reshape(-1, rir.shape[2]), test.sample_rate
-    first = np.arange(truth.shape[1]) < start_samples(truth)[:, None] + 0.005 * rate
-    parts = np.array([rir.reshape(truth.shape) - truth, truth]) * first
-    sums = (np.sum(in_octave(parts, x, rate) ** 2, (1, 2)) for x in octaves_of(rate))
+    early = np.arange(truth.shape[1]) < start_samples(truth)[:, None] + first * rate
+    parts = np.array([rir.reshape(truth.shape) - truth, truth]) * early
+    sums = (np.sum(in_octave(parts, x, rate) ** 2, (1, 2)) for x in centres)
     return [10 * np.log10(error / power) for error, power in sums]
 
 
@@ -36,8 +38,13 @@ def octaves() -> None:
             row(key, table["model"][key], 2)
             row("  nearest measured", table["nearest"][key], 2)
         rir = krr_tf.predict(model, test.sources, test.receivers, rir=True, full_band=True).rir[:]
-        row("first 5 ms", first_db(rir, test), 2)
-        row("  nearest measured", first_db(nearest(train, test)[..., : rir.shape[2]], test), 2)
+        plain = krr_tf.predict(model, test.sources, test.receivers, rir=True).rir[:]
+        others = {"plain prediction": plain, "nearest measured": nearest(train, test)}
+        for label, first in {"first 5 ms": 0.005, "first 0.5 s": 0.5, "all": np.inf}.items():
+            row(label, octave_db(rir, test, table["frequencies"], first), 2)
+            for who, own in others.items():
+                errors = octave_db(own[..., : rir.shape[2]], test, table["frequencies"], first)
+                row(f"  {who}", errors, 2)
 
 
 def path_errors(rir: np.ndarray, test: ImpulseResponses) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ from krr_tf.model.passband import timing_of
 from krr_tf.model.prediction import checked_grid, to_responses
 from krr_tf.model.record import Model
 from krr_tf.plots import style
-from krr_tf.uses.channels import Heard, as_on_rig, heard_in, kept_channel, one_of, spectra_for
+from krr_tf.uses.channels import Heard, as_on_rig, heard_in, kept_channels, one_of, spectra_for
 from krr_tf.uses.evaluation import place_of
 from krr_tf.uses.lead_in import on_model_time
 
@@ -74,14 +74,14 @@ def central_pair(model: Model, data: Data | None) -> Pair:
     if data is None:
         source, receiver = model.located.take(*model.kept.pair)
         spectrum, seen = model.kept.spectrum.astype(complex), True
-        heard, axes = kept_channel(model), None
+        heard, axes = kept_channels(model), None
     else:
         if not (model.sources_known and data.sources_known):
             if data.sources_known != model.sources_known or len(data.sources) != len(model.sources):
                 raise KrrError(f"{data.origin} must hold the sources that the model was fitted on.")
             data = replace(data, sources=model.sources, sources_known=True)
         row, column, seen = most_central(model, data := pressure_of(as_on_rig(model, data)))
-        heard, axes = one_of(heard_in(model, data), column), axes_in(select(data, [row]))
+        heard, axes = [one_of(heard_in(model, data), column)], axes_in(select(data, [row]))
         source, receiver = data.sources[row], data.receivers[column]
         spectrum = _spectrum(model, select(data, [row], [column]))
     grid = checked_grid(model, source, receiver)
@@ -90,7 +90,7 @@ def central_pair(model: Model, data: Data | None) -> Pair:
         source,
         receiver,
         spectrum,
-        one_spectrum(model, aimed_along(model, devices, axes), heard),
+        np.mean([one_spectrum(model, aimed_along(model, devices, axes), x) for x in heard], 0),
         seen,
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import SAME_POSITION, Grid
+from krr_tf.acoustics.groups import repeats
 from krr_tf.acoustics.microphones import CHANNELS, RIGID, on_rigid_spheres
 from krr_tf.acoustics.polar import Polar
 from krr_tf.measurements.microphones import is_plain, polar_of
@@ -37,15 +38,15 @@ def one_of(heard: Heard | None, channel: int) -> Heard | None:
     )
 
 
-def kept_channel(model: Model) -> Heard | None:
-    """The one whose spectrum a model keeps, unless that is the pressure."""
+def kept_channels(model: Model) -> list[Heard | None]:
+    """Those at one place whose mean spectrum a model keeps. None is the pressure."""
     (grid, (_, polar)), place = model.solved_on, model.located.receivers[model.kept.pair[1]]
     if polar is None or model.microphone in CHANNELS:
-        return None
+        return [None]
     given = grid.receivers + polar.offsets * (model.microphone != RIGID)
-    return one_of(
-        Heard(polar, grid.receivers, polar.stations, given), KDTree(given).query(place)[1]
-    )
+    heard, places = Heard(polar, grid.receivers, polar.stations, given), repeats(given)
+    nearest = np.linalg.norm(given - place, axis=1).argmin()
+    return [one_of(heard, x) for x in np.flatnonzero(places == places[nearest]).tolist()]
 
 
 def _on_its_spheres(model: Model, positions: np.ndarray) -> np.ndarray | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import krr_tf
+from krr_tf.plots.response import central_pair
 from tests.rooms import RECEIVER, SOURCE, box_responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::krr_tf.KrrWarning", "error::RuntimeWarning")
@@ -67,3 +68,4 @@ def test_cardioids_that_share_a_place_give_the_level_of_the_pressure(places):
     model = krr_tf.fit(data, max_frequency=400, bands=1)
     rir = krr_tf.predict(model, data.sources, centres[0], rir=True, full_band=True).rir
     assert np.abs(10 * np.log10(np.sum(rir**2, 2) / np.sum(truth.rir**2, 2))).max() < 2
+    assert central_pair(model, None).nmse_db < -25  # the report sets a cardioid beside itself
