@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from krr_tf.acoustics.free_field import DEFAULT_SOUND_SPEED
 from krr_tf.formats.gathering import places
 from krr_tf.measurements.lags import advanced
 from krr_tf.measurements.placement import Arrivals, Timed
@@ -44,7 +45,7 @@ def by_source(data: ImpulseResponses) -> list[Recording]:
 def timed(data: Data, take: Channels, origin: float, arrivals: Arrivals, rate: float) -> Timed:
     """`take`, whose first sample is at the time `origin` of its own recorder."""
     paths = data.sources[take.rows] - data.receivers[take.columns]
-    flights = np.linalg.norm(paths, axis=1) / (data.sound_speed or 343) * rate
+    flights = np.linalg.norm(paths, axis=1) / (data.sound_speed or DEFAULT_SOUND_SPEED) * rate
     return Timed(origin, arrivals, flights * data.sources_known, (take.rows[0], take.columns[0]))
 
 

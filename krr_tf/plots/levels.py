@@ -1,7 +1,6 @@
 """The level against frequency at some seats, as a room's users read it."""
 
 from functools import partial
-from itertools import cycle
 from os import PathLike
 from typing import NamedTuple
 
@@ -126,7 +125,7 @@ def draw_levels(levels: Levels, title: str, axes: Axes) -> None:
         axes.fill_between(hertz, low, high, color=color, alpha=shade, lw=0)
 
     if few := seats <= len(style.COLORS):
-        for seat, color in zip(range(seats), cycle(style.COLORS)):
+        for seat, color in enumerate(style.COLORS[:seats]):
             curve(
                 powers[:, seat],
                 errors[:, seat],

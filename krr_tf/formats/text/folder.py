@@ -43,7 +43,8 @@ def read_text_folder(folder: Path, plan: Plan) -> Data:
     first = _read(plan.takes[0].path)
 
     def read(take: Take) -> Any:
-        if type(found := _read(take.path)) is not type(first):
+        found = first if take is plan.takes[0] else _read(take.path)
+        if type(found) is not type(first):
             raise KrrError(
                 f"Of {take.path} and {plan.takes[0].path.name}, one is an impulse response and one "
                 "a frequency response. Export all alike."
