@@ -93,7 +93,8 @@ def parts_of(
     for some in slices(count, batch_values() / (held + made) * (all(few) and (fits or diagonal))):
         own = prior.take(some)
         labels = cells_of(own.kernel.kernel, own.wavenumbers[0], Grid(*own.layout))
-        sides = tuple(_side(own, i, few[i], labels) for i in (0, 1))
+        least = min(map(np.min, regs[some])) if listed else 1.0
+        sides = tuple(_side(own, i, few[i], labels, least) for i in (0, 1))
         plainly = listed or (exact and not (grouped and _in_cells(prior)))
         for part in _parts(own, regs[some], sides, labels, plainly, single, (width, held)):
             yield part._replace(subbands=part.subbands + some.start)
@@ -104,11 +105,11 @@ def _in_cells(prior: Prior) -> bool:
     return prior.patterns is None or isinstance(prior.patterns.kernel, Arrivals)
 
 
-def _side(prior: Prior, index: int, few: bool, labels: Sequence[np.ndarray] | None) -> Skeleton:
+def _side(prior: Prior, index: int, few: bool, labels: Sequence[np.ndarray] | None, reg: float) -> Skeleton:
     positions, k = prior.layout[index], prior.wavenumbers[0]
     if few or prior.channels[index]:
         return whole(len(positions))
-    return skeleton(positions, k) if labels is None else by_groups(positions, k, labels[index])
+    return by_groups(positions, k, labels[index]) if labels else skeleton(positions, k, reg)
 
 
 def _parts(

@@ -15,6 +15,7 @@ from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.groups import members
 
 _TOLERANCE = 1e-10  # the share of a diffuse field's power that a skeleton may miss at a position
+_ROUNDING = 1e-14
 
 
 class Skeleton(NamedTuple):
@@ -25,12 +26,17 @@ class Skeleton(NamedTuple):
     lift: np.ndarray  # [n, n]
 
 
-def skeleton(positions: np.ndarray, wavenumber: float) -> Skeleton:
-    """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole for a large array."""
+def skeleton(positions: np.ndarray, wavenumber: float, reg: float = 1.0) -> Skeleton:
+    """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole for a large array.
+
+    Weights that were solved on the whole array, with the lambda `reg`, are about the noise over
+    that. What the skeleton misses of their field is kept below the noise, as far as rounding allows.
+    """
     count = len(positions)
+    tolerance = np.clip(reg**2 / count, _ROUNDING, _TOLERANCE)
     rows, unexplained = np.empty((min(count, 256), count)), np.ones(count)
     chosen: list[int] = []
-    while len(chosen) < count and unexplained.max() > _TOLERANCE:
+    while len(chosen) < count and unexplained.max() > tolerance:
         rank, pivot = len(chosen), int(unexplained.argmax())
         if rank == len(rows):
             rows = np.concatenate([rows, np.empty_like(rows[: count - rank])])
