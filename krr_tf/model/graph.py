@@ -1,5 +1,6 @@
 """The prediction graph. `predict` and all that builds on it call it, and `export` saves it."""
 
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from krr_tf.runtime import (
     phasor,
     tf,
 )
-from krr_tf.solvers.operators import beams, matrix, radiated
+from krr_tf.solvers.operators import apply, beams, matrix, radiated
 from krr_tf.spatial.listener import Listener, heard
 
 import_tensorflow()  # now, since that holds back what any thread prints
@@ -63,13 +64,21 @@ class Solved(NamedTuple):
     amounts: Tensor | None = None  # [B, Q, E, D], of the waves of the early patterns
 
 
+class Route(Enum):
+    """What is summed first, on the way from the weights to the kernel's field."""
+
+    ROWS = "the kernel's own values at each pair"
+    SOURCES = "the waves that each source sends to the receivers"
+    WAVES = "the waves between the two regions"
+
+
 class Query(NamedTuple):
     """Where the field is wanted. A source's row may go on with its axis."""
 
     layout: Layout
     order: int  # of the Ambisonics at each receiver, which needs a grid
     distant: bool  # whether the direct sound is to arrive as a plane wave
-    by_rows: bool  # whether the kernel's own values are the quicker way to its field
+    route: Route
 
 
 @device_graph
@@ -95,7 +104,7 @@ def subband_spectra(
     solved = part_of(run, slice(start, stop))
     solved = worked_out(setting, solved) if solved.waves is None else solved
     k, points = solved.wavenumbers, _heard(setting, solved, query)
-    frames = _reverberant(setting.kernel, k, points, solved.waves, solved.weights, query.by_rows)
+    frames = _reverberant(setting.kernel, k, points, solved.waves, solved.weights, query.route)
     if early := setting.early:
         more = either_way(early, points, lambda x: _early(early, k, x, solved.amounts))
         frames += tf.pad(
@@ -138,15 +147,17 @@ def _heard(setting: Setting, solved: Solved, query: Query) -> Layout:
 
 @graph
 def _reverberant(
-    kernel: Kernel, k: Tensor, points: Layout, waves: Any, weights: Tensor, by_rows: bool
+    kernel: Kernel, k: Tensor, points: Layout, waves: Any, weights: Tensor, route: Route
 ) -> Tensor:
     """The kernel's field [B, T, L, M], or [B, T, N, 1]."""
-    if not by_rows:
+    if route is Route.WAVES:
         return field(kernel, k, points, waves, tf.complex(*tf.split(weights, 2, 1)))
 
     def on(layout: Layout) -> Tensor:
-        paired = isinstance(layout, Pairs)
-        rows = matrix(operator(kernel, k, layout, waves), paired)
+        found = operator(kernel, k, layout, waves)
+        if route is Route.SOURCES:
+            return apply(found, weights, few=True)
+        rows = matrix(found, isinstance(layout, Pairs))
         both = by_parts(lambda x: tf.matmul(merged(weights, 2), x, transpose_b=True), rows, 1, 2)
         sizes = [tf.shape(both)[0], tf.shape(both)[1], tf.shape(places_of(layout.sources))[1], -1]
         return tf.reshape(both, sizes)
@@ -159,8 +170,17 @@ def _reverberant(
 def _early(patterns: OneWay, k: Tensor, layout: Layout, amounts: Tensor) -> Tensor:
     """Their field [B, E, L, M], or [B, E, N, 1]."""
     sources, receivers = waves_of(patterns, k, layout)
-    arriving = tf.einsum("bmq,bqed->bemd", receivers, amounts)
-    return radiated(sources, arriving, isinstance(layout, Pairs))
+    paired = isinstance(layout, Pairs)
+
+    def receivers_first() -> Tensor:
+        return radiated(sources, tf.einsum("bmq,bqed->bemd", receivers, amounts), paired)
+
+    def sources_first() -> Tensor:
+        return tf.einsum("bqel,bmq->belm", tf.einsum("bqed,bld->bqel", amounts, sources), receivers)
+
+    if paired:
+        return receivers_first()
+    return tf.cond(tf.shape(sources)[1] < tf.shape(receivers)[1], sources_first, receivers_first)
 
 
 @graph

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, shape_of
+from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.channels import channels_at, derivatives
-from krr_tf.kernels.reciprocity import Tabulated, tabulated
-from krr_tf.model.graph import Query, Setting, Solved, subband_spectra, worked_out
+from krr_tf.kernels.reciprocity import Ordered, Tabulated, tabulated
+from krr_tf.kernels.specular import RingWaves
+from krr_tf.model.graph import Query, Route, Setting, Solved, subband_spectra, worked_out
 from krr_tf.model.record import Model
 from krr_tf.runtime import Tensor, choose_device, is_data, slices, tf
 from krr_tf.solvers.primitives import batch_values
@@ -17,6 +19,7 @@ from krr_tf.spatial.listener import MICROPHONE, Listener
 
 ROWS_AT_ONCE = 64  # of the kernel: more would leave the cache
 PAIRS_AT_ONCE = 512  # or positions of each side, to which the kernel is applied
+_ELEMENTWISE = 40  # products within a matrix product, in the time that one lag takes
 _VALUES = 2**22  # of weights in a run
 _KEPT = 2**29  # bytes, that may be kept of a model for one kind of prediction
 
@@ -124,28 +127,44 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return whole
 
 
-def rows_are_quicker(run: Run, sources: int, receivers: int, pairs: int) -> bool:
-    """By the products that each way needs. Those of small matrices take about twice as long."""
+def quickest_route(
+    run: Run, sources: int, receivers: int, pairs: int, forward: bool = False
+) -> Route:
+    """By the products that each needs. Those of small matrices take about twice as long.
+
+    Sources can be taken one by one on a grid that a kernel of standing waves reads `forward`.
+    """
     (_, parts, rows, columns), (*_, waves, beams) = run.solved.weights.shape, run.sizes
     size, waves = rows * columns, waves if beams else 1
-    by_rows = pairs * size * (waves + parts) + beams * sources * rows
-    each = (
-        waves * (size + pairs) + beams * (columns + receivers)
-        if beams
-        else size * receivers + rows * pairs
-    )
-    return bool(by_rows < 2 * parts * each)
+    departures, lags = beams * sources * rows, _ELEMENTWISE * waves * columns
+    each = waves * (size + pairs) + beams * (columns + receivers)
+    costs = {
+        Route.ROWS: pairs * size * (waves + parts) + departures + forward * receivers * lags,
+        Route.WAVES: 2 * parts * (each if beams else size * receivers + rows * pairs),
+    }
+    if forward:
+        arrivals = parts * waves * (sources * size + pairs)
+        costs[Route.SOURCES] = arrivals + departures + sources * rows * lags
+    return min(costs, key=costs.__getitem__)
 
 
-def subbands_at_once(run: Run, sources: Any, receivers: Any, pairs: Any, by_rows: bool) -> Tensor:
+def _is_forward(kernel: Kernel, layout: Layout) -> bool:
+    if not (isinstance(kernel, Ordered) and isinstance(kernel.kernel, RingWaves)):
+        return False
+    sources, receivers = (x[:, :3] @ np.asarray(kernel.line) for x in layout)
+    return isinstance(layout, Grid) and bool(sources.max() <= receivers.min())
+
+
+def subbands_at_once(run: Run, sources: Any, receivers: Any, pairs: Any, route: Route) -> Tensor:
     """For so many points, which may be tensors, by the numbers that one subband then holds."""
     (_, parts, rows, columns), (*_, waves, beams) = run.solved.weights.shape, run.sizes
-    lags = (sources * rows + receivers * columns) * (max(waves, 16) if by_rows and beams else 16)
-    field = (
-        pairs * rows * columns
-        if by_rows
-        else 32 * (beams + receivers * waves) + parts * receivers * rows
-    )
+    each = max(waves, 16) if route is Route.ROWS and beams else 16
+    lags = (sources * rows + receivers * columns) * each
+    field = {
+        Route.ROWS: pairs * rows * columns,
+        Route.SOURCES: 4 * sources * rows * columns * waves,
+        Route.WAVES: 32 * (beams + receivers * waves) + parts * receivers * rows,
+    }[route]
     frames = (
         pairs * (parts + 2 * run.solved.bins.shape[1] + waves // 32) + (sources + receivers) * waves
     )
@@ -160,8 +179,13 @@ def add_spectra(result: np.ndarray, run: Run, layout: Layout, listener: Listener
             add_spectra(result[:, one], run, Grid(*layout).take(one, one), listener)
         return
     points, (rows, columns) = listener.harmonics, shape_of(layout)
-    by_rows = rows_are_quicker(run, rows, len(layout.receivers) * points, rows * columns * points)
-    if by_rows:
+    sizes = rows, len(layout.receivers) * points
+    route = quickest_route(
+        run, *sizes, rows * columns * points, _is_forward(run.setting.kernel, layout)
+    )
+    if route is Route.SOURCES:
+        width, height = max(4 * PAIRS_AT_ONCE // points, 1), 1
+    elif route is Route.ROWS:
         width = min(columns, max(4 * ROWS_AT_ONCE // points, 1))
         height = 4 * ROWS_AT_ONCE // (width * points)
     else:
@@ -173,10 +197,10 @@ def add_spectra(result: np.ndarray, run: Run, layout: Layout, listener: Listener
     for place in product(slices(rows, height), slices(columns, width)):
         part = layout.take(place[0]) if isinstance(layout, Pairs) else layout.take(*place)
         target, sizes = result[:, *place], (len(part.sources), len(part.receivers) * points)
-        step = subbands_at_once(run, *sizes, target[0, ..., 0].size * points, by_rows)
+        step = subbands_at_once(run, *sizes, target[0, ..., 0].size * points, route)
         for some in slices(len(run.places), step):
             ends = np.int32(some.start), np.int32(some.stop)
-            query = Query(part, listener.order, listener.distant, by_rows)
+            query = Query(part, listener.order, listener.distant, route)
             shares = subband_spectra(run.setting, run.solved, *ends, query)
             for bins, share in zip(run.places[some], shares, strict=True):
                 own = target[bins.start - run.bins.start : bins.stop - run.bins.start]

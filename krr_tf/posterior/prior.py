@@ -105,7 +105,9 @@ def _in_cells(prior: Prior) -> bool:
     return prior.patterns is None or isinstance(prior.patterns.kernel, Arrivals)
 
 
-def _side(prior: Prior, index: int, few: bool, labels: Sequence[np.ndarray] | None, reg: float) -> Skeleton:
+def _side(
+    prior: Prior, index: int, few: bool, labels: Sequence[np.ndarray] | None, reg: float
+) -> Skeleton:
     positions, k = prior.layout[index], prior.wavenumbers[0]
     if few or prior.channels[index]:
         return whole(len(positions))

@@ -110,11 +110,16 @@ def projected(operator: Operator, left: Sequence[Tensor], right: Sequence[Tensor
     )
 
 
-def apply(operator: Operator, weights: Tensor, paired: bool = False) -> Tensor:
-    """Fields [B, T, L, M] of `weights` [B, T, L', M']; if `paired`, [B, T, n, 1] at n pairs."""
+def apply(operator: Operator, weights: Tensor, paired: bool = False, few: bool = False) -> Tensor:
+    """Fields [B, T, L, M] of `weights` [B, T, L', M']; if `paired`, [B, T, n, 1] at n pairs.
+
+    For a `few` sources, standing waves are summed for each source on its own.
+    """
 
     def of_block(block: Block) -> Tensor:
         def linear(x: Tensor) -> Tensor:
+            if few and isinstance(block, StandingWaves):
+                return _by_source(block, x)
             return radiated(*_outer_factors(block, x), paired)
 
         return by_parts(linear, weights, 1) if is_real(block) else linear(as_complex(weights))
@@ -163,6 +168,17 @@ def _(block: StandingWaves, weights: Tensor) -> tuple[Tensor, Tensor]:
     return side_by_side(block.sources), side_by_side(arriving)
 
 
+def _by_source(block: StandingWaves, weights: Tensor) -> Tensor:
+    """With its source fixed, a field is one sum of waves over the arrivals."""
+    even, odd = (x[:, :, :, None] for x in _departures(block))
+    c, s = (x[:, None, None] for x in _halves(tf.math.conj(block.right_receivers)))
+    parts = (merged(x, 2) for x in (even * c - odd * s, even * s + odd * c))
+    amounts = (merged(weights, 2)[:, None] @ x for x in parts)
+    each = zip(amounts, _halves(block.receivers), strict=True)
+    fields = total([tf.matmul(x, y[:, None], transpose_b=True) for x, y in each])
+    return tf.transpose(fields, [0, 2, 1, 3])
+
+
 def tied_waves(weights: Tensor, beams: Tensor) -> Tensor:
     """The `weights` [2, ..., n, n] of standing waves on their `beams` [..., 2 n, 2 n]."""
     (cc, cs), (sc, ss) = (tf.split(half, 2, -1) for half in tf.split(beams, 2, -2))
@@ -193,10 +209,11 @@ def matrix(operator: Operator, paired: bool = False, times: Any = product) -> Te
     return merged(total([summed(*x) for x in zip(operator, orders, strict=True) if x[0]]), 2)
 
 
-def gram_matrix(operator: Operator, single: bool) -> Tensor:
+def gram_matrix(operator: Operator, single: bool, whole: bool = False) -> Tensor:
     """`matrix` from a grid to itself, perhaps in `single` precision.
 
     Exchanging two sources gives the adjoint, so only half of the products of waves are needed.
+    Unless it is to be `whole`, only its lower triangle is right.
     """
     operator = in_single_precision(operator) if single else operator
     if is_separable(operator):
@@ -207,11 +224,15 @@ def gram_matrix(operator: Operator, single: bool) -> Tensor:
     lower = tf.where(merged(i >= j, 0))[:, 0]
     half = [large_product(tf.gather(merged(x, 1), lower, axis=1), merged(y, 1)) for x, y in terms]
     half = tf.reshape(total(half), [count, -1, columns, columns])
-    places = tf.where(i >= j, i * (i + 1) // 2 + j, tf.size(lower) + j * (j + 1) // 2 + i)
-    whole = tf.gather(tf.concat([half, tf.linalg.adjoint(half)], 1), places, axis=1)
-    whole = merged(merged(tf.transpose(whole, [0, 1, 3, 2, 4]), 1), 2)
+    high, low = tf.maximum(i, j), tf.minimum(i, j)
+    places = high * (high + 1) // 2 + low
+    if whole:
+        half = tf.concat([half, tf.linalg.adjoint(half)], 1)
+        places += tf.size(lower) * tf.cast(i < j, tf.int32)
+    lines = places[:, None] * columns + tf.range(columns)[:, None]
+    gram = merged(tf.gather(merged(half, 1), merged(lines, 0), axis=1), 2)
     twin = [matrix(operator._replace(straight=()), times=large_product)] if operator.swapped else []
-    return total([whole, *twin])
+    return total([gram, *twin])
 
 
 def diagonal(operator: Operator) -> Tensor:
@@ -252,11 +273,24 @@ def wave_lags(left: Tensor, right: Tensor) -> Tensor:
 
 @_columns.register
 def _(block: StandingWaves) -> list[tuple[Tensor, Tensor]]:
-    def lags(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        """Cosines and sines [B, P, P', R n] of the differences of the phases."""
-        c, s = (side_by_side(x)[:, :, None] for x in tf.split(left, 2, -1))
-        right_c, right_s = (side_by_side(x)[:, None] for x in tf.split(tf.math.conj(right), 2, -1))
-        return c * right_c + s * right_s, s * right_c - c * right_s
+    sources = _departures(block._replace(weights=0.5 * block.weights))
+    return [*zip(sources, _lags(block.receivers, block.right_receivers), strict=True)]
+
+
+def _halves(waves: Tensor) -> list[Tensor]:
+    """The cosines and the sines [B, P, R n] of standing `waves` [B, R, P, 2 n]."""
+    return [side_by_side(x) for x in tf.split(waves, 2, -1)]
+
+
+def _lags(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Cosines and sines [B, P, P', R n] of the differences of their phases."""
+    c, s = (x[:, :, None] for x in _halves(left))
+    right_c, right_s = (x[:, None] for x in _halves(tf.math.conj(right)))
+    return c * right_c + s * right_s, s * right_c - c * right_s
+
+
+def _departures(block: StandingWaves) -> list[Tensor]:
+    """The even and the odd sum [B, L, L', R n] over the departures, for each arrival."""
 
     def mixed(lags: Tensor, weights: Tensor) -> Tensor:
         if lags.dtype.is_complex:
@@ -264,8 +298,7 @@ def _(block: StandingWaves) -> list[tuple[Tensor, Tensor]]:
         rings = tf.reshape(lags, [-1, tf.shape(weights)[0], tf.shape(weights)[2]])
         return tf.reshape(tf.einsum("prd,rad->pra", rings, weights), tf.shape(lags))
 
-    sources, receivers = map(lags, block[1:3], block[3:])
-    return [*zip(map(mixed, sources, tf.unstack(0.5 * block.weights, 2)), receivers, strict=True)]
+    return [*map(mixed, _lags(block.sources, block.right_sources), tf.unstack(block.weights, 2))]
 
 
 def marginals(operator: Operator) -> tuple[Tensor, Tensor]:

@@ -30,7 +30,7 @@ def skeleton(positions: np.ndarray, wavenumber: float, reg: float = 1.0) -> Skel
     """By pivoted Cholesky of j0(k |x - x'|), which is never formed whole for a large array.
 
     Weights that were solved on the whole array, with the lambda `reg`, are about the noise over
-    that. What the skeleton misses of their field is kept below the noise, as far as rounding allows.
+    that. What the skeleton misses of their field stays below the noise, if rounding allows.
     """
     count = len(positions)
     tolerance = np.clip(reg**2 / count, _ROUNDING, _TOLERANCE)

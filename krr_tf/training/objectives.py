@@ -71,7 +71,7 @@ def evaluate(
     """For a tabulated `kernel`; and the duals a [B, 1, L, M]."""
     with recording(kernel) as tape:
         operator = between(kernel, examples.wavenumbers, examples.heard, None)
-        gram = gram_matrix(operator, objective.single)
+        gram = gram_matrix(operator, objective.single, whole=True)
     measured = merged(examples.measured, 1)
     system, mask = (
         dense.factorised(gram, reg + examples.noise, measured),

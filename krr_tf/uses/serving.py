@@ -17,7 +17,7 @@ from krr_tf.model.devices import Devices, aimed_along, device_factors, devices_o
 from krr_tf.model.directions import listener_of, warn_ambiguous
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.full_band import sound_of
-from krr_tf.model.graph import Query, impulse_responses, subband_spectra
+from krr_tf.model.graph import Query, Route, impulse_responses, subband_spectra
 from krr_tf.model.passband import passband_of, timing_of
 from krr_tf.model.prediction import responses_at_once
 from krr_tf.model.record import Model
@@ -26,7 +26,7 @@ from krr_tf.model.runs import (
     ROWS_AT_ONCE,
     Run,
     prepare,
-    rows_are_quicker,
+    quickest_route,
     subbands_at_once,
 )
 from krr_tf.model.summary import summarize
@@ -154,17 +154,17 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         """
         order = listener.order
         sizes = (1, listener.harmonics, listener.harmonics) if order else (_USUAL,) * 3
-        by_rows = [rows_are_quicker(run, *sizes) for run in runs]
+        routes = [quickest_route(run, *sizes) for run in runs]
 
         def field(*given: Tensor) -> Tensor:
             layout = (Grid if order else Pairs)(*given)  # the channels are a grid with their source
-            each = zip(runs, held(0), by_rows, strict=True)
-            parts = [_shares(x, y, Query(layout, order, False, rows)) for x, y, rows in each]
+            each = zip(runs, held(0), routes, strict=True)
+            parts = [_shares(x, y, Query(layout, order, False, z)) for x, y, z in each]
             shares, bins = (tf.concat(x, 0) for x in zip(*parts, strict=True))
             total = tf.math.unsorted_segment_sum(shares, bins, len(model.padded_frequencies))
             return tf.reshape(tf.transpose(total), [-1, listener.harmonics, tf.shape(total)[0]])
 
-        most = 1 if order else ROWS_AT_ONCE if any(by_rows) else PAIRS_AT_ONCE
+        most = 1 if order else ROWS_AT_ONCE if Route.ROWS in routes else PAIRS_AT_ONCE
         return tf.function(field, inputs, autograph=False), most
 
     fields = {x: field_of(x) for x in dict.fromkeys([MICROPHONE, ambisonic]) if x}
@@ -280,7 +280,7 @@ def _shares(run: Run, held: Any, query: Query) -> tuple[Tensor, np.ndarray]:
     """`subband_spectra` [B n, P C] of a whole run, and the bin [B n] of each; -1 for padding."""
     count = tf.shape(query.layout.sources, tf.int64)[0]
     points = count * (query.order + 1) ** 2
-    step = tf.cast(subbands_at_once(run, count, points, points, query.by_rows), tf.int32)
+    step = tf.cast(subbands_at_once(run, count, points, points, query.route), tf.int32)
 
     def part(some: slice) -> Tensor:
         return merged(subband_spectra(*held, some.start, some.stop, query), 0)

@@ -13,7 +13,7 @@ from krr_tf.kernels.early import with_powers
 from krr_tf.kernels.grouped import grouped_kernel
 from krr_tf.kernels.reciprocity import batched, gram_operator, kernel_rows, tabulated, waves_of
 from krr_tf.kernels.walls import Walls
-from krr_tf.model.graph import _reverberant
+from krr_tf.model.graph import Route, _reverberant
 from tests.rooms import KERNEL_CASES, SIZE, field_of, gram_of, random_kernel, small_grid
 
 K = 17.0
@@ -81,8 +81,10 @@ def test_rows_and_pairs_agree_with_the_field_at_each_frequency_of_a_batch(case):
             np.testing.assert_allclose(own[1].ravel(), itself, atol=1e-12)
         true = expected @ (parts[1, 0] + 1j * parts[1, 1]).ravel()
         pairs, waves = Pairs(*left.take(slice(3), slice(3))), waves_of(kernel, k, grid)
-        for layout, by_rows in product((left, pairs), (False, True)):
-            ours = _reverberant(kernel, k, batched(layout), waves, parts, by_rows)[1, 0]
+        for layout, route in product((left, pairs), Route):
+            if route is Route.SOURCES and layout is pairs:
+                continue
+            ours = _reverberant(kernel, k, batched(layout), waves, parts, route)[1, 0]
             wanted = true if layout is left else true.diagonal()[:, None]
             np.testing.assert_allclose(ours, wanted, atol=1e-11)
 
