@@ -1,6 +1,6 @@
 """Directions on the sphere, and the shapes of arrays of positions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -105,12 +105,17 @@ def rings(degree: float) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.broadcast_arrays(*parts), axis=-1), weights
 
 
+def principal_axes(points: np.ndarray) -> np.ndarray:
+    """Rows [3, 3] that turn with `points` [n, 3]. They extend farthest along the last."""
+    centred = points - points.mean(0)
+    axes = np.linalg.eigh(centred.T @ centred)[1].T
+    return axes * np.where(axes @ centred[0] < 0, -1, 1)[:, None]
+
+
 def directions_for(positions: np.ndarray, wavenumber: float, most: int) -> np.ndarray:
     """Unit vectors [Q, 3], a few for each that the array can tell apart."""
-    centred = positions - positions.mean(0)
-    axes = np.linalg.eigh(centred.T @ centred)[1].T
-    axes *= np.where(axes @ centred[0] < 0, -1, 1)[:, None]
-    reach = wavenumber * np.abs(centred @ axes.T).max(0)
+    axes = principal_axes(positions)
+    reach = wavenumber * np.abs((positions - positions.mean(0)) @ axes.T).max(0)
     if reach[1] < _THIN:
         count = min(int(2 * reach[2]) + 4, most) if reach[2] > _THIN else 1
         along = (np.arange(count) + 0.5) * 2 / count - 1
@@ -120,11 +125,16 @@ def directions_for(positions: np.ndarray, wavenumber: float, most: int) -> np.nd
     return spiral(count, hemisphere=flat) @ np.roll(axes, -1, 0)
 
 
+def gaps(points: np.ndarray, ranks: Sequence[int] = (1,)) -> np.ndarray:
+    """The mean distance [n] to each point's neighbours of these `ranks`; infinite without them."""
+    return cKDTree(points).query(points, np.add(ranks, 1))[0].mean(1)
+
+
 def neighbour_gap(positions: np.ndarray, alone: float = 0.2) -> float:
     """The typical distance between neighbours, or `alone` if all stand in one place."""
     distinct = np.unique(positions.round(3), axis=0)
-    gaps = cKDTree(distinct).query(distinct, [2, 3][: max(len(distinct) - 1, 1)])[0].mean(1)
-    return float(np.median(gaps)) if len(distinct) > 1 else alone
+    ranks = [1, 2][: len(distinct) - 1]
+    return float(np.median(gaps(distinct, ranks))) if ranks else alone
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

@@ -46,13 +46,17 @@ def with_angles(positions: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
     return positions if angles is None else np.c_[positions, angles]
 
 
+def connected(ends: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """Labels [n] of points that are each joined to the `near` [n, k] of their `ends` [n, k]."""
+    links = np.nonzero(near)[0], ends[near]
+    return _components(coo_array((near[near], links), (len(ends), len(ends))))
+
+
 def linked(positions: np.ndarray, reach: float) -> np.ndarray:
     """Labels [P], from 0 in order, of the clusters that steps of at most `reach` metres join."""
-    tree = KDTree(positions)
     # A few neighbours join most of a dense array, without a list of all its pairs.
-    lengths, ends = tree.query(positions, list(range(1, 9)))
-    starts = np.nonzero(near := lengths <= reach)[0]
-    labels = _components(coo_array((near[near], (starts, ends[near])), (len(positions),) * 2))
+    lengths, ends = KDTree(positions).query(positions, 8)
+    labels = connected(ends, lengths <= reach)
     return _components(_distances(positions, labels) <= reach)[labels]
 
 

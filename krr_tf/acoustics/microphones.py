@@ -19,9 +19,7 @@ CHANNELS = {  # of those that have several at a position
 }
 CARDIOID, RIGID = "cardioid", "rigid-sphere"
 MICROPHONES = ("omni", *CHANNELS, CARDIOID, RIGID)
-REACH = (
-    0.1  # m: the radius of the region that a microphone of several channels stands for, a head's
-)
+REACH = 0.1  # m, a head's radius: that of the region that several channels stand for
 CAPSULE_RADIUS = 0.015  # m, of a usual tetrahedral microphone
 LARGEST_SPHERE = 11.0  # k times its radius, up to which `_on_sphere` has enough orders
 

@@ -1,7 +1,8 @@
 """A few positions, or indices, that stand for many."""
 
 import numpy as np
-from scipy.spatial import cKDTree
+
+from krr_tf.acoustics.geometry import gaps
 
 _LONGEST_SIDE = 96  # positions
 
@@ -26,7 +27,7 @@ def patch(points: np.ndarray, count: int, spacing: float) -> np.ndarray:
     size = len(points)
     while size > count:
         chosen = nearest[spread(points[nearest[:size]], count)]
-        if np.median(cKDTree(points[chosen]).query(points[chosen], 2)[0][:, 1]) <= spacing:
+        if np.median(gaps(points[chosen])) <= spacing:
             return np.sort(chosen)
         size = size * 2 // 3
     return np.sort(nearest[:count])
@@ -37,6 +38,11 @@ def evenly(indices: np.ndarray, count: int, ends: bool = False) -> np.ndarray:
     middles = (np.arange(count) + 0.5) / count * len(indices)
     places = np.linspace(len(indices) - 1, 0, count).round() if ends else middles
     return np.unique(indices[places.astype(int)])
+
+
+def some_pairs(among: np.ndarray, count: int) -> np.ndarray:
+    """Rows and columns [2, n] of at most `count` of the pairs `among` [L, M], by a fixed draw."""
+    return np.random.default_rng(0).permutation(np.argwhere(among))[:count].T
 
 
 def subset_sizes(sources: int, receivers: int, pairs: int) -> tuple[int, int]:

@@ -6,6 +6,8 @@ Powers are mean squares, in any one unit. Time runs along the last axis, in equa
 
 import numpy as np
 
+from krr_tf.measurements.lags import vertex
+
 _QUIET = 1 / 6  # quantile: it lies in the noise if that fills a third of the time
 _SILENT = 1e-20  # of the loudest power: 200 dB down, there is only the rounding of zeros
 _FEWEST = 4  # stretches of sound; fewer are a lone pulse, with no noise to measure
@@ -205,8 +207,7 @@ def pulse_times(
     curves = np.abs(curves - _pedestals(responses, starts, width)[:, None])
     peaks = first_peaks(curves)
     before, height, after = (curves[rows, peaks + x] * (peaks > 0) for x in (-1, 0, 1))
-    vertex = (before - after) / 2 / np.minimum(before - 2 * height + after, -1e-300)  # a parabola's
-    times = start + step * (peaks + vertex)
+    times = start + step * (peaks + vertex(before, height, after))
 
     quiet = (times - 2 * width).astype(int).clip(0, responses.shape[1] - 1)
     length = min(max(round(_BEFORE * rate), _SHORTEST), quiet.max() + 1)
@@ -227,7 +228,7 @@ def upsampled(signals: np.ndarray, starts: np.ndarray, length: int, step: float)
 
 
 def excerpts(signals: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    """`length` samples of each of `signals` [n, T] from `starts` [n], with 0 beyond the ends."""
-    index = starts[:, None] + np.arange(length)
-    values = np.take_along_axis(signals, index.clip(0, signals.shape[1] - 1), axis=1)
-    return values * ((index >= 0) & (index < signals.shape[1]))
+    """`length` samples of each of `signals` [..., T] from `starts` [...], with 0 beyond an end."""
+    index = starts[..., None] + np.arange(length)
+    inside = index.clip(0, signals.shape[-1] - 1)
+    return np.take_along_axis(signals, inside, -1) * (index == inside)

@@ -4,15 +4,18 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 
+def vertex(before: np.ndarray, top: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """How many steps after `top` the parabola through three successive values peaks."""
+    return (before - after) / 2 / np.minimum(before - 2 * top + after, -1e-30)
+
+
 def lag_between(late: np.ndarray, early: np.ndarray) -> float:
     """The samples by which `late` [C, T] follows `early`: Newton's steps up their correlation."""
     size = next_fast_len(2 * late.shape[1], real=True)
-    cross, radians = np.sum(rfft(late, size) * rfft(early, size).conj(), 0), rfftfreq(size)
+    cross = np.sum(rfft(late, size) * rfft(early, size).conj(), 0)
     # Between samples the crest of a high band may be another than at them.
-    lag, radians = (
-        (irfft(cross, 4 * size).argmax() / 4 + size / 2) % size - size / 2,
-        2 * np.pi * radians,
-    )
+    lag = (irfft(cross, 4 * size).argmax() / 4 + size / 2) % size - size / 2
+    radians = 2 * np.pi * rfftfreq(size)
     for _ in range(2):
         turned = cross * np.exp(1j * radians * lag)
         lag -= np.clip(turned.imag @ radians / max(turned.real @ radians**2, 1e-300), -0.25, 0.25)

@@ -35,9 +35,7 @@ class Arrivals(NamedTuple):
     """Of the direct sounds in C responses."""
 
     peaks: np.ndarray  # [C], NaN where unclear
-    edges: (
-        np.ndarray
-    )  # [C], 20 dB below that peak and just before it, which reflections hardly move
+    edges: np.ndarray  # [C], 20 dB below that peak and before it, which reflections hardly move
     starts: np.ndarray  # [C], 20 dB below the highest; NaN if there is no sound
     width: float  # of a pulse
 
@@ -135,7 +133,7 @@ def _shifts(
     far_off, heard = _FAR_OFF * rate, ~np.isnan(chirps)
     if heard.mean() <= 0.5:
         # Calibration finds a delay that a whole source or receiver has.
-        scatter, paths = (_spread(_polished(x, sources, receivers)) for x in (late, flights))
+        scatter, paths = (_spread(_centred(x, sources, receivers)) for x in (late, flights))
         loose = np.ptp(late) > REACH * rate or scatter > 3 * paths + width + far_off
         loose |= any(x.floating for x in takes)
         return (together, [_BY_DIRECT_SOUND]) if loose else (0 * late, [])
@@ -168,7 +166,7 @@ def _medians(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return result
 
 
-def _polished(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _centred(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Less the means of their rows, and then of their columns."""
     for groups in (rows, columns):
         values = values - (np.bincount(groups, values) / np.bincount(groups).clip(1))[groups]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from math import prod
 from pathlib import Path
@@ -157,7 +158,8 @@ class ImpulseResponses:
                 f"({grid[0]}, {grid[1]}, 1 or more)."
             )
         if not isinstance(self.rir, np.ndarray | LazyResponses):
-            object.__setattr__(self, "rir", _as_lazy(self.rir, self.origin))
+            read = partial(read_in_runs, self.rir.__getitem__, self.rir.shape)
+            object.__setattr__(self, "rir", LazyResponses(tuple(self.rir.shape), read, self.origin))
 
 
 Data = TransferFunctions | ImpulseResponses
@@ -205,10 +207,13 @@ def files_behind(data: Data | None) -> tuple[Path, ...]:
 
 def pieces(data: ImpulseResponses) -> Iterator[tuple[slice, np.ndarray]]:
     """Consecutive sources and their float64 responses [n, M, T]: 32 MB, or else one source."""
-    count, step = data.rir.shape[0], sources_per_piece(data.rir.shape)
-    for start in range(0, count, step):
-        sources = slice(start, min(start + step, count))
+    for sources in slices(data.rir.shape[0], sources_per_piece(data.rir.shape)):
         yield sources, data.rir[sources]
+
+
+def slices(count: int, step: int) -> list[slice]:
+    """`count` things, `step` at a time."""
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def sources_per_piece(shape: Sequence[int]) -> int:
@@ -230,11 +235,6 @@ def read_in_runs(
             stop = min(start + step, last)
             block[start:stop] = read(slice(int(rows[start]), int(rows[stop - 1]) + 1))[:, columns]
     return block
-
-
-def _as_lazy(rir: ResponseArray, origin: str) -> LazyResponses:
-    shape = tuple(rir.shape)
-    return LazyResponses(shape, lambda i, j: read_in_runs(rir.__getitem__, shape, i, j), origin)
 
 
 def _settle_geometry(data: Data) -> None:

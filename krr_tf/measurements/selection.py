@@ -1,13 +1,13 @@
 """Some of the sources, receivers or pairs of a data set. Responses on disk stay there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from krr_tf.errors import KrrError
-from krr_tf.measurements.records import LazyResponses, Record, TransferFunctions
+from krr_tf.measurements.records import ImpulseResponses, LazyResponses, Record, TransferFunctions
 
 Selection = Sequence[int] | np.ndarray | slice | None
 
@@ -63,6 +63,17 @@ def as_column(data: Record, rows: np.ndarray, columns: np.ndarray) -> Record:
     else:
         kept["rir"] = whole[:][rows, columns, None]
     return replace(data, **kept)
+
+
+def changed_as_read(data: ImpulseResponses, change: Callable[..., np.ndarray]) -> LazyResponses:
+    """Its responses, through a `change` of a block [l, m, T] with its indices [l] and [m]."""
+
+    def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return change(select(data, rows, columns).rir[:], rows, columns)
+
+    if isinstance(data.rir, LazyResponses):
+        return replace(data.rir, read=read)
+    return LazyResponses(data.rir.shape, read, data.origin)
 
 
 def _indices(selection: Selection, count: int, role: str, origin: str) -> np.ndarray:

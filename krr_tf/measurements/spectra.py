@@ -5,8 +5,9 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import IO
+from dataclasses import replace
+from functools import partial
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,8 +21,10 @@ from krr_tf.measurements.records import (
     Data,
     ImpulseResponses,
     LazyResponses,
+    TransferFunctions,
     channel_count,
     pieces,
+    slices,
     sources_per_piece,
 )
 
@@ -30,33 +33,9 @@ IN_MEMORY_BYTES = 100 * 10**6
 _EDGE_SHARE = 0.03  # of the highest frequency
 _EDGE_BINS = 4
 _BLOCK = 1 << 19  # numbers in a working array
+_BYTES = 16  # of a complex number
 
 Transform = Callable[[np.ndarray], np.ndarray]  # responses [n, T] -> spectra [n, F]
-
-
-@dataclass(frozen=True, eq=False)
-class SpooledSpectra:
-    """Spectra [F, L, M] in a file, to be read a few frequencies at a time. Threads may share it."""
-
-    shape: tuple[int, int, int]
-    file: IO[bytes]
-    runs: tuple[slice, ...]  # of pairs in row-major order; the file holds [F, pairs] for each
-    lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, bins: slice) -> np.ndarray:
-        """The transfer functions [n, L, M] at a run of frequencies."""
-        some = range(len(self))[bins]
-        planes = np.empty((len(some), self.shape[1] * self.shape[2]), complex)
-        with self.lock:
-            for run in self.runs:
-                count = run.stop - run.start
-                self.file.seek((run.start * len(self) + some.start * count) * planes.itemsize)
-                stored = self.file.read(len(some) * count * planes.itemsize)
-                planes[:, run] = np.frombuffer(stored, complex).reshape(-1, count)
-        return planes.reshape(-1, *self.shape[1:])
 
 
 def spectra(data: ImpulseResponses, frequencies: ArrayLike) -> np.ndarray:
@@ -72,13 +51,31 @@ def spectra(data: ImpulseResponses, frequencies: ArrayLike) -> np.ndarray:
 
 
 @contextmanager
-def spooled_spectra(data: ImpulseResponses, frequencies: ArrayLike) -> Iterator[SpooledSpectra]:
-    """`spectra` from one pass over the responses, kept in a nameless file if they are large."""
-    hertz = _checked(frequencies, data)
-    shape = (len(hertz), len(data.sources), len(data.receivers))
-    size = 16 * shape[0] * shape[1] * shape[2]
+def spectra_of(data: Data, frequencies: np.ndarray) -> Iterator[Callable[[slice], np.ndarray]]:
+    """The matrices [n, L, M] at any run of `frequencies`. Threads may share the function.
+
+    Responses are read once, and their `spectra` are kept in a nameless file if they are large.
+    """
+    if isinstance(data, TransferFunctions):
+        indices = find_frequencies(frequencies, data.frequencies, data.origin)
+        yield lambda bins: data.atf[indices[bins]]
+        return
+    hertz, grid = _checked(frequencies, data), data.rir.shape[:2]
+    size, lock = _BYTES * len(hertz) * prod(grid), threading.Lock()
+    runs: list[slice] = []  # of pairs in row-major order; the file holds [F, pairs] for each
+
+    def read(bins: slice) -> np.ndarray:
+        some = range(len(hertz))[bins]
+        planes = np.empty((len(some), prod(grid)), complex)
+        with lock:
+            for run in runs:
+                count = run.stop - run.start
+                file.seek((run.start * len(hertz) + some.start * count) * _BYTES)
+                stored = file.read(len(some) * count * _BYTES)
+                planes[:, run] = np.frombuffer(stored, complex).reshape(-1, count)
+        return planes.reshape(-1, *grid)
+
     with io.BytesIO() if size <= IN_MEMORY_BYTES else tempfile.TemporaryFile() as file:
-        runs = []
         for run, values in _runs(data, hertz):
             runs.append(run)
             try:
@@ -89,24 +86,12 @@ def spooled_spectra(data: ImpulseResponses, frequencies: ArrayLike) -> Iterator[
                     f"{data.origin}: cannot keep its {size / 1e9:.2g} GB of spectra in "
                     f"{tempfile.gettempdir()}: {error.strerror}. Point TMPDIR at a larger disk."
                 ) from error
-        yield SpooledSpectra(shape, file, tuple(runs))
-
-
-@contextmanager
-def spectra_of(data: Data, frequencies: np.ndarray) -> Iterator[Callable[[slice], np.ndarray]]:
-    """The matrices [n, L, M] of either kind of data at any run of `frequencies`."""
-    if isinstance(data, ImpulseResponses):
-        with spooled_spectra(data, frequencies) as spool:
-            yield spool.__getitem__
-    else:
-        indices = find_frequencies(frequencies, data.frequencies, data.origin)
-        yield lambda bins: np.asarray(data.atf[indices[bins]], complex)
+        yield read
 
 
 def runs_of(count: int, pairs: int) -> list[slice]:
     """`count` frequencies in runs whose values at so many `pairs` are quick to hold."""
-    step = max(1, 2 * _BLOCK // pairs)
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    return slices(count, max(1, 2 * _BLOCK // pairs))
 
 
 def truncated(data: ImpulseResponses, seconds: float) -> ImpulseResponses:
@@ -125,9 +110,7 @@ def truncated(data: ImpulseResponses, seconds: float) -> ImpulseResponses:
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         # Many short responses fit in a piece, but each is read at its full length first.
         block = np.empty((len(rows), len(columns), samples))
-        step = sources_per_piece(whole.shape)
-        for start in range(0, len(rows), step):
-            some = slice(start, start + step)
+        for some in slices(len(rows), sources_per_piece(whole.shape)):
             block[some] = whole.read(rows[some], columns)[..., :samples]
         return block
 
@@ -167,18 +150,14 @@ def _runs(data: ImpulseResponses, frequencies: np.ndarray) -> Iterator[tuple[sli
     """Consecutive pairs, in row-major order, and their spectra [F, pairs]."""
     _, receivers, samples = data.rir.shape
     transform = _transform(frequencies / data.sample_rate, samples)
-    step = max(1, _BLOCK // samples)
     for sources, block in pieces(data):
         rows, first = block.reshape(-1, samples), sources.start * receivers
-        run_length = max(1, 2 * _BLOCK // len(frequencies))
-        for start in range(0, len(rows), run_length):
-            stop = min(start + run_length, len(rows))
-            values = np.empty((len(frequencies), stop - start), complex)
-            for row in range(start, stop, step):
-                end = min(row + step, stop)
-                values[:, row - start : end - start] = transform(rows[row:end]).T
+        for run in runs_of(len(rows), len(frequencies)):
+            values = np.empty((len(frequencies), run.stop - run.start), complex)
+            for some in slices(values.shape[1], max(1, _BLOCK // samples)):
+                values[:, some] = transform(rows[run][some]).T
             values[:, np.isnan(values).any(0)] = np.nan
-            yield slice(first + start, first + stop), values
+            yield slice(first + run.start, first + run.stop), values
         del block, rows  # or two pieces would be held while the next is read
 
 
@@ -188,7 +167,7 @@ def _transform(cycles: np.ndarray, samples: int) -> Transform:
     for period in (samples, round(1 / max(gaps.min(initial=1), 1e-12))):
         bins = cycles * period
         if period <= 4 * samples and np.abs(bins - np.rint(bins)).max() < 1e-9:
-            return _by_fft(np.rint(bins).astype(int), period)
+            return partial(_by_fft, np.rint(bins).astype(int), period)
     return _by_products(cycles, samples)
 
 
@@ -198,14 +177,10 @@ def _segments(rows: np.ndarray, length: int) -> np.ndarray:
     return (np.pad(rows, [(0, 0), (0, spare)]) if spare else rows).reshape(len(rows), -1, length)
 
 
-def _by_fft(bins: np.ndarray, period: int) -> Transform:
+def _by_fft(bins: np.ndarray, period: int, rows: np.ndarray) -> np.ndarray:
     """For frequencies that all repeat after `period` samples, onto which the responses fold."""
-
-    def transform(rows: np.ndarray) -> np.ndarray:
-        folded = _segments(rows, period).sum(axis=1) if rows.shape[1] > period else rows
-        return rfft(folded, period)[:, bins]
-
-    return transform
+    folded = _segments(rows, period).sum(axis=1) if rows.shape[1] > period else rows
+    return rfft(folded, period)[:, bins]
 
 
 def _by_products(cycles: np.ndarray, samples: int) -> Transform:

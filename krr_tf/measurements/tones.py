@@ -15,9 +15,10 @@ from scipy.ndimage import maximum_filter1d
 from scipy.signal.windows import hann, tukey
 
 from krr_tf.measurements.decay import noise_floor, recorded
+from krr_tf.measurements.lags import vertex
 from krr_tf.measurements.microphones import in_each_channel
-from krr_tf.measurements.records import ImpulseResponses, LazyResponses, Record, channel_count
-from krr_tf.measurements.selection import select
+from krr_tf.measurements.records import ImpulseResponses, Record, channel_count
+from krr_tf.measurements.selection import changed_as_read
 
 _FRAMES = 32  # half overlapping, in which it is measured how quiet the responses are
 # Times the median round it. Noise that all responses share reaches the first at one frequency in
@@ -116,26 +117,20 @@ def without_tones(data: Record, tones: Tones | None) -> Record:
         return data
     if channel_count(data) > 1:
         return in_each_channel(without_tones, data, tones)
-    responses, found = data, tones
 
     @lru_cache(1)
     def projection(first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        return _projection(found, np.arange(first, stop) / responses.sample_rate)
+        return _projection(tones, np.arange(first, stop) / data.sample_rate)
 
-    def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        block = np.array(select(responses, rows, columns).rir[:], order="C")
-        each = block.reshape(-1, block.shape[2])
+    def cleaned(block: np.ndarray, *_: np.ndarray) -> np.ndarray:
+        each = block.copy().reshape(-1, block.shape[2])
         spans = np.transpose(recorded(each))
-        for own in np.split(
-            np.arange(len(each)), np.flatnonzero(np.diff(spans, axis=0).any(1)) + 1
-        ):
-            part = each[own[0] : own[-1] + 1, slice(*spans[own[0]])]
-            part -= _heard(part, *projection(*spans[own[0]]))
-        return block
+        edges = np.flatnonzero(np.diff(spans, axis=0).any(1)) + 1
+        for alike, (first, stop) in zip(np.split(each, edges), spans[[0, *edges]], strict=True):
+            alike[:, first:stop] -= _heard(alike[:, first:stop], *projection(first, stop))
+        return each.reshape(block.shape)
 
-    rir = LazyResponses(tuple(data.rir.shape), read, data.origin)
-    rir = replace(data.rir, read=read) if isinstance(data.rir, LazyResponses) else rir
-    return replace(data, rir=rir)
+    return replace(data, rir=changed_as_read(data, cleaned))
 
 
 def _frames(signals: np.ndarray) -> np.ndarray:
@@ -191,8 +186,7 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     steady = change - around[1:, bins].sum(0) < (np.sqrt(_STEADY) - 1) ** 2 * after
     bins = bins[steady & (before < _STEADY * after) & (after < _STEADY * before)]
     bins = bins[whole[bins] > 0.01 * whole[bins].max(initial=0)]  # the rest may be side lobes
-    left, top, right = np.log(whole[bins + np.array([[-1], [0], [1]])] + 1e-30)
-    found = bins + (left - right) / 2 / np.minimum(left - 2 * top + right, -1e-9)
+    found = bins + vertex(*np.log(whole[bins + np.array([[-1], [0], [1]])] + 1e-30))
 
     # Hum is looked for in few places, so less will do. Noise moves a low peak off its place.
     usual = np.ravel(_MAINS * np.arange(1, _LOUDEST + 1)) * size / rate
@@ -265,9 +259,9 @@ def _with_degrees(tones: Tones, signals: np.ndarray, times: np.ndarray) -> Tones
         if not rising.any():
             break
         trial = tones._replace(degrees=tones.degrees + rising)
-        analysis, last = _projection(trial, times)[0], np.cumsum(trial.degrees + 1) - 1
-        rest = signals - _heard(signals, *_projection(trial, times))
-        terms = analysis.astype(float).view(complex)[:, last]
+        analysis, waves = _projection(trial, times)
+        rest = signals - _heard(signals, analysis, waves)
+        terms = analysis.astype(float).view(complex)[:, np.cumsum(trial.degrees + 1) - 1]
         # What the same term picks up beside the tone is its noise.
         noise = np.median([np.sum(np.abs(rest @ x) ** 2, 0) for x in _beside(terms, times)], 0)
         needed = np.sum(np.abs(signals @ terms) ** 2, 0) > _CLEAR * noise

@@ -8,7 +8,7 @@ from krr_tf.errors import KrrError
 from krr_tf.measurements import records
 from krr_tf.measurements import spectra as module
 from krr_tf.measurements.records import ImpulseResponses, LazyResponses
-from krr_tf.measurements.spectra import band_edge, spectra, spooled_spectra, truncated
+from krr_tf.measurements.spectra import band_edge, spectra, spectra_of, truncated
 
 
 @pytest.fixture
@@ -63,10 +63,10 @@ def test_spooled_spectra_take_one_pass(data, monkeypatch, limit):
     monkeypatch.setattr(module, "IN_MEMORY_BYTES", limit)
     reads, frequencies = [], np.fft.rfftfreq(250, 1e-3)
     truth = np.moveaxis(np.fft.rfft(data.rir), 2, 0)
-    with spooled_spectra(on_disk(data, reads), frequencies) as spool:
-        assert len(spool) == 126
-        np.testing.assert_allclose(spool[-3:-1], truth[-3:-1], atol=1e-11)
-        np.testing.assert_allclose(spool[:], truth, atol=1e-11)
+    with spectra_of(on_disk(data, reads), frequencies) as spool:
+        assert len(spool(slice(None))) == 126
+        np.testing.assert_allclose(spool(slice(-3, -1)), truth[-3:-1], atol=1e-11)
+        np.testing.assert_allclose(spool(slice(None)), truth, atol=1e-11)
     assert np.concatenate(reads).tolist() == list(range(7))
 
 
@@ -76,8 +76,8 @@ def test_large_spectra_stay_out_of_memory(monkeypatch):
     rir = LazyResponses((200, 16, 1000), lambda i, j: np.ones((len(i), len(j), 1000)), "a file")
     data = ImpulseResponses(np.zeros((200, 3)), np.ones((16, 3)), 1000, rir)
     tracemalloc.start()
-    with spooled_spectra(data, np.arange(501)) as spool:
-        static, peak = spool[:1], tracemalloc.get_traced_memory()[1]
+    with spectra_of(data, np.arange(501)) as spool:
+        static, peak = spool(slice(1)), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_allclose(static, 1000)
     assert peak < 200 * 16 * 501 * 16 / 4

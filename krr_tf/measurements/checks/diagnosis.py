@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from krr_tf.acoustics.geometry import gaps
 from krr_tf.acoustics.groups import repeats, with_angles
 from krr_tf.measurements.checks import channels, quantities, scatter
 from krr_tf.measurements.checks.coincident import unlike_channels
@@ -85,27 +85,19 @@ def _spacing(positions: np.ndarray) -> float:
     places = scatter.stations(_places(positions))
     if len(places) > 4:
         # Close layers and clusters sample the same place twice; they do not refine the array.
-        places = places[np.unique(repeats(places, _to_neighbours(places, [4]) / 5))]
-    if len(places) == 1:
-        return np.inf
+        places = places[np.unique(repeats(places, np.median(gaps(places, [4])) / 5))]
     # On a line or a grid the second neighbour is as near as the first. In an irregular array the
     # first alone would understate the gaps.
-    return _to_neighbours(places, [1, 2] if len(places) > 4 else [1])
-
-
-def _to_neighbours(positions: np.ndarray, ranks: list[int]) -> float:
-    """The median over `positions` of the mean distance to the neighbours of those `ranks`."""
-    distances, _ = KDTree(positions).query(positions, np.add(ranks, 1))
-    return float(np.median(distances.mean(axis=1)))
+    return float(np.median(gaps(places, [1, 2] if len(places) > 4 else [1])))
 
 
 def _diagnose_spectra(data: TransferFunctions, sound_speed: float) -> Diagnosis:
-    gaps = np.isnan(data.atf)
-    missing = gaps.all(axis=0)
+    lost = np.isnan(data.atf)
+    missing = lost.all(axis=0)
     dead = channels.dead_spectra(data.atf, missing)
     measured = ~(missing | dead)
     notes = channels.gap_notes(missing, dead)
-    if partly := int(np.sum(gaps.any(axis=0) & measured)):
+    if partly := int(np.sum(lost.any(axis=0) & measured)):
         notes.append(f"Not measured at some frequencies: {partly} of {measured.size} pairs.")
     mistaken = (
         quantities.phase_warning(data.atf, data.frequencies),
@@ -130,7 +122,6 @@ def _diagnose_responses(data: ImpulseResponses, sound_speed: float) -> Diagnosis
     rate = data.sample_rate
     odd_rate = quantities.rate_warning(rate, data.rir.shape[2])
     if not odd_rate and (raw := quantities.recording_warning(features, measured, rate)):
-        raw += " The option --sweep FILE does that, as does sweep=FILE in read_data."
         return Diagnosis(0.0, measured, tuple(notes), (raw,), mistaken=True)
     onsets = np.where(measured, features.onset, np.nan) / rate
     timing = Timing(0.0, False, ())

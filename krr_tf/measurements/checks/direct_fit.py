@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from krr_tf.acoustics.subsets import some_pairs
 from krr_tf.measurements.checks.units import rescalings
 from krr_tf.measurements.records import TransferFunctions
 
@@ -17,9 +18,7 @@ def direct_path_warnings(
     data: TransferFunctions, measured: np.ndarray, sound_speed: float
 ) -> tuple[str, ...]:
     """Whether another unit or the other sign fits the `measured` [L, M] pairs better."""
-    rows, columns = np.nonzero(measured)
-    some = np.random.default_rng(0).permutation(len(rows))[:_MOST_PAIRS]
-    rows, columns = rows[some], columns[some]
+    rows, columns = some_pairs(measured, _MOST_PAIRS)
     if warning := _inaudible(data, rows, columns):
         return (warning,)
     chosen = _spread_out(data.frequencies)
@@ -27,11 +26,11 @@ def direct_path_warnings(
         return ()
     atf = np.nan_to_num(data.atf[chosen[:, None], rows, columns])
     wavenumbers = 2 * np.pi * data.frequencies[chosen] / sound_speed
-    sources, receivers = data.sources[rows], data.receivers[columns]
+    distances = np.linalg.norm(data.sources[rows] - data.receivers[columns], axis=1)
     warning = (
-        _wrong_unit(atf, wavenumbers, sources, receivers)
-        or _wrong_sign(atf, _direct(wavenumbers, sources, receivers))
-        or _angular(atf, wavenumbers, sources, receivers)
+        _wrong_unit(atf, wavenumbers, distances)
+        or _wrong_sign(atf, _direct(wavenumbers, distances))
+        or _angular(atf, wavenumbers, distances)
     )
     return (warning,) if warning else ()
 
@@ -51,11 +50,9 @@ def _inaudible(data: TransferFunctions, rows: np.ndarray, columns: np.ndarray) -
     )
 
 
-def _angular(
-    atf: np.ndarray, wavenumbers: np.ndarray, sources: np.ndarray, receivers: np.ndarray
-) -> str | None:
+def _angular(atf: np.ndarray, wavenumbers: np.ndarray, distances: np.ndarray) -> str | None:
     given, mended = (
-        _fit(atf, _direct(wavenumbers / factor, sources, receivers))[1] for factor in (1, 2 * np.pi)
+        _fit(atf, _direct(wavenumbers / factor, distances))[1] for factor in (1, 2 * np.pi)
     )
     # A slower wave fits whatever the pairs have in common, which proves nothing.
     rival = np.maximum(np.maximum(given, _fit(atf, np.ones_like(atf))[1]), 1 / atf.shape[1])
@@ -79,9 +76,8 @@ def _spread_out(frequencies: np.ndarray) -> np.ndarray:
     return np.array(chosen, int)
 
 
-def _direct(wavenumbers: np.ndarray, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+def _direct(wavenumbers: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """The direct path [F, N] of N pairs, with a bounded level where the two ends meet."""
-    distances = np.linalg.norm(sources - receivers, axis=1)
     bounded = np.maximum(distances, max(0.1 * float(np.median(distances)), 1e-9))
     return np.exp(-1j * np.outer(wavenumbers, distances)) / (4 * np.pi * bounded)
 
@@ -117,20 +113,17 @@ def _wrong_sign(atf: np.ndarray, direct: np.ndarray) -> str | None:
     )
 
 
-def _wrong_unit(
-    atf: np.ndarray, wavenumbers: np.ndarray, sources: np.ndarray, receivers: np.ndarray
-) -> str | None:
-    typical = np.median(np.linalg.norm(sources - receivers, axis=1))
+def _wrong_unit(atf: np.ndarray, wavenumbers: np.ndarray, distances: np.ndarray) -> str | None:
+    typical = np.median(distances)
     if typical < _LARGEST_ROOM:
         return None
-    given = _fit(atf, _direct(wavenumbers, sources, receivers))[1].mean()
+    given = _fit(atf, _direct(wavenumbers, distances))[1].mean()
     # A geometry shrunk to a point fits whatever the pairs have in common, which proves nothing.
     common = _fit(atf, np.ones_like(atf))[1]
     trials = []
     for scale in rescalings():
         if scale.sources == scale.receivers < 1:
-            direct = _direct(wavenumbers, scale.sources * sources, scale.receivers * receivers)
-            share = _fit(atf, direct)[1]
+            share = _fit(atf, _direct(wavenumbers, scale.sources * distances))[1]
             trials.append((np.mean(np.log(share / common)), share.mean(), scale.finding))
     advantage, share, finding = max(trials)
     if advantage < np.log(2) or share < 5 * max(given, 1 / atf.shape[1]):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krr_tf.acoustics.subsets import evenly
 from krr_tf.measurements.decay import (
     echoes,
     excerpts,
@@ -13,7 +14,7 @@ from krr_tf.measurements.decay import (
     recorded,
     stretch_powers,
 )
-from krr_tf.measurements.records import ImpulseResponses, LazyResponses, are_scattered, pieces
+from krr_tf.measurements.records import ImpulseResponses, are_scattered, pieces, slices
 from krr_tf.measurements.selection import as_column
 
 _BLOCK = 1 << 19  # samples at a time
@@ -48,7 +49,7 @@ def survey(data: ImpulseResponses) -> tuple[Survey, np.ndarray]:
 
     Those few are of every source and every receiver, as far as there is room.
     """
-    present = data.rir.present if isinstance(data.rir, LazyResponses) else None
+    present = getattr(data.rir, "present", None)
     if present is not None and are_scattered(present):
         nothing = _features(np.full((1, data.rir.shape[2]), np.nan), data.sample_rate)
         whole = Survey(*(np.full(present.shape, x[0]) for x in nothing))
@@ -63,10 +64,7 @@ def survey(data: ImpulseResponses) -> tuple[Survey, np.ndarray]:
     step, parts, some = max(1, _BLOCK // samples), [], []
     for own, block in pieces(data):
         rows = block.reshape(-1, samples)
-        parts += [
-            _features(rows[start : start + step], data.sample_rate)
-            for start in range(0, len(rows), step)
-        ]
+        parts += [_features(rows[x], data.sample_rate) for x in slices(len(rows), step)]
         some.append(block[kept[own]])
         del block, rows  # or two pieces would be held while the next is read
     columns = zip(*parts, strict=True)
@@ -78,7 +76,7 @@ def first_arrivals(data: ImpulseResponses) -> np.ndarray:
     """When the sound arrives, in seconds, at a few dozen pairs from all over the grid."""
     sources, _, samples = data.rir.shape
     times = []
-    for source in np.unique(np.linspace(0, sources - 1, 8).round().astype(int)):
+    for source in evenly(np.arange(sources), 8, ends=True):
         rows = data.rir[source : source + 1][0]
         rows = rows[np.abs(rows).max(axis=1) > 0]  # neither silent nor NaN
         if len(rows):

@@ -52,7 +52,8 @@ def recording_warning(features: Survey, measured: np.ndarray, sample_rate: float
     return (
         "these may not be impulse responses: they have no pulse or decay, and "
         f"{'their pitch rises as in a sweep' if sweeps else 'their level stays steady'}. If they "
-        "are recordings of a sweep or of noise, deconvolve them with the signal that was played."
+        "are recordings of a sweep or of noise, deconvolve them with the signal that was played. "
+        "The option --sweep FILE does that, as does sweep=FILE in read_data."
     )
 
 

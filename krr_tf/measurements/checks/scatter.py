@@ -1,9 +1,10 @@
 """Positions that a tracker or a robot reports anew at each take, a little off each time."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+
+from krr_tf.acoustics.geometry import gaps
+from krr_tf.acoustics.groups import connected
 
 # Links of at most this many metres join a cloud, whose root mean square radius is at most
 # 1 / _ISOLATION of that. Points 5 mm apart have a radius of 2.5 mm or more, so they never are one.
@@ -25,7 +26,8 @@ def clouds(positions: np.ndarray) -> np.ndarray:
     if np.isfinite(tree.query(distinct, [2], distance_upper_bound=_REACHES[0])[0]).mean() > 0.5:
         lengths, ends = tree.query(distinct, _LINKS + 1, distance_upper_bound=_REACHES[0])
         for reach in _REACHES:
-            labels, tight = _linked(distinct, ends, lengths <= reach, reach / _ISOLATION)
+            labels = connected(ends, lengths <= reach)
+            tight = _in_clouds(distinct, labels, reach / _ISOLATION)
             # The shorter reaches are for clouds on a fine grid, and need more behind them.
             if tight.mean() > (0.5 if reach == _REACHES[0] else 0.8):
                 found = np.where(tight, len(own) + labels, own)
@@ -37,10 +39,11 @@ def clouds(positions: np.ndarray) -> np.ndarray:
 def stations(places: np.ndarray) -> np.ndarray:
     """One of `places` [n, 3] for each cloud, be it too wide to be gathered without asking."""
     found = places[np.unique(clouds(places))]
-    if len(found) > 1 and _nearest(found) < 1.25 * _CLOSE:
+    steps = gaps(found)
+    if np.median(steps) < 1.25 * _CLOSE:
         wide = np.unique(clouds(places / _WIDER))
         # One patch is a fine scan, and so are even steps.
-        if len(wide) > 1 and np.ptp(np.quantile(_gaps(found), [0.1, 0.9])) > _nearest(found) / 2:
+        if len(wide) > 1 and np.ptp(np.quantile(steps, [0.1, 0.9])) > np.median(steps) / 2:
             return places[wide]
     return found
 
@@ -49,7 +52,7 @@ def scatter_warnings(role: str, places: np.ndarray, measured: np.ndarray) -> lis
     """A warning if distinct `places` [n, 3] seem repeats; `measured` [L, M] is of all pairs."""
     if len(places) < 2:
         return []
-    count, nearest = len(stations(places)), _nearest(places)
+    count, nearest = len(stations(places)), np.median(gaps(places))
     # Still wider scatter forms no clear clouds, but it too leaves most of the grid empty.
     if count == len(places) and (nearest > _CLOSE or measured.mean() > 0.25):
         return []
@@ -61,25 +64,12 @@ def scatter_warnings(role: str, places: np.ndarray, measured: np.ndarray) -> lis
     ]
 
 
-def _gaps(places: np.ndarray) -> np.ndarray:
-    return KDTree(places).query(places, [2])[0]
-
-
-def _nearest(places: np.ndarray) -> float:
-    return float(np.median(_gaps(places)))
-
-
-def _linked(
-    points: np.ndarray, ends: np.ndarray, linked: np.ndarray, widest: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The group [n] of each point, by the `linked` of its `ends` [n, k], and if it is a cloud."""
-    links = np.nonzero(linked)[0], ends[linked]
-    graph = coo_array((np.ones(len(links[0]), bool), links), (len(points), len(points)))
-    labels = connected_components(graph, directed=False)[1]
+def _in_clouds(points: np.ndarray, labels: np.ndarray, widest: float) -> np.ndarray:
+    """Whether [n] the group that each point has by its `labels` [n] is a cloud."""
     sizes = np.bincount(labels)
     centres = np.column_stack([np.bincount(labels, axis) for axis in points.T]) / sizes[:, None]
     radii = np.sqrt(np.bincount(labels, np.sum((points - centres[labels]) ** 2, axis=1)) / sizes)
     tight = (sizes > 1) & (radii <= widest)
     if tight.sum() >= 4:  # they show the scatter, and so what a cloud can reach by chance
         tight = (sizes > 1) & (radii <= max(widest, 1.9 * np.median(radii[tight])))
-    return labels, tight[labels]
+    return tight[labels]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from krr_tf.acoustics.subsets import some_pairs
 from krr_tf.measurements.checks.units import rescalings
 from krr_tf.measurements.wording import listed
 
@@ -46,12 +47,10 @@ def compare(
 ) -> Timing:
     """Judge `onsets` [L, M], NaN where unclear, of pulses `width` wide in responses of `duration`.
 
-    All three are in seconds.
+    All three are in seconds. Some onset must be clear.
     """
     travel, distances = onsets * sound_speed, cdist(sources, receivers)
     clear = np.isfinite(travel)
-    if not clear.any():
-        return Timing(0.0, False, ())
     blur = width * sound_speed
     tolerance = max(POSITION_ERROR, 0.15 * blur)
     lateness = (travel - distances)[clear]
@@ -102,9 +101,7 @@ def _sorted_offset(travel: np.ndarray, distances: np.ndarray) -> float:
 def _wrong_unit(
     travel: np.ndarray, sources: np.ndarray, receivers: np.ndarray, scatter: float, tolerance: float
 ) -> _Finding | None:
-    rows, columns = np.nonzero(np.isfinite(travel))
-    some = np.random.default_rng(0).permutation(len(rows))[:_MOST_PAIRS]
-    rows, columns = rows[some], columns[some]
+    rows, columns = some_pairs(np.isfinite(travel), _MOST_PAIRS)
     arrivals = travel[rows, columns]
     trials = []
     for scale in rescalings():

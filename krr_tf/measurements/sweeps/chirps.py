@@ -7,7 +7,7 @@ from scipy.fft import irfft, next_fast_len
 from scipy.signal import correlate, hilbert, zoom_fft
 
 from krr_tf.measurements.decay import excerpts, first_peaks
-from krr_tf.measurements.lags import advanced, lag_between
+from krr_tf.measurements.lags import advanced, lag_between, vertex
 from krr_tf.measurements.placement import REACH
 from krr_tf.measurements.sweeps.programme import Chirp
 
@@ -29,16 +29,13 @@ def heard(take: np.ndarray, chirps: list[Chirp], origin: float, rate: float) -> 
     reach, found = round(_SEARCH * rate), []
     for chirp in chirps:
         start = round(origin) + chirp.start - reach
-        around = excerpts(take[None], np.array([start]), 2 * reach + len(chirp.signal))[0]
+        around = excerpts(take, np.array(start), 2 * reach + len(chirp.signal))
         pulse = correlate(around, chirp.signal, "valid")
         envelope = np.abs(hilbert(pulse, next_fast_len(2 * len(pulse))))[: len(pulse)]
         peak = int(first_peaks(envelope[None])[0])
         earlier = envelope[max(peak - reach // 2, 0) : peak]
         if peak and envelope[peak] ** 2 > _CLEAR * np.median(earlier) ** 2:
-            before, top, after = envelope[peak - 1 : peak + 2]
-            found.append(
-                (chirp.start, pulse, peak + (after - before) / (4 * top - 2 * (before + after)))
-            )
+            found.append((chirp.start, pulse, peak + vertex(*envelope[peak - 1 : peak + 2])))
     if not found:
         return None
     (first, pulse, peak), (last, again, _) = found[0], found[-1]

@@ -57,6 +57,7 @@ class _Divider(NamedTuple):
 class _Take(NamedTuple):
     """On the player's clock, and with its chirps muted."""
 
+    by: _Divider
     samples: np.ndarray  # [C, T]
     probes: np.ndarray  # [c], indices of channels
     times: np.ndarray  # [n], at which each playing's loudest sound begins to arrive
@@ -115,9 +116,9 @@ def _divided(by: _Divider, samples: np.ndarray, turns: int) -> list[Divided]:
             )
         steady = used[1:][times[used[1:]] - min(reach, count // 4) + spacing <= length]
         if unbroken and len(steady):
-            results.append(_periodic(by, take, used[0], steady, round(spacing), doubts))
+            results.append(_periodic(take, used[0], steady, round(spacing), doubts))
         else:
-            results.append(_single(by, take, used, quotient(), doubts, bool(cut)))
+            results.append(_single(take, used, quotient(), doubts, bool(cut)))
         doubts = []
     return results
 
@@ -172,19 +173,14 @@ def _prepared(by: _Divider, samples: np.ndarray) -> _Take:
                 stop = (times[times > start] - reach).min(initial=samples.shape[1])
                 samples[:, max(round(start), 0) : max(round(stop), 0)] = 0
                 stops = np.where(times < start, np.minimum(stops, start), stops)
-    return _Take(samples, probes, times, firsts, stops, runs)
+    return _Take(by, samples, probes, times, firsts, stops, runs)
 
 
 def _single(
-    by: _Divider,
-    take: _Take,
-    used: np.ndarray,
-    quotient: np.ndarray,
-    doubts: list[str],
-    clipped: bool,
+    take: _Take, used: np.ndarray, quotient: np.ndarray, doubts: list[str], clipped: bool
 ) -> Divided:
     """The mean of the playings `used`, cut out of the `quotient` of the whole take."""
-    played = by.programme.sweep
+    played = take.by.programme.sweep
     rate, count, reach = played.rate, len(played.signal), round(REACH * played.rate)
     # The harmonics of each playing come before it: up to the eighth, within three octaves.
     harmonics = round(min(3 * (played.octave or 0), count / 2)) + reach
@@ -194,8 +190,8 @@ def _single(
     after = int(max(min(recorded, follows - harmonics), reach))
     starts = take.times[used] + _lead(played) - before
     responses = reduce(np.add, (advanced(quotient, x, before + after) for x in starts)) / len(used)
-    stops = before + np.minimum(recorded - by.ends, after)
-    found = _findings(by, take, used[0], responses, before, stops, min(recorded, before + after))
+    stops = before + np.minimum(recorded - take.by.ends, after)
+    found = _findings(take, used[0], responses, before, stops, min(recorded, before + after))
     if isinstance(found, str):
         return found
     kept, findings, short = found
@@ -204,7 +200,7 @@ def _single(
         return f"ends {-tail / rate:.2f} s before the sweep does. Record it again, for longer"
     if late > reach / 10:
         return f"begins {late / rate:.2f} s after the sweep does. Start the recorder first"
-    if by.smooth and not clipped:
+    if take.by.smooth and not clipped:
         for time in take.times[used] + reach + count / 50:  # its two ends may click
             stop = round(time + 0.98 * count - 1.5 * reach)
             sound = take.samples[take.probes[:2], round(time) : stop]
@@ -213,7 +209,7 @@ def _single(
                 return (
                     f"has a gap {when}, as a lost buffer leaves, or a loud click. Record it again"
                 )
-    if short and after < recorded - by.ends.max():
+    if short and after < recorded - take.by.ends.max():
         doubts.append(_too_soon(follows / rate))
     elif short or tail < -reach / 10:
         what = "ends" if take.stops[used].min() == take.samples.shape[1] else "has a chirp"
@@ -224,19 +220,20 @@ def _single(
 
 
 def _periodic(
-    by: _Divider, take: _Take, first: int, steady: np.ndarray, period: int, doubts: list[str]
+    take: _Take, first: int, steady: np.ndarray, period: int, doubts: list[str]
 ) -> Divided:
     """Without pauses the take is periodic from its second playing on, and so is the division."""
-    played = by.programme.sweep
+    played = take.by.programme.sweep
     before = min(round(REACH * played.rate), len(played.signal) // 4)
     spectra = rfft(sum(advanced(take.samples, x - before, period) for x in take.times[steady]))
     spectra[:, 0] = 0  # an MLS has almost no constant part to divide an offset by
-    responses = irfft(spectra * by.inverted(period), period) / len(steady)
-    found = _findings(by, take, first, responses, before, np.full(len(by.ends), period), period)
-    if isinstance(found, str):
+    responses = irfft(spectra * take.by.inverted(period), period) / len(steady)
+    stops = np.full(len(take.by.ends), period)
+    if isinstance(found := _findings(take, first, responses, before, stops, period), str):
         return found
-    doubts += [_too_soon(period / played.rate)] * int(found[2])
-    return found[0], found[1]._replace(repeats=len(steady), doubts=doubts)
+    kept, findings, short = found
+    doubts += [_too_soon(period / played.rate)] if short else []
+    return kept, findings._replace(repeats=len(steady), doubts=doubts)
 
 
 def _too_soon(seconds: float) -> str:
@@ -244,20 +241,14 @@ def _too_soon(seconds: float) -> str:
 
 
 def _findings(
-    by: _Divider,
-    take: _Take,
-    playing: int,
-    responses: np.ndarray,
-    before: int,
-    stops: np.ndarray,
-    recorded: int,
+    take: _Take, playing: int, responses: np.ndarray, before: int, stops: np.ndarray, recorded: int
 ) -> tuple[np.ndarray, Findings, bool] | str:
     """Of `responses` [C, T], whose sample `before` is the time of that `playing`.
 
     Each octave holds the take up to its own of `stops` [B], for `recorded` samples. Also whether
     their decay is cut short.
     """
-    played, starts, _ = by.programme
+    played, starts, _ = take.by.programme
     rate, reach = played.rate, round(REACH * played.rate)
     probed = take.samples[take.probes]
     levels = probed.std(1, keepdims=True)

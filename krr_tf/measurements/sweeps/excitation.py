@@ -35,13 +35,11 @@ def excitation_of(name: str, samples: np.ndarray, rate: float, wanted_rate: floa
     if high < 1.1 * low:
         raise KrrError(f"{name} is a tone of {high:.0f} Hz. A sweep or a noise is needed.")
     samples = _first_playing(samples, rate)
-    if rate != wanted_rate:
-        kept = at_rate(samples, rate, wanted_rate)
-        if np.mean(kept**2) < 1e-4 * np.mean(samples**2):
-            raise KrrError(f"{name} lies above the {wanted_rate / 2:g} Hz that the takes can hold.")
-        samples = kept
-    span = sounding(samples)
-    signal = samples[span]
+    kept = at_rate(samples, rate, wanted_rate)
+    if np.mean(kept**2) < 1e-4 * np.mean(samples**2):
+        raise KrrError(f"{name} lies above the {wanted_rate / 2:g} Hz that the takes can hold.")
+    span = trimmed(kept)
+    signal = kept[span]
     if len(signal) < 64:
         raise KrrError(f"{name} sounds for only {len(signal)} samples, so it is no sweep or noise.")
     size = 2 * next_fast_len(len(signal), real=True)
@@ -77,7 +75,7 @@ def inverse(played: Excitation, size: int) -> np.ndarray:
     return spectrum.conj() / (np.abs(spectrum) ** 2 + floor)
 
 
-def sounding(samples: np.ndarray) -> slice:
+def trimmed(samples: np.ndarray) -> slice:
     """All but a millionth of the energy at either end, which leaves out dither too."""
     energy = np.cumsum(samples**2)
     start, last = np.searchsorted(energy, energy[-1] * np.array([1e-6, 1 - 1e-6]))
@@ -86,7 +84,7 @@ def sounding(samples: np.ndarray) -> slice:
 
 def _first_playing(samples: np.ndarray, rate: float) -> np.ndarray:
     """A file of repeats has a comb for its spectrum, and no inverse. Takes keep their repeats."""
-    span, shortest = sounding(samples), round(REACH * rate) + 1
+    span, shortest = trimmed(samples), round(REACH * rate) + 1
     signal = samples[span]
     if len(signal) <= shortest:
         return samples

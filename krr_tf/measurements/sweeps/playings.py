@@ -17,7 +17,7 @@ def peaks_of(pulses: np.ndarray, count: int, reach: int) -> np.ndarray:
     """
     power = np.sum(pulses**2, 0)
     peaks = find_peaks(power, _FAINTEST * power.max(), distance=max(0.9 * count, reach))[0]
-    before = excerpts(np.broadcast_to(power, (len(peaks), len(power))), peaks - 2 * reach, reach)
+    before = excerpts(power[None], peaks - 2 * reach, reach)
     rising = (power[peaks] > 30 * before.max(1, initial=0)) & (peaks > 2 * reach)
     peaks = peaks[rising | (power[peaks] > power.max() / 4)]
     return peaks if len(peaks) else power.argmax(keepdims=True)

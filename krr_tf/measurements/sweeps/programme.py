@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.signal import correlate
 
 from krr_tf.errors import KrrError
-from krr_tf.measurements.sweeps.excitation import Excitation, at_rate, excitation_of, sounding
+from krr_tf.measurements.sweeps.excitation import Excitation, at_rate, excitation_of, trimmed
 
 _PAUSE = 0.02  # s: the least silence between two events
 _SILENT = 3e-3  # of the peak: above dither, and below the quietest chirp
@@ -62,7 +62,7 @@ def programme_of(name: str, samples: np.ndarray, rate: float, wanted_rate: float
 
     sweep = excitation_of(name, alone(*sweeps[0]), rate, wanted_rate)
     starts = np.unique(
-        [x.start + sounding(samples[x.channel, x.start : x.stop]).start for x in sweeps]
+        [x.start + trimmed(samples[x.channel, x.start : x.stop]).start for x in sweeps]
     )
     chirps, channel = [], rest[0].channel if rest else 0  # another loudspeaker has another path
     for first, last in pairwise([-1, *starts, samples.shape[1]]):
@@ -70,7 +70,7 @@ def programme_of(name: str, samples: np.ndarray, rate: float, wanted_rate: float
             played = alone(between[0].start, between[-1].stop, channel)
             signal = at_rate(played, rate, wanted_rate)
             if np.mean(signal**2) > 1e-3 * np.mean(played**2):  # or the takes cannot hold it
-                chirps.append(Chirp((kept := sounding(signal)).start, signal[kept]))
+                chirps.append(Chirp((kept := trimmed(signal)).start, signal[kept]))
     return Programme(sweep, sweep.delay + (starts - starts[0]) * wanted_rate / rate, chirps)
 
 
