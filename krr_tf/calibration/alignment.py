@@ -4,8 +4,6 @@ They are beyond the reach of a local search. Neighbours at a distance d share so
 coherence j0(k d), so its sign and its phase give their relative polarity and delay.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
@@ -20,32 +18,23 @@ _LOUD = np.log(2.0)  # nepers from the neighbours' level
 _LONGEST = 0.05  # s, of a delay that is searched for
 
 
-class Faults(NamedTuple):
-    """The part of `Flaws` that can be of any size."""
+def faults_from_coherence(snapshots: Snapshots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A polarity, a gain in nepers and a delay in seconds [n] to propose for each position.
 
-    polarity: np.ndarray  # [n]
-    gain: np.ndarray  # [n], nepers
-    delay: np.ndarray  # [n], s
-
-    @property
-    def found(self) -> np.ndarray:
-        return (self.polarity < 0) | (self.gain != 0) | (self.delay != 0)
-
-
-def faults_from_coherence(snapshots: Snapshots) -> Faults:
-    """Proposed faults [n]. Delays are good to a fraction of the time between neighbours."""
+    Delays are good to a fraction of the time between neighbours.
+    """
     positions, count = snapshots.positions, len(snapshots.positions)
     near = KDTree(positions).query(positions, min(_NEIGHBOURS + 1, count))[1]
     links = np.sort([np.repeat(np.arange(count), near.shape[1]), near.ravel()], axis=0)
     first, second = np.unique(links[:, links[0] < links[1]], axis=1)
     distances = np.linalg.norm(positions[first] - positions[second], axis=1)
     coherence, levels = _coherence(snapshots, first, second)
-    polarity, delay, match = _relative_faults(snapshots, coherence, distances)
-    faults = _along_tree(count, first, second, polarity, delay, match)
+    steps = _relative_faults(snapshots, coherence, distances)
+    polarity, delay = _along_tree(count, first, second, steps)
     # A tree's steps in and out of a faulty position do not quite cancel.
-    faults.delay[np.abs(faults.delay) < np.median(distances) / snapshots.sound_speed] = 0
+    delay[np.abs(delay) < np.median(distances) / snapshots.sound_speed] = 0
     louder = levels - np.median(levels[near], axis=1)
-    return faults._replace(gain=np.where(np.abs(louder) > _LOUD, louder, 0))
+    return polarity, np.where(np.abs(louder) > _LOUD, louder, 0), delay
 
 
 def _coherence(
@@ -68,8 +57,8 @@ def _coherence(
 
 def _relative_faults(
     snapshots: Snapshots, coherence: np.ndarray, distances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The polarity, the delay and the match [E] of each link's second position to its first."""
+) -> np.ndarray:
+    """The polarity, the delay and the match [3, E] of each link's second position to its first."""
     hertz, speed = snapshots.frequencies, snapshots.sound_speed
     expected = diffuse_correlation(2 * np.pi * hertz / speed, distances).T
     # Noise lowers the coherence, and above half a wavelength the field itself may turn its sign.
@@ -91,20 +80,15 @@ def _relative_faults(
         found.append(
             [sign, lags[best] * late, np.where(changed, np.abs(peak), plain + _BETTER / 2)]
         )
-    polarity, delay, match = np.concatenate(found, 1)
-    return polarity, delay, match
+    return np.concatenate(found, 1)
 
 
 def _along_tree(
-    count: int,
-    first: np.ndarray,
-    second: np.ndarray,
-    polarity: np.ndarray,
-    delay: np.ndarray,
-    match: np.ndarray,
-) -> Faults:
-    """Each position's fault from the best links, with most of each connected group in the right."""
-    faults = Faults(np.ones(count), np.zeros(count), np.zeros(count))
+    count: int, first: np.ndarray, second: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Polarities and delays [n] from the best links, with most of each group in the right."""
+    signs, lags, match = steps
+    polarity, delay = np.ones(count), np.zeros(count)
     good = np.flatnonzero(match > _CLEAR)
     ends = np.array([first[good], second[good]], np.int32)  # SciPy before 1.17 takes no others
     links = coo_array((1 / match[good], tuple(ends)), (count, count))
@@ -114,8 +98,8 @@ def _along_tree(
         for child in order[1:]:
             parent = parents[child]
             link = numbers[min(parent, child), max(parent, child)]
-            faults.polarity[child] = faults.polarity[parent] * polarity[link]
-            faults.delay[child] = faults.delay[parent] + np.sign(child - parent) * delay[link]
-        faults.polarity[order] *= -1 if faults.polarity[order].sum() < 0 else 1
-        faults.delay[order] -= np.quantile(faults.delay[order], 0.5, method="lower")
-    return faults
+            polarity[child] = polarity[parent] * signs[link]
+            delay[child] = delay[parent] + np.sign(child - parent) * lags[link]
+        polarity[order] *= -1 if polarity[order].sum() < 0 else 1
+        delay[order] -= np.quantile(delay[order], 0.5, method="lower")
+    return polarity, delay

@@ -17,12 +17,12 @@ from krr_tf.calibration.record import (
 from krr_tf.measurements.microphones import in_each_channel
 from krr_tf.measurements.records import (
     ImpulseResponses,
-    LazyResponses,
     Record,
     TransferFunctions,
     channel_count,
+    slices,
 )
-from krr_tf.measurements.selection import select
+from krr_tf.measurements.selection import changed_as_read
 from krr_tf.system import machine
 
 _BLOCK = 1 << 20  # samples at a time
@@ -51,17 +51,15 @@ def corrected(data: Record, calibration: Calibration) -> Record:
         std = None if data.std is None else data.std * np.abs(change)
         return replace(data, atf=data.atf * change, std=std)
     assert isinstance(data, ImpulseResponses)
-    responses, rate = data, data.sample_rate
+    rate = data.sample_rate
 
-    def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        block = select(responses, rows, columns).rir[:] * scale[np.ix_(rows, columns)][..., None]
+    def mended(block: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        block = block * scale[np.ix_(rows, columns)][..., None]
         taken = sides[0].take(rows), sides[1].take(columns)
         with set_workers(machine.cores()):
             return _undone(block, *taken, rate, calibration.latency)
 
-    rir = LazyResponses(tuple(data.rir.shape), read, data.origin)
-    rir = replace(data.rir, read=read) if isinstance(data.rir, LazyResponses) else rir
-    return replace(data, rir=rir, full_scale=None)
+    return replace(data, rir=changed_as_read(data, mended), full_scale=None)
 
 
 def without_delays(data: Record, sources: np.ndarray, receivers: np.ndarray) -> Record:
@@ -83,10 +81,8 @@ def _undone(
     size = 2 * next_fast_len(int(length + spare) // 2 + 32, real=True)
     hertz = np.fft.rfftfreq(size, 1 / rate)
     by_source, by_receiver = (_inverses(x, size // 2 + 1, hertz[1]) for x in (sources, receivers))
-    step = max(1, _BLOCK // size)
     for source, responses in enumerate(block):
-        for start in range(0, len(responses), step):
-            some = slice(start, start + step)
+        for some in slices(len(responses), max(1, _BLOCK // size)):
             spectra = _sped_up(responses[some], stretch[source, some], size)
             spectra *= by_source[source] * by_receiver[some]
             if stretch.any():

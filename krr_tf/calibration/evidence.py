@@ -10,13 +10,7 @@ from krr_tf.acoustics.subsets import spread
 from krr_tf.calibration.correction import without_delays
 from krr_tf.calibration.findings import GROSS_DELAY
 from krr_tf.calibration.pulses import Pulses, find_pulses
-from krr_tf.calibration.record import (
-    ROLES,
-    Calibration,
-    Role,
-    changes_anything,
-    factors,
-)
+from krr_tf.calibration.record import ROLES, Calibration, Role, changes_anything, factors
 from krr_tf.calibration.snapshots import Snapshots, Span, take_snapshots
 from krr_tf.measurements.checks.onsets import Survey
 from krr_tf.measurements.decay import noise_floor
@@ -73,8 +67,9 @@ def evidence_of(
         pulses = find_pulses(data, features, measured, samples, sound_speed)
         if np.isfinite(pulses.time).sum() > measured.sum() / 2:
             span = _span_of(pulses, span.stop)
-        else:
-            pulses = pulses.unclear()
+        else:  # where most onsets are lost in noise, the rest are as likely to be reflections
+            nothing = np.full(measured.shape, np.nan)
+            pulses = pulses._replace(time=nothing, height=nothing, distances=None)
 
     @lru_cache(maxsize=3)
     def read(role: Role, *delays: tuple[float, ...]) -> Snapshots | None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
-from krr_tf.acoustics.geometry import spiral
+from krr_tf.acoustics.geometry import principal_axes, spiral
 from krr_tf.calibration.snapshots import Snapshots
 
 _WEAKEST = 0.02  # the least eigenvalue of the partners that is worth its noise
@@ -66,15 +66,9 @@ def fields_of(snapshots: Snapshots) -> Fields:
             seen = np.tile(measured[:, members[0]], (len(bins), 1))
             parts.append((bins, seen, np.pad(some % frames, spare), values))
     bins, seen, frame, values = map(np.concatenate, zip(*parts, strict=True))
-    origins = np.r_[snapshots.partners[full], _far_away(snapshots.positions)]
+    # Points at a kilometre. They turn with the array, and are most even along its longest axis.
+    far = 1000 * spiral(_DIRECTIONS) @ principal_axes(snapshots.positions)
+    origins = np.r_[snapshots.partners[full], snapshots.positions.mean(0) + far]
     powers = np.tile(np.r_[0.2, np.full(len(origins), 0.8 / len(origins))], (len(bins), 1))
     rows = snapshots.frequencies[bins], wavenumbers[bins], powers, seen, snapshots.times[frame]
     return Fields(snapshots.positions, origins, *rows, (frame > 0) | (frames == 1), values)
-
-
-def _far_away(positions: np.ndarray) -> np.ndarray:
-    """Points at a kilometre. They turn with the array, and are most even along its longest axis."""
-    centred = positions - positions.mean(0)
-    axes = np.linalg.eigh(centred.T @ centred)[1]
-    axes *= np.where(centred[0] @ axes < 0, -1, 1)
-    return positions.mean(0) + 1000 * spiral(_DIRECTIONS) @ axes.T

@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.calibration.fields import Fields
+from krr_tf.calibration.unknowns import Unknowns, amounts_of
 
 _NOISES = np.geomspace(1e-6, 10, 29)  # the values of lambda
 _UPDATES = 4  # of the powers; more would fit them to a few snapshots
@@ -48,6 +49,17 @@ def waves_of(fields: Fields, offsets: np.ndarray | float = 0.0) -> Waves:
     single /= distances * np.sqrt(np.mean(given**-2, 0))
     diffuse = diffuse_correlation(distinct, cdist(positions, positions))
     return Waves(positions, single[back], diffuse[back])
+
+
+def mended(fields: Fields, unknowns: Unknowns, table: np.ndarray) -> tuple[Fields, Waves]:
+    """`fields` with the flaws of `table` divided out, and the waves at the true positions."""
+    amount = amounts_of(unknowns, fields.frequencies)
+    moved, growing = unknowns.kinds == "offset", unknowns.kinds == "stretch"
+    exponents, growth = ((amount * x @ table)[..., None] for x in (~(moved | growing), growing))
+    if growth.any():
+        exponents = exponents + growth * fields.times[:, None]
+    waves = waves_of(fields, table[moved].T @ unknowns.directions)
+    return fields._replace(values=fields.values * np.exp(-exponents)), waves
 
 
 class Whitened(NamedTuple):
@@ -112,15 +124,6 @@ def with_learned_powers(fields: Fields, waves: Waves) -> tuple[Fields, np.ndarra
     return fields._replace(powers=powers), excess
 
 
-class Design(NamedTuple):
-    """What a unit of each of P unknowns does to a position."""
-
-    part: np.ndarray  # [P]: 0 if it adds to the exponent, or 1 + d for a step along direction d
-    amount: np.ndarray  # [R, P], complex
-    growing: np.ndarray  # [P]: 1 if the amount is for each second of time, or else 0
-    directions: np.ndarray  # [d, 3]
-
-
 def _changes(fields: Fields, waves: Waves, directions: np.ndarray) -> list[np.ndarray]:
     """[R, n, n] for each direction: a step of position i adds row i to S, and its adjoint."""
     k, powers, positions = fields.wavenumbers[:, None, None], fields.powers, waves.positions
@@ -137,24 +140,27 @@ def _changes(fields: Fields, waves: Waves, directions: np.ndarray) -> list[np.nd
 
 
 def derivatives(
-    fields: Fields, waves: Waves, whitened: Whitened, design: Design
+    fields: Fields, waves: Waves, whitened: Whitened, unknowns: Unknowns
 ) -> tuple[np.ndarray, np.ndarray]:
     """The loss's gradient [R, P, n] in each row, and its Fisher information [P, n, P, n]."""
-    changes = np.stack([whitened.covariance, *_changes(fields, waves, design.directions)], 1)
+    amount, moved = amounts_of(unknowns, fields.frequencies), unknowns.kinds == "offset"
+    part = moved * np.cumsum(moved)  # 0 for the exponent, or 1 + d for a step along direction d
+    growing = (unknowns.kinds == "stretch").astype(int)
+    changes = np.stack([whitened.covariance, *_changes(fields, waves, unknowns.directions)], 1)
     (observed, expected), inverse = whitened.moments(), whitened.inverse
     clock = np.stack([whitened.used, whitened.used * fields.times], 2)
     slopes = (fields.seen[..., None] - whitened.dual.conj() * whitened.values) @ clock
-    by_part = np.einsum("raij,rji->rai", changes, expected - observed)[:, design.part]
-    by_time = slopes.swapaxes(1, 2)[:, design.growing]
-    gradient = np.where(design.part[:, None] == 0, by_time, by_part) * design.amount[..., None]
+    by_part = np.einsum("raij,rji->rai", changes, expected - observed)[:, part]
+    by_time = slopes.swapaxes(1, 2)[:, growing]
+    gradient = np.where(part[:, None] == 0, by_time, by_part) * amount[..., None]
 
     halves, times = changes @ inverse[:, None], clock.swapaxes(1, 2) @ clock
-    information = np.zeros((len(design.part), len(fields.positions)) * 2)
+    information = np.zeros((len(part), len(fields.positions)) * 2)
     for a, b in zip(*np.triu_indices(changes.shape[1]), strict=True):
-        rows, columns = np.flatnonzero(design.part == a), np.flatnonzero(design.part == b)
-        weights = times[:, design.growing[rows, None], design.growing[columns]]
-        weights = weights * design.amount[:, rows, None]
-        right = design.amount[:, None, columns]
+        rows, columns = np.flatnonzero(part == a), np.flatnonzero(part == b)
+        weights = times[:, growing[rows, None], growing[columns]]
+        weights = weights * amount[:, rows, None]
+        right = amount[:, None, columns]
         across = inverse.conj() * (halves[:, a] @ _adjoint(changes[:, b]))
         along = halves[:, a] * halves[:, b].swapaxes(1, 2)
         block = np.tensordot(weights * right.conj(), across, (0, 0))

@@ -62,9 +62,11 @@ def with_orientation(
     turned = other == kind and _misfit(turn.apply(vectors), heard.ways) < _FITS
     if other != kind or (mirrored and not turned):
         return _misread(found, data.origin, kind, other, mirrored)
-    degrees = np.zeros(len(frames))
+    degrees, ways = np.zeros(len(frames)), heard.ways.copy()
     for column in np.unique(heard.columns):
-        turn = _turn(*(x[heard.columns == column] for x in (vectors, heard.ways)))
+        own = heard.columns == column
+        turn = _turn(vectors[own], ways[own])
+        ways[own] = turn.apply(ways[own], inverse=True)
         frames[column], degrees[column] = frames[column] @ turn.as_matrix(), turn.magnitude()
     degrees, notes, warnings = np.degrees(degrees), found.notes, found.warnings
     if (gross := np.flatnonzero(degrees > _GROSS)).size:
@@ -72,24 +74,16 @@ def with_orientation(
     elif degrees.any():
         notes += (f"The receivers are turned by up to {degrees.max():.1f} degrees.",)
     if kind == "a-format":
-        ways = np.einsum("nji,nj->ni", frames[heard.columns], _in_room(heard, data))
         found = found._replace(capsules=_capsule_radius(heard, ways, sound_speed))
     angles = angles_of(frames) if degrees.any() else None
     return found._replace(angles=angles, notes=notes, warnings=warnings)
 
 
-def _in_room(heard: _Heard, data: Data) -> np.ndarray:
-    frames = frames_in(data.receiver_angles, len(data.receivers))[heard.columns]
-    return np.einsum("nij,nj->ni", frames, heard.ways)
-
-
 def _heard(data: ImpulseResponses, diagnosis: Diagnosis, frames: np.ndarray) -> _Heard:
     assert diagnosis.features
     rows, rate = spread(data.sources, _SOURCES), data.sample_rate
-    onsets, half = (
-        np.where(diagnosis.measured, diagnosis.features.onset, np.nan)[rows],
-        max(_HALF * rate, 3),
-    )
+    onsets = np.where(diagnosis.measured, diagnosis.features.onset, np.nan)[rows]
+    half = max(_HALF * rate, 3)
     steps, parts = np.arange(-int(half) - 1, int(half) + 2), []
     for some, block in pieces(select(data, rows)):
         own = np.nan_to_num(onsets[some])[..., None, None]

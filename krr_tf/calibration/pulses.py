@@ -13,9 +13,10 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.geometry import radius
 from krr_tf.acoustics.groups import members, zones_of
-from krr_tf.calibration.alignment import Faults
 from krr_tf.calibration.record import Role
 from krr_tf.measurements.checks.onsets import Survey
+from krr_tf.measurements.checks.timing import POSITION_ERROR
+from krr_tf.measurements.decay import excerpts
 from krr_tf.measurements.records import ImpulseResponses, pieces
 from krr_tf.measurements.significance import improves
 
@@ -23,7 +24,6 @@ MANY_LATE = 0.35  # of the positions: if so many are late or early, each has a l
 
 _REACH = 4  # pulse widths, on either side of the onset
 _FAR_OFF = 0.1  # m: no position is so wrong that a smaller lateness could not be its fault
-_NEAR = 0.01  # m: what careful work with a tape measure leaves
 _BRIEF = 0.1  # of the usual time that a response takes to die away
 _LEAST_GAIN = 0.115  # nepers: a reflection that merges with the pulse can add as much
 
@@ -42,11 +42,6 @@ class Pulses(NamedTuple):
     def lateness(self) -> np.ndarray:
         """The time [L, M] in s, less that of travel if the distances are known."""
         return self.time - (0 if self.distances is None else self.distances / self.sound_speed)
-
-    def unclear(self) -> "Pulses":
-        """Where most onsets are lost in noise, the rest are as likely to be reflections."""
-        nothing = np.full(self.time.shape, np.nan)
-        return self._replace(time=nothing, height=nothing, distances=None)
 
 
 def find_loopbacks(features: Survey, measured: np.ndarray) -> np.ndarray:
@@ -80,10 +75,8 @@ def find_pulses(
     waves = waves * np.exp(-1j * np.outer(around, radians))
     spectra, energy = np.zeros((*clear.shape, len(radians)), complex), np.zeros((2, *clear.shape))
     for sources, block in pieces(data):
-        index = onsets[sources].round().astype(int)[..., None] + around
-        inside = (index >= 0) & (index < block.shape[2]) & clear[sources, :, None]
-        near = np.take_along_axis(block, index.clip(0, block.shape[2] - 1), 2)
-        spectra[sources] = np.where(inside, near, 0) @ waves
+        starts = onsets[sources].round().astype(int) + around[0]
+        spectra[sources] = excerpts(block, starts, len(around)) @ waves
         energy[:, sources] = [np.einsum("lmt,lmt->lm", x, x) for x in (block, block[..., late])]
     spectra *= np.exp(1j * (onsets - onsets.round())[..., None] * radians)
     time, height = np.full((2, *clear.shape), np.nan)
@@ -134,8 +127,8 @@ def _by_position(role: Role, table: np.ndarray) -> np.ndarray:
     return table if role == "source" else table.T
 
 
-def gross_faults(pulses: Pulses, role: Role, positions: np.ndarray) -> Faults:
-    """Positions whose pulses all have the wrong sign, or are all far too late or early."""
+def gross_faults(pulses: Pulses, role: Role, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Polarities and delays [n], where all pulses have the wrong sign or are far off in time."""
     signs = np.sign(_by_position(role, pulses.height))
     votes = np.nan_to_num(signs * np.where(np.nansum(signs, 0) < 0, -1, 1))
     polarity = np.where(votes.sum(1) < -0.6 * np.isfinite(signs).any(0).sum(), -1.0, 1.0)
@@ -157,11 +150,11 @@ def gross_faults(pulses: Pulses, role: Role, positions: np.ndarray) -> Faults:
             far = np.abs(late) > slack + blind * radius(positions) / pulses.sound_speed
             steady = blind or _median(np.abs(rest), 1) < slack / 2
             delay = late * ((far | (far[seen].mean() > MANY_LATE)) & steady)
-    return Faults(polarity, np.zeros(len(late)), delay)
+    return polarity, delay
 
 
-def small_faults(pulses: Pulses, role: Role) -> Faults:
-    """Gains and delays from the pulses, if what they were not learned on bears them out.
+def small_faults(pulses: Pulses, role: Role) -> tuple[np.ndarray, np.ndarray]:
+    """Gains and delays [n] from the pulses, if what they were not learned on bears them out.
 
     A gain changes the reverberation as much as the direct sound, and directivity does not. A delay
     is learned with half of the partners, and holds for the others.
@@ -169,12 +162,9 @@ def small_faults(pulses: Pulses, role: Role) -> Faults:
     assert pulses.distances is not None
     tables = np.log(np.abs(pulses.height) * pulses.distances), np.log(pulses.late)
     direct, late, times = (_by_position(role, x) for x in (*tables, pulses.lateness()))
-    least = max(_NEAR / pulses.sound_speed, pulses.width / 3)
-    gain, delay = (
-        _borne_out(direct, late, _LEAST_GAIN),
-        _borne_out(times[:, ::2], times[:, 1::2], least),
-    )
-    return Faults(np.ones(len(gain)), gain, delay * (times.shape[1] > 3))
+    least = max(POSITION_ERROR / pulses.sound_speed, pulses.width / 3)
+    delay = _borne_out(times[:, ::2], times[:, 1::2], least) * (times.shape[1] > 3)
+    return _borne_out(direct, late, _LEAST_GAIN), delay
 
 
 def _borne_out(learning: np.ndarray, judging: np.ndarray, least: float) -> np.ndarray:

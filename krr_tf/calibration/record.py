@@ -54,9 +54,7 @@ class Calibration(NamedTuple):
     unmodelled: str = ""  # before format 6: the kind of an array that was taken for plain ones
     unshared: float = 0.0  # the share of a take's sound that is in no other, if that is large
     microphone: str = ""  # the kind that the receivers turned out to be, where none was given
-    angles: np.ndarray | None = (
-        None  # [M, 3], degrees: their true ones, if not those that were given
-    )
+    angles: np.ndarray | None = None  # [M, 3], degrees: their true ones, if not those given
     capsules: float = 0.0  # m, the radius of A-format, if it showed
     misread: str = ""  # the warning that the channels are not what they were given as
 

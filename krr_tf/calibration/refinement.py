@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 
 from krr_tf.calibration.fields import Fields, fields_of
-from krr_tf.calibration.left_out import (
-    MARGIN,
-    errors_of,
-    lowers,
-    margin_of,
-    unexplained,
-)
-from krr_tf.calibration.likelihood import next_excess, waves_of, with_learned_powers
+from krr_tf.calibration.left_out import MARGIN, errors_of, lowers, margin_of, unexplained
+from krr_tf.calibration.likelihood import mended, next_excess, waves_of, with_learned_powers
 from krr_tf.calibration.patches import clusters_of, patches_of, stitched
 from krr_tf.calibration.record import Flaws
 from krr_tf.calibration.scoring import Estimate, first_guess, likeliest, step
 from krr_tf.calibration.snapshots import Snapshots
-from krr_tf.calibration.unknowns import USUAL, Unknowns, added, mended, unknowns_of
+from krr_tf.calibration.unknowns import USUAL, Unknowns, added, unknowns_of
 from krr_tf.system import machine
 
 _FEWEST = 5  # positions, for small flaws

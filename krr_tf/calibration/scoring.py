@@ -15,14 +15,8 @@ from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.geometry import radius
 from krr_tf.calibration.fields import Fields
-from krr_tf.calibration.likelihood import Waves, Whitened, derivatives, whiten
-from krr_tf.calibration.unknowns import (
-    PRIOR_STD,
-    Unknowns,
-    design_of,
-    mended,
-    plausible,
-)
+from krr_tf.calibration.likelihood import Waves, Whitened, derivatives, mended, whiten
+from krr_tf.calibration.unknowns import PRIOR_STD, Unknowns, amounts_of, plausible
 
 _TAILS = 4.0  # degrees of freedom of Student's t: one bad channel says little about the others
 _WIDEST = 4.0  # times the width that a prior starts from
@@ -57,8 +51,7 @@ def loss_at(
     """With the flaws in `table` [P, n], for devices with that `excess` [n] of noise."""
     divided, waves = mended(fields, unknowns, table)
     whitened = whiten(divided, waves.correlation(fields.powers), excess)
-    design = design_of(unknowns, fields.frequencies)
-    gains = (design.amount.real * (design.part == 0)) @ table
+    gains = amounts_of(unknowns, fields.frequencies).real * (unknowns.kinds != "offset") @ table
     loss = whitened.losses.sum() + 2 * whitened.used.sum(1) @ np.sum(fields.seen * gains, 1)
     return loss, waves, whitened
 
@@ -68,8 +61,7 @@ def step(
 ) -> tuple[Estimate, Parabola, Whitened]:
     """A better estimate of these `kinds`, the loss that it minimises, and the fields at `start`."""
     loss, waves, whitened = loss_at(fields, unknowns, start.table, excess)
-    design = design_of(unknowns, fields.frequencies)
-    gradients, information = derivatives(fields, waves, whitened, design)
+    gradients, information = derivatives(fields, waves, whitened, unknowns)
 
     # Snapshots are not quite independent, nor quite as the model has them. So the gradient varies
     # more between rows than the information implies, and the loss is divided by that dispersion.

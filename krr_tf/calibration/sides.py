@@ -4,10 +4,13 @@ Gross faults, such as a reversed wire or a late take, are beyond a local search.
 and the coherence of neighbours propose them. Small flaws are then estimated by maximum likelihood.
 """
 
+from copy import deepcopy
+from typing import Any
+
 import numpy as np
 
 from krr_tf.acoustics.groups import repeats
-from krr_tf.calibration.alignment import Faults, faults_from_coherence
+from krr_tf.calibration.alignment import faults_from_coherence
 from krr_tf.calibration.evidence import Evidence
 from krr_tf.calibration.findings import GROSS_DELAY
 from krr_tf.calibration.left_out import errors_in, lowers
@@ -28,34 +31,39 @@ def without_gross_faults(evidence: Evidence, calibration: Calibration, role: Rol
     pulses, flaws = evidence.pulses, calibration.of(role)
     everywhere, located = np.arange(len(flaws.gain)), pulses and pulses.distances is not None
 
-    def tried(faults: Faults, indices: np.ndarray, proven: bool = False) -> Flaws:
+    def tried(
+        indices: np.ndarray, polarity: Any = 1, gain: Any = 0, delay: Any = 0, proven: bool = False
+    ) -> Flaws:
         """What the pulses have `proven` stays unless it raises the error. Else it must lower it."""
-        if not faults.found.any():
+        if not len(faulty := indices[(polarity < 0) | (gain != 0) | (delay != 0)]):
             return flaws
-        trial = _with_faults(flaws, faults, indices)
+        trial = deepcopy(flaws)
+        trial.polarity[indices] *= polarity
+        trial.gain[indices] += gain
+        trial.delay[indices] += delay
         old, new = (calibration.with_flaws(role, x) for x in (flaws, trial))
-        before, after = compared(evidence, role, old, new, indices[faults.found])
+        before, after = compared(evidence, role, old, new, faulty)
         better = not lowers(after, before) if proven else lowers(before, after, len(indices))
         return trial if better else flaws
 
     if pulses:
-        flaws = tried(gross_faults(pulses, role, flaws.positions), everywhere, proven=True)
+        polarity, delay = gross_faults(pulses, role, flaws.positions)
+        flaws = tried(everywhere, polarity, delay=delay, proven=True)
     timed = located and flaws.delay.any()
     if snapshots := evidence.snapshots(calibration.with_flaws(role, flaws), role):
         for cluster in clusters_of(snapshots.positions):
-            faults, own = faults_from_coherence(snapshots.take(cluster)), snapshots.indices[cluster]
-            none = np.zeros(len(own))
-            flaws = tried(faults._replace(gain=none), own)
+            polarity, gain, delay = faults_from_coherence(snapshots.take(cluster))
+            flaws = tried(snapshots.indices[cluster], polarity, delay=delay)
             if _share_a_field(flaws, role):
-                flaws = tried(Faults(none + 1, faults.gain, none), own)
+                flaws = tried(snapshots.indices[cluster], gain=gain)
     # Without distances, delays at many positions are known only up to a wave's slope across them.
     if not timed and np.mean(flaws.delay != 0) > MANY_LATE:
         snapshots = evidence.snapshots(calibration.with_flaws(role, flaws), role)
         flaws = with_diffuse_delays(flaws, snapshots) if snapshots else flaws
     if pulses and located and not are_dense(flaws.positions):
-        polarity, gain, delay = small_faults(pulses, role)
-        further = (gain - flaws.gain) * gain.any(), (delay - flaws.delay) * delay.any()
-        flaws = tried(Faults(polarity, *further), everywhere, proven=True)
+        gain, delay = small_faults(pulses, role)
+        gain, delay = (gain - flaws.gain) * gain.any(), (delay - flaws.delay) * delay.any()
+        flaws = tried(everywhere, gain=gain, delay=delay, proven=True)
     return calibration.with_flaws(role, flaws)
 
 
@@ -85,15 +93,6 @@ def compared(
     errors = errors_in(first, patches)
     same = np.array_equal(first.values, second.values) and np.array_equal(places, second.positions)
     return np.array([errors, errors if same else errors_in(second, patches)])
-
-
-def _with_faults(flaws: Flaws, faults: Faults, indices: np.ndarray) -> Flaws:
-    """`flaws` with `faults` [n] added at the positions with these `indices` [n]."""
-    polarity, gain, delay = flaws.polarity.copy(), flaws.gain.copy(), flaws.delay.copy()
-    polarity[indices] *= faults.polarity
-    gain[indices] += faults.gain
-    delay[indices] += faults.delay
-    return flaws._replace(polarity=polarity, gain=gain, delay=delay)
 
 
 def relative_to_typical(evidence: Evidence, calibration: Calibration, role: Role) -> Calibration:

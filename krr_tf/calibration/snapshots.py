@@ -53,17 +53,8 @@ class Span(NamedTuple):
     stop: float
 
 
-def highest_frequency(positions: np.ndarray, sound_speed: float) -> float:
-    """Above this, in Hz, neighbours are half a wavelength apart and say little of each other."""
-    return sound_speed / (2 * neighbour_gap(positions, _REPEATED))
-
-
 def take_snapshots(
-    data: Data,
-    role: Role,
-    measured: np.ndarray,
-    sound_speed: float,
-    span: Span,
+    data: Data, role: Role, measured: np.ndarray, sound_speed: float, span: Span
 ) -> Snapshots | None:
     """Of the positions of `role` that have a `measured` [L, M] pair. None if they show nothing."""
     own, other = (data.sources, data.receivers)[:: 1 if role == "source" else -1]
@@ -119,19 +110,16 @@ def _grid(
     data: Data, positions: np.ndarray, sound_speed: float, span: Span
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frequencies at which `positions` may predict each other, and the frames' samples."""
-    top = highest_frequency(positions, sound_speed)
+    top = sound_speed / (2 * neighbour_gap(positions, _REPEATED))  # Hz: half a wavelength apart
     if isinstance(data, TransferFunctions):
         held = np.sort(data.frequencies[(data.frequencies > 0) & (data.frequencies <= top)])
-        chosen = held[evenly(np.arange(len(held)), _FREQUENCIES)] if len(held) else held
-        return chosen, np.zeros(1, int), np.ones(0)
+        return evenly(held, _FREQUENCIES) if len(held) else held, np.zeros(1, int), np.ones(0)
     rate, length = data.sample_rate, data.rir.shape[2]
     first = int(np.clip(span.start * rate, 0, length - 1))
     transit = min(2 * radius(positions) / sound_speed, max(_LONGEST_TRANSIT, 2 / top))
     size = min(round(np.clip(_TRANSITS * transit, *_FRAME) * rate), length - first)
     last = min(max(span.stop * rate - size / 2, first), length - size)
-    starts = np.arange(first, last + 1, max(size // 2, 1)).astype(int)
-    if len(starts) > _FRAMES:
-        starts = starts[np.linspace(0, len(starts) - 1, _FRAMES).round().astype(int)]
+    starts = evenly(np.arange(first, last + 1, max(size // 2, 1)).astype(int), _FRAMES, ends=True)
     # Closer together at low frequencies, but never so close that two hold the same.
     step = rate / size
     bins = np.linspace(0, 1, _FREQUENCIES) ** 1.5 * (min(top, 0.45 * rate) / step - 3) + 3

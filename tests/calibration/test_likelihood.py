@@ -8,7 +8,7 @@ from krr_tf.calibration.left_out import errors_of
 from krr_tf.calibration.likelihood import derivatives, waves_of
 from krr_tf.calibration.scoring import loss_at
 from krr_tf.calibration.snapshots import Snapshots
-from krr_tf.calibration.unknowns import PRIOR_STD, design_of, unknowns_of
+from krr_tf.calibration.unknowns import PRIOR_STD, amounts_of, unknowns_of
 from tests.rooms import small_grid
 
 NOISE, EXCESS = 0.03, np.array([1.0, 1, 4, 1, 1, 20])
@@ -52,7 +52,7 @@ def test_the_gradient_is_that_of_finite_differences(gaps):
     fields, unknowns, widths, table = random_fields(gaps)
     assert set(unknowns.kinds) == set(PRIOR_STD) and fields.seen.all() != gaps
     state = loss_at(fields, unknowns, table, EXCESS)[1:]
-    gradient = derivatives(fields, *state, design_of(unknowns, fields.frequencies))[0].sum(0)
+    gradient = derivatives(fields, *state, unknowns)[0].sum(0)
     for row in range(len(table)):
         step = np.zeros_like(table)
         step[row] = 1e-3 * widths[row] * np.cos(np.arange(6) + row)
@@ -63,7 +63,7 @@ def test_the_gradient_is_that_of_finite_differences(gaps):
 @pytest.mark.parametrize("gaps", [False, True])
 def test_the_information_is_that_of_a_gaussian(gaps):
     fields, unknowns, widths, table = random_fields(gaps)
-    design = design_of(unknowns, fields.frequencies)
+    amount = amounts_of(unknowns, fields.frequencies)
     _, waves, state = loss_at(fields, unknowns, 0 * table, EXCESS)
     both = (fields.seen[:, :, None] & fields.seen[:, None])[:, None]
 
@@ -71,7 +71,7 @@ def test_the_information_is_that_of_a_gaussian(gaps):
         rows = {kind: table[unknowns.kinds == kind] for kind in PRIOR_STD}
         turn = 2j * np.pi * fields.frequencies[:, None, None]
         exponent = rows["gain"] - turn * (rows["delay"] - rows["stretch"] * fields.times[..., None])
-        exponent += (design.amount[:, unknowns.kinds == "response"] @ rows["response"])[:, None]
+        exponent += (amount[:, unknowns.kinds == "response"] @ rows["response"])[:, None]
         factor = np.exp(exponent)
         inner = covariances(fields, rows["offset"].T @ unknowns.directions)[:, None]
         return np.where(both, factor[..., None] * inner * factor.conj()[..., None, :], np.eye(6))
@@ -82,7 +82,7 @@ def test_the_information_is_that_of_a_gaussian(gaps):
         for x in (table, other)
     ]
     expected = np.einsum("fcij,fcji,fc", *changes, state.used).real
-    information = derivatives(fields, waves, state, design)[1]
+    information = derivatives(fields, waves, state, unknowns)[1]
     assert np.einsum("pi,piqj,qj", table, information, other) == pytest.approx(expected, rel=1e-5)
 
 
