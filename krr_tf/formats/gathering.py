@@ -10,6 +10,8 @@ from scipy.sparse import csr_array
 
 from krr_tf.errors import KrrError
 from krr_tf.measurements.checks.scatter import clouds
+from krr_tf.measurements.records import Data
+from krr_tf.measurements.spatial import SpatialResponses
 
 _DECIMALS = 6  # of a metre: positions that agree to this are one
 
@@ -26,25 +28,22 @@ def gather(groups: Iterable[np.ndarray]) -> Side:
 
     A group is the channels of one measurement. Two of them at one position stay apart.
     """
-    index: dict[tuple[bytes, int], int] = {}
-    known: dict[bytes, np.ndarray] = {}
-    positions: list[np.ndarray] = []
+    found: dict[tuple[bytes, int], tuple[int, np.ndarray]] = {}  # a place's index and position
+    known: dict[bytes, np.ndarray] = {}  # most groups are one array, again and again
     indices = []
     for group in groups:
-        # Adding zero turns -0.0 into 0.0, whose bytes differ.
-        rounded = group.round(_DECIMALS) + 0.0
-        if (whole := rounded.tobytes()) not in known:
-            seen: Counter[bytes] = Counter()
-            found = []
-            for position, key in zip(group, map(np.ndarray.tobytes, rounded), strict=True):
-                seen[key] += 1
-                if (key, seen[key]) not in index:
-                    index[key, seen[key]] = len(positions)
-                    positions.append(position)
-                found.append(index[key, seen[key]])
-            known[whole] = np.array(found)
+        if (whole := group.tobytes()) not in known:
+            own = zip(_channel_keys(group), group, strict=True)
+            known[whole] = np.array([found.setdefault(key, (len(found), x))[0] for key, x in own])
         indices.append(known[whole])
-    return Side(np.array(positions), indices)
+    return Side(np.array([position for _, position in found.values()]), indices)
+
+
+def _channel_keys(positions: np.ndarray) -> list[tuple[bytes, int]]:
+    """The place of each of `positions`, and how many before it are there too."""
+    # Adding zero turns -0.0 into 0.0, whose bytes differ.
+    keys = [position.tobytes() for position in positions.round(_DECIMALS) + 0.0]
+    return list(zip(keys, number_repeats(keys), strict=True))
 
 
 def without_scatter(role: str, side: Side, other: Side) -> tuple[Side, list[str]]:
@@ -57,7 +56,7 @@ def without_scatter(role: str, side: Side, other: Side) -> tuple[Side, list[str]
     if np.isnan(positions).any():
         return side, []
     # The second channel at one place joins only the second channels of other takes.
-    turns = number_repeats(map(np.ndarray.tobytes, positions.round(_DECIMALS) + 0.0))
+    turns = [turn for _, turn in _channel_keys(positions)]
     first = clouds(np.column_stack([positions, turns]))
     if (first == own).all():
         return side, []
@@ -138,6 +137,11 @@ def as_fields(sources: np.ndarray, receivers: np.ndarray) -> dict[str, Any]:
     return fields
 
 
+def stated_sources(data: Data | SpatialResponses) -> np.ndarray:
+    """Its sources [L, 3] as a file gives them: NaN for placeholders."""
+    return data.sources * (1 if getattr(data, "sources_known", True) else np.nan)
+
+
 def places(indices: np.ndarray) -> dict[int, list[int]]:
     """Where each value stands in `indices`."""
     found: dict[int, list[int]] = {}
@@ -148,10 +152,8 @@ def places(indices: np.ndarray) -> dict[int, list[int]]:
 
 def repeats_note(counts: np.ndarray) -> list[str]:
     """What to tell of `counts` [L, M], the number of measurements of each pair."""
-    repeated = int((counts > 1).sum())
-    if not repeated:
-        return []
-    return [
-        f"{repeated} of {counts.size} pairs were measured more than once (up to {counts.max()} "
-        "times); their repeats are averaged."
-    ]
+    note = (
+        f"{np.sum(counts > 1)} of {counts.size} pairs were measured more than once (up to "
+        f"{counts.max()} times); their repeats are averaged."
+    )
+    return [note] * int(counts.max() > 1)

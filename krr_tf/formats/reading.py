@@ -146,9 +146,7 @@ def _as_kind(data: Data, kind: str | None) -> Data:
 
 def _read_file(path: Path, kind: str | None) -> tuple[Data, str | None]:
     """And the `kind` of microphone, which the file may name if the caller has not."""
-    check_file(path)
-    with reading(path), path.open("rb") as stream:
-        head = stream.read(1024)
+    head = check_file(path)
     if head.startswith(b"PK"):
         return read_npz(path, kind := kind or microphone_in(path)), kind
     if head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
@@ -157,9 +155,9 @@ def _read_file(path: Path, kind: str | None) -> tuple[Data, str | None]:
         return read_matlab(path, kind), kind
     if _HDF5 in (head[:8], head[512:520]):
         from krr_tf.formats.arrays.hdf5 import read_hdf5
-        from krr_tf.formats.sofa.reading import is_sofa
+        from krr_tf.formats.sofa.reading import is_sofa, read_sofa
 
-        return _read_sofa([path], path, kind) if is_sofa(path) else (read_hdf5(path, kind), kind)
+        return read_sofa([path], path, kind) if is_sofa(path) else (read_hdf5(path, kind), kind)
     if head[4:8] == b"ftyp" or path.suffix.lower() in OTHER_SOUNDS:
         raise KrrError(
             f"{path} is a sound file, which has no positions. Convert it to WAV or FLAC, and give "
@@ -180,12 +178,6 @@ def _read_file(path: Path, kind: str | None) -> tuple[Data, str | None]:
     raise KrrError(f"{path} is in no known format. krr-tf reads {_FORMATS}.")
 
 
-def _read_sofa(paths: list[Path], origin: Path, kind: str | None) -> tuple[Data, str | None]:
-    from krr_tf.formats.sofa import file, reading
-
-    return reading.read_sofa(paths, origin, kind := kind or file.microphone_in(paths[0])), kind
-
-
 def _read_folder(folder: Path, kind: str | None) -> tuple[Data | None, str | None]:
     """None for a folder of sound files."""
     names = {folded(path.name) for path in files_in(folder)}
@@ -202,7 +194,9 @@ def _read_folder(folder: Path, kind: str | None) -> tuple[Data | None, str | Non
         if split := [str(folder / name) for name in ("train.npz", "test.npz") if name in names]:
             raise KrrError(f"{folder} is a folder of data sets. Name one: {' or '.join(split)}.")
         if sofas := files_in(folder, ".sofa"):
-            return _read_sofa(sofas, folder, kind)
+            from krr_tf.formats.sofa.reading import read_sofa
+
+            return read_sofa(sofas, folder, kind)
         if files := files_in(folder, *_DATA_SUFFIXES):
             from krr_tf.formats.arrays.sriracha import has_quarters, read_quarters
 

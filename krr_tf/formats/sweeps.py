@@ -6,6 +6,7 @@ Each take is divided once, and waits in a temporary file until all have shown wh
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +14,9 @@ import numpy as np
 
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files.scratch import Scratch
-from krr_tf.formats.recordings import Recording, averaged, moved, timed
+from krr_tf.formats.recordings import Recording, averaged, flight_times, moved
 from krr_tf.formats.wav.audio import read_audio
-from krr_tf.measurements.placement import STEP, Arrivals, arrivals_of, placed
+from krr_tf.measurements.placement import STEP, Arrivals, Timed, arrivals_of, placed
 from krr_tf.measurements.records import ImpulseResponses, Sweep, files_behind
 from krr_tf.measurements.sweeps.chirps import Heard, like_first
 from krr_tf.measurements.sweeps.division import WORST_CLOCK, Divided, Findings, divider
@@ -55,16 +56,15 @@ def deconvolved(data: ImpulseResponses, takes: list[Recording], path: Path) -> I
     )
 
     times, firsts = [], dict[int, Heard]()
+    flights = flight_times(data.sources, data.receivers, data.sound_speed) * data.sources_known
     for take, found, arrivals in good:
         own = found.chirps
         chirp = own and like_first(own, firsts.setdefault(take.columns[0], own))
-        time = timed(data, take, found.origin, arrivals, rate)
-        times.append(time._replace(axis=(take.name, found.run), chirp=chirp))
+        pair, delays = (take.rows[0], take.columns[0]), flights[take.rows, take.columns] * rate
+        times.append(Timed(found.origin, arrivals, delays, pair, (take.name, found.run), chirp))
     origins, last, placing = placed(times, rate)
-    decay, step = (
-        ROOM_FOR_NOISE * np.median([x.found.decays for x in good], 0).max(),
-        round(STEP * rate) or 1,
-    )
+    decay = ROOM_FOR_NOISE * np.median([x.found.decays for x in good], 0).max()
+    step = round(STEP * rate) or 1
     length = int(np.ceil((last + decay) / step)) * step
     responses = [moved(x.recording, y, length) for x, y in zip(good, origins, strict=True)]
 
@@ -75,9 +75,7 @@ def deconvolved(data: ImpulseResponses, takes: list[Recording], path: Path) -> I
         notes.append(f"{path.name} has timing chirps, but no take has heard them.")
     for doubt in doubts:
         warnings.warn(doubt, KrrWarning, stacklevel=3)
-    rir = averaged(
-        responses, (*data.rir.shape[:2], length), data.origin, (*files_behind(data), path)
-    )
+    rir = averaged(responses, data.rir.shape[:2], data.origin, (*files_behind(data), path))
     notes = [*data.notes, *figures, *notes, *placing, *doubts]
     return replace(data, rir=rir, notes=tuple(notes), full_scale=None, sweep=sweep)
 
@@ -89,18 +87,18 @@ def _stored(
     rate: float,
 ) -> Iterable[_Take | str]:
     """The responses of each turn, or what is wrong with it; nothing if it holds no measurement."""
-    samples = turns[0].read(np.arange(len(turns[0].rows)))
-    samples = samples if isinstance(samples, np.ndarray) else np.array(list(samples))
+    samples = np.array(list(turns[0].read(np.arange(len(turns[0].rows)))))
     if not (measured := ~np.isnan(samples.sum(1))).any():
         return
     results = divide(samples if measured.all() else samples[measured], len(turns))
-    for (name, rows, columns, _), result in zip(turns, results, strict=False):
+    for (name, rows, columns, *_), result in zip(turns, results, strict=False):
         if isinstance(result, str):
             yield f"{name} {result}."
             continue
-        read = scratch.reader(result[0])
-        own = Recording(name, rows[measured], columns[measured], read)
-        yield _Take(own, result[1], arrivals_of(result[0], rate))
+        responses, found = result
+        read = partial(map, scratch.store(responses))
+        own = Recording(name, rows[measured], columns[measured], responses.shape[1], read)
+        yield _Take(own, found, arrivals_of(responses, rate))
 
 
 def _on_one_clock(takes: list[_Take], rate: float) -> tuple[list[_Take], list[str], list[str]]:

@@ -73,13 +73,18 @@ def dataset_responses(
     check_real(path, name.lstrip("/"), dataset.dtype)
     size = dict.fromkeys("MERN", 1) | dict(zip(axes, dataset.shape, strict=True))
     shape = (size["M"] * size["E"], size["R"], size["N"])
-    if not _quick_by_source(dataset, axes, size["E"], step):
-        return unpacked(shape, lambda: _tiles(path, name, axes), str(path), scratch)
+    along = "M" if size["M"] > 1 else "E"
+    if size[along] < shape[0] or not _quick_by_source(dataset, axes, along, step):
+        return unpacked(shape, lambda: _tiles(path, name, axes, size["E"]), str(path), scratch)
 
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         with open_hdf5(path) as file:
             stored = file[name]
-            return read_in_runs(lambda run: _run(stored, axes, run), shape, rows, columns)
+
+            def run(sources: slice) -> np.ndarray:
+                return _box(stored, axes, {along: sources}).reshape(-1, *shape[1:])
+
+            return read_in_runs(run, shape, rows, columns)
 
     return LazyResponses(shape, read, str(path))
 
@@ -117,16 +122,13 @@ def _read_miracle(path: Path, file: h5py.File) -> Data:
     )
 
 
-def _quick_by_source(dataset: h5py.Dataset, axes: str, emitters: int, step: int) -> bool:
-    """Whether a few sources can be read without passing over many others."""
+def _quick_by_source(dataset: h5py.Dataset, axes: str, along: str, step: int) -> bool:
+    """Whether a few sources, which lie `along` one axis, can be read without many others."""
     long = [letter for letter, size in zip(axes, dataset.shape, strict=True) if size > 1]
-    if long and long[-1] != "N" and {"M", "E"} & set(long):
-        return False
-    if dataset.chunks is None or dataset.id.get_create_plist().get_nfilters() == 0:
+    if along not in long:
         return True
-    chunk = dict(zip(axes, dataset.chunks, strict=True))
-    spanned = chunk["M"] * emitters if chunk.get("M", 1) > 1 else chunk.get("E", 1)
-    return spanned <= step
+    filtered = dataset.id.get_create_plist().get_nfilters() > 0
+    return long[-1] == "N" and not (filtered and dataset.chunks[axes.index(along)] > step)
 
 
 def _box(dataset: h5py.Dataset, axes: str, ranges: dict[str, slice]) -> np.ndarray:
@@ -135,18 +137,7 @@ def _box(dataset: h5py.Dataset, axes: str, ranges: dict[str, slice]) -> np.ndarr
     return arranged(np.asarray(values), axes, "MERN")
 
 
-def _run(dataset: h5py.Dataset, axes: str, run: slice) -> np.ndarray:
-    emitters = dataset.shape[axes.index("E")] if "E" in axes else 1
-    if emitters == 1:
-        return _box(dataset, axes, {"M": run})[:, 0]
-    parts = []
-    for m in range(run.start // emitters, (run.stop - 1) // emitters + 1):
-        within = slice(max(run.start - m * emitters, 0), run.stop - m * emitters)
-        parts.append(_box(dataset, axes, {"M": slice(m, m + 1), "E": within})[0])
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _tiles(path: Path, name: str, axes: str) -> Iterator[Tile]:
+def _tiles(path: Path, name: str, axes: str, emitters: int) -> Iterator[Tile]:
     """The dataset in boxes of whole chunks, so that each chunk is decompressed once."""
     with open_hdf5(path) as file:
         dataset = file[name]
@@ -154,7 +145,6 @@ def _tiles(path: Path, name: str, axes: str) -> Iterator[Tile]:
         for axis in reversed(range(dataset.ndim)):
             room = max(1, records.PIECE_BYTES // (8 * prod(box)))
             box[axis] = min(box[axis] * room, dataset.shape[axis])
-        emitters = dataset.shape[axes.index("E")] if "E" in axes else 1
         for corner in product(*map(range, [0] * len(box), dataset.shape, box)):
             ranges = {a: slice(c, c + n) for a, c, n in zip(axes, corner, box, strict=True)}
             m, e, r, n = (ranges[letter].start if letter in ranges else 0 for letter in "MERN")

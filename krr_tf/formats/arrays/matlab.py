@@ -12,6 +12,7 @@ from scipy.io import loadmat, whosmat
 from scipy.io.matlab import MatlabOpaque, MatReadError, matfile_version
 
 from krr_tf.errors import KrrError
+from krr_tf.formats.arrays.hdf5 import load_dataset, named_responses, open_hdf5
 from krr_tf.formats.arrays.layout import NAMES, Shape, from_layout
 from krr_tf.formats.files.guards import MAX_AT_ONCE, check_file, check_limit, reading
 from krr_tf.measurements.records import Data, ResponseArray
@@ -25,7 +26,7 @@ _FILE_HEADER, _VARIABLE_HEADER = 128, 2**16  # bytes; the second is an upper bou
 _VARIABLE_TAGS = (14, 15)  # plain and compressed
 
 
-class _Variable(NamedTuple):
+class Variable(NamedTuple):
     name: str  # as MATLAB would be asked for it: rir, or data.rir
     shape: Shape
     kind: str  # its class
@@ -37,48 +38,38 @@ def read_matlab(path: Path, microphone: str | None = None) -> Data:
     variables = _with_struct(path, _variables(path))
     for name in NAMES:
         if name in variables:
-            _check_numeric(path, variables[name])
+            _numeric(path, variables[name])
 
     def responses(shape: Shape) -> ResponseArray:
         if _is_hdf5(path):
-            from krr_tf.formats.arrays.hdf5 import named_responses, open_hdf5
-
             with open_hdf5(path) as file:
                 name = variables["rir"].name.replace(".", "/")
                 return named_responses(path, file, name, shape, reverse=True)
         check_limit(path, shape[0] * shape[1] * shape[2], MAX_AT_ONCE, "samples in a v5 file")
-        return _values(path, variables["rir"]).reshape(shape)
+        return variables["rir"].load().reshape(shape)
 
     shapes = {name: variable.shape for name, variable in variables.items()}
-    return from_layout(
-        path, shapes, lambda name: _values(path, variables[name]), responses, microphone, True
-    )
+    return from_layout(path, shapes, lambda x: variables[x].load(), responses, microphone, True)
 
 
-def variable_shapes(path: Path) -> dict[str, Shape]:
-    """The shape of each variable, as MATLAB shows it, from headers alone."""
-    return {name: variable.shape for name, variable in _variables(path).items()}
+def variable_in(path: Path, name: str) -> Variable:
+    """A numeric array, of which only the header has been read."""
+    if not (variable := _variables(path).get(name)):
+        raise KrrError(f"{path} has no variable {name}.")
+    return _numeric(path, variable)
 
 
-def load_variable(path: Path, name: str) -> np.ndarray:
-    return _values(path, _variables(path)[name])
-
-
-def _values(path: Path, variable: _Variable) -> np.ndarray:
-    _check_numeric(path, variable)
-    return variable.load()
-
-
-def _check_numeric(path: Path, variable: _Variable) -> None:
+def _numeric(path: Path, variable: Variable) -> Variable:
     if variable.kind not in _NUMERIC:
         found = _CALLED.get(variable.kind, f"a {variable.kind}")
         hint = " Join its cells into one, with cat or cell2mat." * (variable.kind == "cell")
         raise KrrError(
             f"{path}: {variable.name} is {found}, where a full numeric array is needed.{hint}"
         )
+    return variable
 
 
-def _with_struct(path: Path, variables: dict[str, _Variable]) -> dict[str, _Variable]:
+def _with_struct(path: Path, variables: dict[str, Variable]) -> dict[str, Variable]:
     """If `variables` are not a whole data set, add the fields of the struct that holds the rest."""
     if {"sources", "receivers"} <= set(variables) and {"rir", "atf"} & set(variables):
         return variables
@@ -106,35 +97,35 @@ def _with_struct(path: Path, variables: dict[str, _Variable]) -> dict[str, _Vari
         )
     others = {name: x for name, x in variables.items() if x is not holder}
     for name in sorted(set(NAMES) & set(others) & set(fields)):
-        if not np.array_equal(_values(path, others[name]), _values(path, fields[name])):
+        if not np.array_equal(*(_numeric(path, x[name]).load() for x in (others, fields))):
             raise KrrError(f"{path}: {name} and {fields[name].name} differ. Keep one of them.")
     return fields | others
 
 
-def _variables(path: Path) -> dict[str, _Variable]:
+def _variables(path: Path) -> dict[str, Variable]:
     if _is_hdf5(path):
         return _in_group(path, "")
     with reading(path, *_FAILURES), path.open("rb") as stream:
         return {
-            name: _Variable(name, shape or (), kind, partial(_load_v5, path, name))
+            name: Variable(name, shape or (), kind, partial(_load_v5, path, name))
             for name, shape, kind in _list_v5(path, stream)
             if not name.startswith("__")
         }
 
 
-def _fields(path: Path, variable: _Variable) -> dict[str, _Variable]:
+def _fields(path: Path, variable: Variable) -> dict[str, Variable]:
     """The fields of a struct. In a v5 file only loading it shows them."""
     if _is_hdf5(path):
         return _in_group(path, variable.name)
     values = variable.load()
 
-    def field(name: str) -> _Variable:
+    def field(name: str) -> Variable:
         value = values[name].flat[0]
         if isinstance(value, MatlabOpaque) or not isinstance(value, np.ndarray):
             kind = "sparse" if hasattr(value, "toarray") else "object"
         else:
             kind = {"O": "cell", "U": "char", "V": "struct"}.get(value.dtype.kind, "double")
-        return _Variable(f"{variable.name}.{name}", np.shape(value), kind, lambda: value)
+        return Variable(f"{variable.name}.{name}", np.shape(value), kind, lambda: value)
 
     return {name: field(name) for name in values.dtype.names or () if values.size}
 
@@ -173,11 +164,10 @@ def _load_v5(path: Path, name: str) -> Any:
     return values
 
 
-def _in_group(path: Path, holder: str) -> dict[str, _Variable]:
+def _in_group(path: Path, holder: str) -> dict[str, Variable]:
     """The variables of a v7.3 file, or the fields of its struct `holder`."""
-    from krr_tf.formats.arrays.hdf5 import open_hdf5
 
-    def variable(name: str, item: Any) -> _Variable:
+    def variable(name: str, item: Any) -> Variable:
         kind = item.attrs.get("MATLAB_class", "")
         kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
         if "MATLAB_sparse" in item.attrs:
@@ -186,7 +176,7 @@ def _in_group(path: Path, holder: str) -> dict[str, _Variable]:
             kind = "cell"  # how each field of an array of structs is stored
         kind = kind or ("double" if hasattr(item, "dtype") else "struct")
         shape = (0, 0) if "MATLAB_empty" in item.attrs else getattr(item, "shape", ())[::-1]
-        return _Variable(name, shape, kind, partial(_load_v73, path, name))
+        return Variable(name, shape, kind, partial(_load_v73, path, name))
 
     with open_hdf5(path) as file:
         group = file[holder or "/"]
@@ -198,8 +188,6 @@ def _in_group(path: Path, holder: str) -> dict[str, _Variable]:
 
 
 def _load_v73(path: Path, name: str) -> np.ndarray:
-    from krr_tf.formats.arrays.hdf5 import load_dataset, open_hdf5
-
     with open_hdf5(path) as file:
         values = load_dataset(path, file, name.replace(".", "/")).T
     return (
@@ -208,7 +196,4 @@ def _load_v73(path: Path, name: str) -> np.ndarray:
 
 
 def _is_hdf5(path: Path) -> bool:
-    check_file(path)
-    with reading(path), path.open("rb") as stream:
-        stream.seek(512)  # the text that MATLAB puts first
-        return stream.read(4) == b"\x89HDF"
+    return check_file(path)[512:516] == b"\x89HDF"  # after the text that MATLAB puts first

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from functools import partial
 from math import prod
 from pathlib import Path
 
@@ -11,12 +11,13 @@ import numpy as np
 from krr_tf.acoustics.free_field import sound_speed_at
 from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.layout import Shape, check_real, position_count
-from krr_tf.formats.arrays.matlab import load_variable, variable_shapes
+from krr_tf.formats.arrays.matlab import variable_in
 from krr_tf.formats.arrays.npz import npy_header, stored_responses
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.folders import files_in
-from krr_tf.formats.files.scratch import Scratch, Tile, unpacked
-from krr_tf.measurements.records import ImpulseResponses, LazyResponses
+from krr_tf.formats.files.scratch import Scratch
+from krr_tf.formats.recordings import Recording, joined, padding_note
+from krr_tf.measurements.records import ImpulseResponses
 
 PUBLISHED_RATE = 48000.0  # Hz, of both published sets
 
@@ -27,44 +28,28 @@ def read_meshrir(folder: Path) -> ImpulseResponses:
     grid = [position_count(path, name, _shape(path, name)) for name, path in tables.items()]
     guards.check_grid(folder, *grid)
     files = _response_files(folder, suffix, grid[1])
-    lengths = {index: _length(path, grid[0]) for index, path in files.items()}
-    shape = (*grid, max(lengths.values()))
-    guards.check_responses(folder, *shape)
-    sources, receivers = (_load(path, name) for name, path in tables.items())
-    rate, sound_speed, notes = _conditions(folder / "data.json")
-    if len(files) < grid[1]:
-        notes.append(
-            f"{grid[1] - len(files)} of {grid[1]} microphones have no file ir_<m>{suffix}."
-        )
-    if len(set(lengths.values())) > 1:
-        notes.append("The responses differ in length; the shorter ones are padded with zeros.")
-    return ImpulseResponses(
-        sources,
-        receivers,
-        rate,
-        _responses(folder, files, lengths, shape),
-        sound_speed=sound_speed,
-        origin=str(folder),
-        notes=tuple(notes),
-        sources_known=not np.isnan(sources).any(),
-    )
+    scratch = Scratch()
+    takes = [_microphone(path, index, grid[0], scratch) for index, path in files.items()]
+    sources, receivers = (_load(path, name).reshape(-1, 3) for name, path in tables.items())
+    rate, speed, notes = _conditions(folder / "data.json")
+    if absent := grid[1] - len(files):
+        notes.append(f"{absent} of {grid[1]} microphones have no file ir_<m>{suffix}.")
+    notes += padding_note(takes)
+    return joined(folder, takes, sources, receivers, notes, sample_rate=rate, sound_speed=speed)
 
 
 def _shape(path: Path, name: str) -> Shape:
-    if path.suffix == ".npy":
-        header = npy_header(path)
-        check_real(path, name, header.dtype)
-        return header.shape
-    shapes = variable_shapes(path)
-    if name not in shapes:
-        raise KrrError(f"{path} has no variable {name}.")
-    return shapes[name]
+    if path.suffix != ".npy":
+        return variable_in(path, name).shape
+    header = npy_header(path)
+    check_real(path, name, header.dtype)
+    return header.shape
 
 
 def _load(path: Path, name: str) -> np.ndarray:
     with guards.reading(path):
         npy = path.suffix == ".npy"
-        values = np.load(path, allow_pickle=False) if npy else load_variable(path, name)
+        values = np.load(path, allow_pickle=False) if npy else variable_in(path, name).load()
     check_real(path, name, values.dtype)
     return values
 
@@ -82,40 +67,17 @@ def _response_files(folder: Path, suffix: str, count: int) -> dict[int, Path]:
     return files
 
 
-def _length(path: Path, sources: int) -> int:
+def _microphone(path: Path, index: int, sources: int, scratch: Scratch) -> Recording:
     shape = _shape(path, "ir")
     if len(shape) not in (1, 2) or prod(shape[:-1]) != sources or shape[-1] == 0:
         raise KrrError(
             f"{path} has shape {shape}, where pos_src{path.suffix} asks for ({sources}, samples)."
         )
-    return shape[-1]
-
-
-def _responses(
-    folder: Path, files: dict[int, Path], lengths: dict[int, int], shape: Shape
-) -> LazyResponses:
-    def microphone(index: int) -> LazyResponses:
-        path, own = files[index], (shape[0], 1, lengths[index])
-        if path.suffix == ".npy" and not (header := npy_header(path)).fortran:
-            return stored_responses(path, header._replace(shape=own))
-
-        def tiles() -> Iterator[Tile]:
-            yield (0, 0, 0), _load(path, "ir").reshape(own)
-
-        return unpacked(own, tiles, str(path), scratch)
-
-    def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        block = np.zeros((len(rows), len(columns), shape[2]))
-        for place, index in enumerate(columns.tolist()):
-            if index in files:
-                block[:, place, : lengths[index]] = microphones[index].read(rows, only)[:, 0]
-            else:
-                block[:, place] = np.nan
-        return block
-
-    scratch, only = Scratch(), np.arange(1)
-    microphones = {index: microphone(index) for index in files}
-    return LazyResponses(shape, read, str(folder), tuple(files.values()))
+    take = partial(Recording, str(path), np.arange(sources), np.full(sources, index), shape[-1])
+    if path.suffix != ".npy" or (header := npy_header(path)).fortran:
+        return take(scratch.reader(lambda: _load(path, "ir").reshape(sources, -1)))
+    stored = stored_responses(path, header._replace(shape=(sources, 1, shape[-1])))
+    return take(lambda wanted: stored.read(wanted, np.arange(1))[:, 0])
 
 
 def _conditions(path: Path) -> tuple[float, float | None, list[str]]:

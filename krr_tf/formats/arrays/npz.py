@@ -14,13 +14,13 @@ from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.layout import NAMES, Shape, check_real, from_layout
 from krr_tf.formats.files.guards import check_file, reading
 from krr_tf.formats.files.scratch import Tile, unpacked
+from krr_tf.formats.gathering import stated_sources
 from krr_tf.measurements.records import (
     Data,
     LazyResponses,
     ResponseArray,
     TransferFunctions,
     pieces,
-    read_in_runs,
     sources_per_piece,
 )
 
@@ -68,18 +68,8 @@ def read_npz(path: Path, microphone: str | None = None) -> Data:
 
 
 def write_npz(path: Path, data: Data) -> None:
-    arrays: dict[str, Any] = {
-        "sources": data.sources if data.sources_known else np.full_like(data.sources, np.nan),
-        "receivers": data.receivers,
-        **{
-            x: getattr(data, x)
-            for x in ("sound_speed", "microphone", "source_angles", "receiver_angles")
-        },
-    }
-    if isinstance(data, TransferFunctions):
-        arrays |= {"frequencies": data.frequencies, "atf": data.atf, "std": data.std}
-    else:
-        arrays["sample_rate"] = data.sample_rate
+    arrays: dict[str, Any] = {x: getattr(data, x, None) for x in (*NAMES, "microphone")}
+    arrays |= {"sources": stated_sources(data), "rir": None}  # that follows, in pieces
     with path.open("wb") as file:
         np.savez(file, **{name: values for name, values in arrays.items() if values is not None})
     if isinstance(data, TransferFunctions):
@@ -99,28 +89,20 @@ def npy_header(path: Path) -> Header:
 
 
 def stored_responses(path: Path, header: Header) -> LazyResponses:
-    """Responses that lie in C order in a file. Not mapped: mapped pages would stay resident."""
-    size = prod(header.shape[1:])
+    """Responses in C order in a file. Each read maps it anew, so that no page stays resident."""
 
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        with reading(path), path.open("rb") as stream:
-
-            def run(sources: slice) -> np.ndarray:
-                stream.seek(header.offset + sources.start * size * header.dtype.itemsize)
-                count = sources.stop - sources.start
-                values = np.fromfile(stream, header.dtype, count * size)
-                return values.reshape(count, *header.shape[1:])
-
-            return read_in_runs(run, header.shape, rows, columns)
+        with reading(path):
+            values = np.memmap(path, header.dtype, "r", header.offset, header.shape)
+        return np.asarray(values[np.ix_(rows, columns)], float)
 
     return LazyResponses(header.shape, read, str(path))
 
 
 def _header(stream: IO[bytes], size: int, label: str) -> Header:
     old = npy.read_magic(stream) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-        stream
-    )
+    read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+    shape, fortran, dtype = read(stream)
     if dtype.kind not in "iufc":
         found = "pickled Python objects, which are never loaded" if dtype.hasobject else dtype.name
         raise KrrError(f"{label} holds {found}. Save it as an array of numbers.")

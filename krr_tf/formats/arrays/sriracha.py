@@ -9,6 +9,8 @@ from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.hdf5 import read_hdf5
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.folders import HDF5_SUFFIXES, files_in
+from krr_tf.formats.gathering import stated_sources
+from krr_tf.formats.recordings import common_rate
 from krr_tf.measurements.records import ImpulseResponses, LazyResponses
 
 _QUARTER = re.compile(r"(?P<plane>.+)[-_]C(?P<number>[1-4])", re.IGNORECASE)
@@ -41,9 +43,9 @@ def read_quarters(folder: Path) -> ImpulseResponses:
 
     speeds = [part.sound_speed for part in parts if part.sound_speed for _ in part.sources]
     return ImpulseResponses(
-        np.concatenate([part.sources * (1 if part.sources_known else np.nan) for part in parts]),
+        np.concatenate([stated_sources(part) for part in parts]),
         first.receivers,
-        first.sample_rate,
+        common_rate({path: part.sample_rate for path, part in zip(paths, parts, strict=True)}),
         LazyResponses(shape, read, str(folder), tuple(paths)),
         sound_speed=float(np.mean(speeds)) if speeds else None,
         origin=str(folder),
@@ -84,10 +86,6 @@ def _check_alike(first: ImpulseResponses, part: ImpulseResponses) -> None:
         np.abs(first.receivers - part.receivers).max() > _SAME_ARRAY
     ):
         difference = "other receivers than"
-    elif first.sample_rate != part.sample_rate:
-        difference = (
-            f"a sample rate of {part.sample_rate:g} Hz, not the {first.sample_rate:g} Hz of"
-        )
     elif first.rir.shape[2] != part.rir.shape[2]:
         difference = f"{part.rir.shape[2]} samples a response, not the {first.rir.shape[2]} of"
     else:

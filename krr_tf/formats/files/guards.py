@@ -77,8 +77,8 @@ def check_spectra(origin: Path | str, sources: int, receivers: int, frequencies:
     check_limit(origin, sources * receivers * frequencies, MAX_AT_ONCE // 2, "complex values")
 
 
-def check_file(path: Path) -> None:
-    """Stop unless `path` is a file with something in it, and not a stand-in for one."""
+def check_file(path: Path) -> bytes:
+    """The first bytes of `path`, which must be a file with something in it, and no stand-in."""
     with reading(path):
         if path.is_symlink() and not path.exists():
             raise KrrError(f"{path} is a link to {path.readlink()}, which does not exist.")
@@ -87,14 +87,15 @@ def check_file(path: Path) -> None:
         if path.is_dir():
             raise KrrError(f"{path} is a folder, where a file is needed.")
         if not path.is_file():
-            return  # a pipe, which can be read only once
+            return b""  # a pipe, which can be read only once
         with path.open("rb") as stream:
-            head = stream.read(64)
+            head = stream.read(1024)
     if not head:
         raise KrrError(f"{path} is empty.")
     for mark, cause in _STAND_INS.items():
         if re.match(mark, head):
             raise KrrError(f"{path} {cause}")
+    return head
 
 
 @contextmanager

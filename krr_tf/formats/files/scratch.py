@@ -8,7 +8,6 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +18,6 @@ from krr_tf.measurements.records import LazyResponses
 Tile = tuple[tuple[int, int, int], np.ndarray]  # its first source, receiver and sample; its values
 
 
-class _Stored(NamedTuple):
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-
 class Scratch:
     """Arrays in a nameless temporary file, which stays in memory while it is small."""
 
@@ -33,7 +26,9 @@ class Scratch:
         self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
 
-    def store(self, values: np.ndarray) -> _Stored:
+    def store(self, values: np.ndarray) -> Callable[[int], np.ndarray]:
+        """The result gives `values` back, one index of their first axis at a time."""
+        shape, dtype, size = values.shape[1:], values.dtype, values[0].nbytes
         with self._lock:
             try:
                 offset = self._file.seek(0, 2)
@@ -43,18 +38,20 @@ class Scratch:
                     f"Cannot unpack the responses in {tempfile.gettempdir()}: {error.strerror}. "
                     "Set TMPDIR to a folder with more room."
                 ) from error
-        return _Stored(offset, values.shape, values.dtype)
 
-    def reader(self, responses: np.ndarray) -> Callable[[np.ndarray], Iterable[np.ndarray]]:
-        """Store `responses` [C, T]. The result gives those with some indices."""
-        stored = self.store(responses[:, None])
-        return lambda wanted: (self.row(stored, index)[0] for index in wanted)
+        def row(index: int) -> np.ndarray:
+            with self._lock:
+                self._file.seek(offset + int(index) * size)
+                return np.frombuffer(self._file.read(size), dtype).reshape(shape)
 
-    def row(self, stored: _Stored, index: int) -> np.ndarray:
-        size = stored.shape[1] * stored.shape[2] * stored.dtype.itemsize
-        with self._lock:
-            self._file.seek(stored.offset + index * size)
-            return np.frombuffer(self._file.read(size), stored.dtype).reshape(stored.shape[1:])
+        return row
+
+    def reader(
+        self, load: Callable[[], np.ndarray]
+    ) -> Callable[[np.ndarray], Iterable[np.ndarray]]:
+        """From indices to those of the responses [C, T] that `load` gives, at the first read."""
+        stored = cache(lambda: self.store(load()))
+        return lambda wanted: map(stored(), wanted)
 
 
 def unpacked(
@@ -65,20 +62,16 @@ def unpacked(
 ) -> LazyResponses:
     """Responses [L, M, T] from `tiles` that cover them, which are fetched at the first read."""
     store = scratch or Scratch()
-
-    @cache
-    def index() -> list[tuple[tuple[int, int, int], _Stored]]:
-        return [(corner, store.store(values)) for corner, values in tiles()]
+    index = cache(lambda: [(corner, x.shape, store.store(x)) for corner, x in tiles()])
 
     def read(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         block = np.empty((len(rows), len(columns), shape[2]))
-        for (source, receiver, sample), stored in index():
-            sources, receivers, samples = stored.shape
+        for (source, receiver, sample), (sources, receivers, samples), stored in index():
             inside = np.flatnonzero((columns >= receiver) & (columns < receiver + receivers))
             if inside.size == 0:
                 continue
             for row in np.flatnonzero((rows >= source) & (rows < source + sources)):
-                values = store.row(stored, int(rows[row]) - source)
+                values = stored(rows[row] - source)
                 block[row, inside, sample : sample + samples] = values[columns[inside] - receiver]
         return block
 

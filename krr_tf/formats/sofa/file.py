@@ -61,6 +61,7 @@ class SofaFile(NamedTuple):
     angles: tuple[np.ndarray, ...]  # degrees: [M, E, 3], [M, R, 3], and the listener's [M, R, 3]
     ears: bool  # by its own account, its two receivers are on a head
     predicted: bool  # krr-tf wrote it
+    microphone: str | None  # the kind of its receivers, if it says
 
 
 class _Header(NamedTuple):
@@ -99,19 +100,17 @@ def open_sofa(path: Path, scratch: Scratch) -> SofaFile:
             (_angles(header, "Source", "Emitter")[0], *_angles(header, "Listener", "Receiver")),
             size["R"] == 2 and any(_HEAD.search(_text(file, name)) for name in _ACCOUNTS),
             _text(file, "APIName") == "krr-tf",
+            _microphone(header),
         )
 
 
-def microphone_in(path: Path) -> str | None:
-    """The kind of its receivers, if the file says. Harmonics that it says no more of are AmbiX."""
-    guards.check_file(path)
-    with open_hdf5(path) as file:
-        text = " ".join(_text(file, name) for name in (*_ACCOUNTS[2:], *_AMBISONIC_ACCOUNTS))
-        named = [kind for kind, words in _MICROPHONES.items() if re.search(words, text, re.I)]
-        if _are_harmonics(_Header(path, file, {}), "Receiver"):
-            single = "R" in file and file["R"].shape == (1,)  # the order 0 is the pressure
-            return None if single else next((x for x in named if x in ("fuma", "n3d")), "ambix")
-        return next(iter(named), None)
+def _microphone(header: _Header) -> str | None:
+    """Harmonics that the file says no more of are AmbiX, but for the order 0: the pressure."""
+    text = " ".join(_text(header.file, name) for name in (*_ACCOUNTS[2:], *_AMBISONIC_ACCOUNTS))
+    named = [kind for kind, words in _MICROPHONES.items() if re.search(words, text, re.I)]
+    if _are_harmonics(header, "Receiver"):
+        named = [*(x for x in named if x in ("fuma", "n3d")), "ambix"] * (header.size["R"] > 1)
+    return next(iter(named), None)
 
 
 def _value_names(path: Path, file: h5py.File, kind: str) -> list[str]:

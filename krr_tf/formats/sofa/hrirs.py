@@ -11,7 +11,7 @@ from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.formats.files import guards
 from krr_tf.formats.files.scratch import Scratch
-from krr_tf.formats.sofa.file import UNWRITTEN, listener_of, microphone_in, open_sofa
+from krr_tf.formats.sofa.file import UNWRITTEN, listener_of, open_sofa
 from krr_tf.formats.sofa.reading import is_sofa
 
 
@@ -34,7 +34,7 @@ def read_hrirs(path: Path) -> Hrirs:
     (count, emitters, _), ears = file.sources.shape, file.receivers.shape[1]
     if file.sample_rate is None:
         raise KrrError(f"{wrong}: it holds transfer functions, not impulse responses.")
-    if ears != 2 or microphone_in(path) in CHANNELS:
+    if ears != 2 or file.microphone in CHANNELS:
         raise KrrError(f"{wrong}: it has {ears} receiver{'s' * (ears != 1)}, not two ears.")
     centre, frame = listener_of(path, {"M": count, "R": ears, "E": emitters, "C": 3})
     sources, sides = ((x - centre) @ frame.swapaxes(1, 2) for x in (file.sources, file.receivers))

@@ -75,12 +75,11 @@ def text_of(path: Path) -> str:
         text = raw.decode(json.detect_encoding(raw), "surrogateescape").rstrip("\x00\x1a")
     if "\x00" in text:
         raise KrrError(f"{path} is not a text file. Save the table as CSV.")
-    return unicodedata.normalize("NFC", text.translate(_CHARACTERS))
+    return unicodedata.normalize("NFC", re.sub("\r\n?", "\n", text.translate(_CHARACTERS)))
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:
     """The lines that say something, with their numbers."""
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
     number, counted = 1, 0
     for match in _RECORD.finditer(text):
         number += text.count("\n", counted, match.start())

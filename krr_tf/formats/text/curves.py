@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from krr_tf.errors import KrrError
-from krr_tf.formats.tables.text import text_of
 
 _ROW = re.compile(r'\s*"?[-+]?[.,]?\d')
 _REMARK = re.compile(r"\s*([*#;%]|//|$)")
@@ -20,8 +19,8 @@ class Curve(NamedTuple):
     remarks: str  # the lines above them
 
 
-def read_curve(path: Path) -> Curve:
-    lines = text_of(path).splitlines()
+def parse_curve(path: Path, text: str) -> Curve:
+    lines = text.splitlines()
     # A line of remarks may begin with a number too, such as a date.
     first = next((i for i, x in enumerate(lines) if _ROW.match(x) and _numbers(x)[1:]), len(lines))
     rows = {i + 1: _numbers(x) for i, x in enumerate(lines) if i >= first and not _REMARK.match(x)}

@@ -9,7 +9,7 @@ import numpy as np
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.guards import reading
 from krr_tf.formats.tables.text import text_of
-from krr_tf.formats.text.curves import read_curve
+from krr_tf.formats.text.curves import parse_curve
 
 _DATA = re.compile(r"^\W*Data start.*$", re.MULTILINE | re.IGNORECASE)
 _VALUE = re.compile(r'^"?\s*([-+]?[\d.,]+(?:E[-+]?\d+)?)\s*// *([a-z ]*[a-z])', re.M | re.I)
@@ -33,7 +33,7 @@ def read_export(path: Path) -> Impulse | Spectrum:
     head, *body = _DATA.split(text_of(path))
     if len(body) > 1:
         raise KrrError(f"{path} holds {len(body)} responses. Export each to a file of its own.")
-    return _impulse(path, head, body[0]) if body else _spectrum(path)
+    return _impulse(path, head, body[0]) if body else _spectrum(path, head)
 
 
 def _impulse(path: Path, head: str, body: str) -> Impulse:
@@ -60,8 +60,8 @@ def _impulse(path: Path, head: str, body: str) -> Impulse:
     return Impulse(gain * samples, rate, said["start time"], said.get("data offset", 0), head)
 
 
-def _spectrum(path: Path) -> Spectrum:
-    hertz, decibels, degrees, remarks = read_curve(path)
+def _spectrum(path: Path, text: str) -> Spectrum:
+    hertz, decibels, degrees, remarks = parse_curve(path, text)
     smoothing = re.search(r"Smoothing: *(\w[\w/ ]*)", remarks, re.IGNORECASE)
     if smoothing and not smoothing[1].lower().startswith("no"):
         raise KrrError(

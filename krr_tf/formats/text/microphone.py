@@ -7,7 +7,8 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from krr_tf.errors import KrrError
-from krr_tf.formats.text.curves import Curve, read_curve
+from krr_tf.formats.tables.text import text_of
+from krr_tf.formats.text.curves import Curve, parse_curve
 from krr_tf.measurements.records import Data, LazyResponses, TransferFunctions, files_behind
 from krr_tf.measurements.selection import select
 
@@ -16,7 +17,7 @@ _AHEAD = 0.01  # s, for which a correction with no phase may ring ahead of a sou
 
 
 def without_microphone(data: Data, path: Path) -> Data:
-    curve = read_curve(path)
+    curve = parse_curve(path, text_of(path))
     if abs(typical := np.median(curve.decibels)) > _MOST_DB:
         raise KrrError(
             f"{path} has levels of about {typical:.0f} dB, but a calibration file holds the "

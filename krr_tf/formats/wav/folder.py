@@ -1,7 +1,5 @@
 """A folder of WAV or FLAC files, with tables of positions."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +7,11 @@ import numpy as np
 from krr_tf.acoustics.groups import with_angles
 from krr_tf.acoustics.microphones import CHANNELS
 from krr_tf.errors import KrrError
-from krr_tf.formats.files import guards
-from krr_tf.formats.files.scratch import Scratch, unpacked
-from krr_tf.formats.gathering import as_fields, repeats_note
-from krr_tf.formats.recordings import Recording, averaged, pair_counts
+from krr_tf.formats.files.scratch import Scratch
+from krr_tf.formats.recordings import Recording, common_rate, joined, padding_note
 from krr_tf.formats.tables.cells import AXES
 from krr_tf.formats.tables.positions import ANGLES, write_table
-from krr_tf.formats.wav.audio import AudioHeader, audio_header, read_samples, write_samples
+from krr_tf.formats.wav.audio import audio_header, read_samples, write_samples
 from krr_tf.formats.wav.plan import Plan, Take, in_channel_order, with_each_channel
 from krr_tf.measurements.records import MICROPHONE_ADVICE, ImpulseResponses, pieces
 
@@ -29,7 +25,7 @@ def read_wav_folder(
     """
     each = CHANNELS.get(microphone or "", ())
     headers = {take.path: audio_header(take.path) for take in plan.takes}
-    rate = _common_rate(headers)
+    rate = common_rate({path: header.rate for path, header in headers.items()})
     first = plan.takes[0]
     if first.channels is None and (count := headers[first.path].channels / len(first.rows)) > 1:
         if count in CHANNELS["ambix"] and not each:
@@ -44,29 +40,18 @@ def read_wav_folder(
                 f"{take.path} has {channels} channel{'s' * (channels != 1)}, but {plan.channels}."
             )
     plan = in_channel_order(plan, lowest) if each else plan
-    lengths = [header.frames for header in headers.values()]
-    shape = (len(plan.sources), len(plan.receivers), max(lengths))
-    guards.check_responses(folder, *shape, sum(len(take.rows) for take in plan.takes))
-    scratch = Scratch()
-    takes = [
-        Recording(str(x.path), x.rows, x.columns, _channel_reader(x, headers[x.path], scratch))
-        for x in plan.takes
-    ]
-    notes = [*plan.notes, *repeats_note(pair_counts(takes, shape[:2]))]
-    if min(lengths) < max(lengths) and not sweep:
-        notes.append(
-            f"The files have {min(lengths)} to {max(lengths)} samples; the shorter ones are "
-            "padded with zeros."
-        )
-    scales = [header.full_scale for header in headers.values()]
-    data = ImpulseResponses(
+    scratch, scales = Scratch(), [header.full_scale for header in headers.values()]
+    takes = [_recording(take, headers[take.path].frames, scratch) for take in plan.takes]
+    notes = plan.notes if sweep else (*plan.notes, *padding_note(takes))
+    data = joined(
+        folder,
+        takes,
+        plan.sources,
+        plan.receivers,
+        notes,
         sample_rate=rate,
-        rir=averaged(takes, shape, str(folder), tuple(headers)),
         sound_speed=plan.sound_speed,
-        origin=str(folder),
-        notes=tuple(notes),
         full_scale=min(filter(None, scales)) if all(scales) else None,
-        **as_fields(plan.sources, plan.receivers),
     )
     return data, takes
 
@@ -91,32 +76,13 @@ def write_wav_folder(folder: Path, data: ImpulseResponses) -> None:
     write_table(folder / "receivers.csv", headings[: len(receivers.T)], receivers.tolist())
 
 
-def _common_rate(headers: dict[Path, AudioHeader]) -> int:
-    rate = Counter(header.rate for header in headers.values()).most_common(1)[0][0]
-    usual = next(path for path, header in headers.items() if header.rate == rate)
-    for path, header in headers.items():
-        if header.rate != rate:
-            raise KrrError(
-                f"{path} has a sample rate of {header.rate} Hz, but {usual.name} has {rate} Hz. "
-                "Resample the files to one rate."
-            )
-    return rate
-
-
-def _channel_reader(
-    take: Take, header: AudioHeader, scratch: Scratch
-) -> Callable[[np.ndarray], Iterable[np.ndarray]]:
-    """A function from places in `take` to their samples [T]."""
-
+def _recording(take: Take, length: int, scratch: Scratch) -> Recording:
     def load() -> np.ndarray:
         samples = read_samples(take.path)
         if np.isinf(samples).any():
             raise KrrError(f"{take.path} holds infinite values.")
         return samples.T if take.channels is None else samples.T[take.channels]
 
-    if (take.rows == take.rows[0]).all():
-        return lambda wanted: map(load().__getitem__, wanted)
     # A file of several sources would otherwise be decoded again for each piece.
-    shape = (len(take.rows), 1, header.frames)
-    stored = unpacked(shape, lambda: [((0, 0, 0), load()[:, None])], str(take.path), scratch)
-    return lambda wanted: stored.read(wanted, np.arange(1))[:, 0]
+    read = scratch.reader(load) if np.ptp(take.rows) else lambda x: map(load().__getitem__, x)
+    return Recording(str(take.path), take.rows, take.columns, length, read)
