@@ -1,11 +1,9 @@
 """What a table says beside its numbers must agree with how they are read."""
 
 import re
-from typing import NamedTuple
 
-from krr_tf.errors import KrrError
 from krr_tf.formats.tables.cells import AXES, METRES, parse_heading, parse_number, unit_of
-from krr_tf.formats.tables.table import Table, row_error
+from krr_tf.formats.tables.table import Table
 
 # A word that follows no number: "30 mm apart" and "1/2-inch capsule" say nothing of the columns.
 _BARE_WORD = re.compile(r"(?<![a-z\d])(?<!\d[\s-])[a-z]+(?![a-z\d])")
@@ -17,31 +15,21 @@ _ANGLES = re.compile(
 _AXIS_ORDER = re.compile(r"(?<![a-z])([xyz])[\W_]*([xyz])[\W_]*([xyz])(?![a-z])")
 _BRACKETS = re.compile(r"[(\[]\s*[a-z]{1,2}m?\s*[)\]]")
 _SHORT_LABELS = {"s": "source", "tx": "source", "r": "receiver", "m": "receiver", "rx": "receiver"}
+ONE_TABLE = "Keep one table in a file, or delete this line if the rows belong together"
 
 
-class Remark(NamedTuple):
-    """A title or a comment."""
-
-    line: int
-    text: str
-
-
-def refuse_contradictions(table: Table, remarks: list[Remark], repeats: list[int]) -> None:
-    """`repeats` are the lines on which the header stands again after an empty line."""
+def refuse_contradictions(table: Table, remarks: dict[int, str]) -> None:
+    """`remarks` are the titles and comments, by their lines."""
     if not table.headings:
         _refuse_numbered_header(table)
-    _refuse_second_table(table, remarks, repeats)
-    if any(column.is_coordinate for column in table.columns):
+    _refuse_second_table(table, remarks)
+    if table.has_coordinates:
         stated = _stated_units(table)
-        for remark in remarks:
-            _refuse_other_unit(table, remark, stated)
-            _refuse_other_axes(table, remark)
-    if any(column.name == "x" for column in table.columns):
+        for line, remark in remarks.items():
+            _refuse_other_unit(table, line, remark, stated)
+            _refuse_other_axes(table, line, remark)
+    if table.has("x"):
         _refuse_mixed_rows(table)
-
-
-def _error(table: Table, line: int, cause: str) -> KrrError:
-    return KrrError(f"{table.path}, line {line}: {cause}.")
 
 
 def _refuse_numbered_header(table: Table) -> None:
@@ -51,25 +39,21 @@ def _refuse_numbered_header(table: Table) -> None:
     counted = first == ["1", "2", "3"] and len(others) > 1
     counted = counted and all(re.search("[.,]", row.cells[i]) for row in others for i in axes)
     if counted or (first == ["0", "1", "2"] and others):
-        raise row_error(
-            table,
-            table.rows[0],
+        raise table.error(
             f"{','.join(first)} could be a position, or a header that numbers the columns, as "
             "pandas writes. Put x,y,z in its place, or above it if it is a position",
+            table.rows[0].line,
         )
 
 
-def _refuse_second_table(table: Table, remarks: list[Remark], repeats: list[int]) -> None:
-    advice = "Keep one table in a file, or delete this line if the rows belong together"
-    if repeats:
-        raise _error(table, repeats[0], f"a second table begins. {advice}")
+def _refuse_second_table(table: Table, remarks: dict[int, str]) -> None:
     roles: set[str] = set()
-    for line, text in remarks:
+    for line, text in remarks.items():
         named = _roles_in(text)
         inside = table.rows[0].line < line < table.rows[-1].line
         # "# microphone 3" or "# mics, upper ring" among a table's rows begins no other.
         if inside and len(named) == 1 and roles and not named & roles:
-            raise _error(table, line, f"'{text[:60]}' begins a second table. {advice}")
+            raise table.error(f"'{text[:60]}' begins a second table. {ONE_TABLE}", line)
         roles = named if len(named) == 1 else roles
 
 
@@ -80,67 +64,61 @@ def _roles_in(text: str) -> set[str]:
 
 
 def _stated_units(table: Table) -> set[str | None]:
-    stated = {column.unit for column in table.columns if column.is_coordinate}
-    for index, column in enumerate(table.columns):
+    stated: set[str | None] = set()
+    for column, cells in table.by_column():
         if column.name == "unit":
-            stated |= set(map(unit_of, set(table.cells(index))))
+            stated |= set(map(unit_of, set(cells)))
         elif column.is_coordinate:
-            stated |= {n.unit for row in table.rows[:8] if (n := parse_number(row.cells[index]))}
+            stated |= {column.unit, *(n.unit for n in map(parse_number, cells[:8]) if n)}
     return stated - {None}
 
 
-def _refuse_other_unit(table: Table, remark: Remark, stated: set[str | None]) -> None:
-    text = remark.text.lower()
+def _refuse_other_unit(table: Table, line: int, remark: str, stated: set[str | None]) -> None:
+    text = remark.lower()
     words = [word for word in _BARE_WORD.findall(text) if word != "in" or _INCHES.search(text)]
     units = {unit: word for word in words if (unit := unit_of(word)) in METRES}
     if stated & set(units):
         return
     for unit, word in units.items():
         if unit != "m":
-            kind = "title" if remark.line < table.header_line else "comment"
+            kind = "title" if line < table.header_line else "comment"
             now = f"are in {', '.join(sorted(map(str, stated)))}" if stated else "have no unit"
-            raise _error(
-                table,
-                remark.line,
+            raise table.error(
                 f"the {kind} mentions {word}, but the columns {now}. State the unit only in the "
                 f"header, as x ({unit}) or x (m)",
+                line,
             )
 
 
-def _refuse_other_axes(table: Table, remark: Remark) -> None:
+def _refuse_other_axes(table: Table, line: int, remark: str) -> None:
     """A header outranks what stands above it, but not a comment that heads later rows."""
-    if table.headings and remark.line < table.rows[0].line:
+    if table.headings and line < table.rows[0].line:
         return
-    text = remark.text.lower()
+    text = remark.lower()
     order = [column.name[-1] for column in table.columns if column.is_coordinate][:3]
     named = _AXIS_ORDER.search(_BRACKETS.sub("", text))
     reordered = named and sorted(named.groups()) == list(AXES) and list(named.groups()) != order
     if reordered or (not table.headings and _ANGLES.search(text)):
-        raise _error(
-            table,
-            remark.line,
-            f"'{remark.text[:60]}' suggests other columns than {', '.join(order)}. Give Cartesian "
+        raise table.error(
+            f"'{remark[:60]}' suggests other columns than {', '.join(order)}. Give Cartesian "
             "coordinates under one header that names them",
+            line,
         )
 
 
 def _refuse_mixed_rows(table: Table) -> None:
     """A column of names can show that the rows are not positions of one kind."""
-    for index, column in enumerate(table.columns):
-        if column.is_coordinate:
-            continue
-        cells = table.cells(index)
+    for cells in (cells for column, cells in table.by_column() if not column.is_coordinate):
         if len(cells) == 3 and sorted(parse_heading(cell).name for cell in cells) == list(AXES):
             cause = f"the rows are named {', '.join(cells)}. Transpose the table: a position a row"
-            raise row_error(table, table.rows[0], cause)
+            raise table.error(cause, table.rows[0].line)
         if not all(map(_role_of, set(cells))):
             continue
+        first = _role_of(cells[0])
         for row, cell in zip(table.rows, cells, strict=True):
-            if _role_of(cell) != _role_of(cells[0]):
-                cause = (
-                    f"'{cell}' is a {_role_of(cell)}, but '{cells[0]}' is a {_role_of(cells[0])}"
-                )
-                raise row_error(table, row, f"{cause}. Give each kind a table of its own")
+            if (role := _role_of(cell)) != first:
+                cause = f"'{cell}' is a {role}, but '{cells[0]}' is a {first}"
+                raise table.error(f"{cause}. Give each kind a table of its own", row.line)
 
 
 def _role_of(label: str) -> str | None:

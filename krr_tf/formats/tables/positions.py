@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from krr_tf.acoustics.groups import with_angles
-from krr_tf.errors import KrrError, KrrWarning
+from krr_tf.errors import KrrWarning
 from krr_tf.formats.files.atomic import atomic_file
 from krr_tf.formats.files.guards import MAX_POSITIONS, check_limit
 from krr_tf.formats.tables.cells import (
@@ -21,12 +21,12 @@ from krr_tf.formats.tables.cells import (
     parse_number,
     unit_of,
 )
-from krr_tf.formats.tables.table import Row, Table, header_error, row_error
+from krr_tf.formats.tables.table import Row, Table
 from krr_tf.formats.tables.text import read_table
 
 ANGLES = ("yaw", "pitch", "roll")
 # Columns that name a row or describe its recording, and so ask nothing of a prediction.
-_LABELS = ("", "name", "source", "receiver", "channel", "file", "sound speed", "sample rate")
+LABELS = ("", "name", "source", "receiver", "channel", "file", "sound speed", "sample rate")
 
 
 def read_positions(path: Path | str) -> np.ndarray:
@@ -62,13 +62,12 @@ def read_path(
     """
     table = read_table(Path(path))
     positions = _positions_beside(table, ["time", *angles])
-    column = find_column(table, "time")
-    if column is None:
+    if not table.has("time"):
         return None, positions
-    times = numbers_in(table, [column], SECONDS)[:, 0]
+    times = numbers_in(table, ["time"], SECONDS)[:, 0]
     for late in np.flatnonzero(np.diff(times) <= 0)[:1]:
         cause = f"times must increase, but {times[late + 1]:g} s follows {times[late]:g} s"
-        raise row_error(table, table.rows[late + 1], cause)
+        raise table.error(cause, table.rows[late + 1].line)
     return times, positions
 
 
@@ -78,10 +77,8 @@ def read_yaw(path: Path) -> np.ndarray | None:
 
 
 def _yaw_in(table: Table) -> np.ndarray | None:
-    column = find_column(table, "yaw")
-    if column is None or not any(table.cells(column)):
-        return None
-    return numbers_in(table, [column], DEGREES)[:, 0]
+    given = table.has("yaw") and any(table.cells("yaw"))
+    return numbers_in(table, ["yaw"], DEGREES)[:, 0] if given else None
 
 
 def _positions_beside(table: Table, read: list[str]) -> np.ndarray:
@@ -89,11 +86,11 @@ def _positions_beside(table: Table, read: list[str]) -> np.ndarray:
     positions = positions_in(table)
     unread = {
         heading: column.name
-        for index, (heading, column) in enumerate(zip(table.headings, table.columns, strict=False))
+        for heading, (column, cells) in zip(table.headings, table.by_column(), strict=False)
         if not column.is_coordinate
-        and column.name not in _LABELS
+        and column.name not in LABELS
         and column.name.removeprefix("source ") not in read
-        and any(_is_nonzero(cell.replace(":", "")) for cell in table.cells(index))
+        and any((x := parse_number(cell.replace(":", ""))) and x.value for cell in cells)
     }
     if unread:
         message = (
@@ -106,15 +103,8 @@ def _positions_beside(table: Table, read: list[str]) -> np.ndarray:
     return positions
 
 
-def _is_nonzero(cell: str) -> bool:
-    return (number := parse_number(cell)) is not None and number.value != 0
-
-
 def write_positions(path: Path | str, positions: np.ndarray, overwrite: bool = False) -> None:
     """Write positions [n, 3] in metres as CSV that reads back exactly."""
-    positions = np.atleast_2d(np.asarray(positions, dtype=float))
-    if positions.shape[1:] != (3,) or not positions.size or not np.isfinite(positions).all():
-        raise KrrError(f"Cannot write {path}: positions must be finite rows of x, y, z.")
     with atomic_file(Path(path), overwrite) as scratch:
         write_table(scratch, AXES, positions.tolist())
 
@@ -130,30 +120,23 @@ def positions_in(table: Table, role: str | None = None, blanks: bool = False) ->
     With `blanks`, a row with no coordinates at all gives NaN.
     """
     check_limit(table.path, len(table.rows), MAX_POSITIONS, "rows")
-    roles = [role] if role else ["source", "receiver"]
-    prefixes = [f"{name} " for name in roles if find_column(table, f"{name} x") is not None]
-    if role is None and find_column(table, "x") is not None:
-        prefixes = []
-    if len(prefixes) > 1:
-        raise header_error(table, "it has both source and receiver coordinates. Keep one set")
-    names = [(prefixes[0] if prefixes else f"{role} " if role else "") + axis for axis in AXES]
-    found = [find_column(table, name) for name in names]
-    if None in found:
-        missing = names[found.index(None)].replace(" ", "_")
-        raise header_error(
-            table, f"there is no column {missing}; x, y and z are all needed. {table.found}"
-        )
-    return numbers_in(table, [c for c in found if c is not None], METRES, blanks)
+    if role is None and not table.has("x"):
+        if table.has("source x") and table.has("receiver x"):
+            raise table.error("it has both source and receiver coordinates. Keep one set")
+        role = next((x for x in ("source", "receiver") if table.has(f"{x} x")), None)
+    names = [f"{role} {axis}" if role else axis for axis in AXES]
+    if missing := next((name.replace(" ", "_") for name in names if not table.has(name)), None):
+        raise table.error(f"there is no column {missing}; x, y and z are all needed. {table.found}")
+    return numbers_in(table, names, METRES, blanks)
 
 
 def angles_in(table: Table, role: str, bare: bool = True) -> np.ndarray | None:
     """Degrees [n, 3] under source_yaw and so on, or if `bare` under yaw. What is left out is 0."""
     angles, given = np.zeros((len(table.rows), 3)), False
-    for values, name in zip(angles.T, ANGLES, strict=True):
-        found = (find_column(table, x) for x in [f"{role} {name}", name][: 1 + bare])
-        if (column := next((x for x in found if x is not None), None)) is not None:
-            values[:] = np.nan_to_num(numbers_in(table, [column], DEGREES, blanks=True)[:, 0])
-            given |= any(table.cells(column))
+    for values, angle in zip(angles.T, ANGLES, strict=True):
+        if name := next(filter(table.has, [f"{role} {angle}", angle][: 1 + bare]), None):
+            values[:] = np.nan_to_num(numbers_in(table, [name], DEGREES, blanks=True)[:, 0])
+            given |= any(table.cells(name))
     return angles if given else None
 
 
@@ -162,18 +145,12 @@ def placed_in(table: Table, role: str, blanks: bool = False) -> np.ndarray:
     return with_angles(positions_in(table, blanks=blanks), angles_in(table, role))
 
 
-def find_column(table: Table, name: str) -> int | None:
-    found = [index for index, column in enumerate(table.columns) if column.name == name]
-    if len(found) > 1:
-        raise header_error(table, f"{len(found)} columns are called {name}. Keep one")
-    return found[0] if found else None
-
-
 def numbers_in(
-    table: Table, columns: list[int], units: Mapping[str, float], blanks: bool = False
+    table: Table, names: list[str], units: Mapping[str, float], blanks: bool = False
 ) -> np.ndarray:
-    """Values [rows, columns], scaled by `units`. A value that states no unit is left as it is."""
-    unit_column = find_column(table, "unit") if units is METRES else None
+    """Values [rows, names], scaled by `units`. A value that states no unit is left as it is."""
+    columns = [table.place(name) for name in names]
+    unit_column = table.place("unit") if units is METRES and table.has("unit") else None
     parsed = [_parse_row(table, row, columns, blanks) for row in table.rows]
     marks = {n.mark for numbers in parsed for n in numbers if n.mark and not n.doubtful}
     values = np.full((len(parsed), len(columns)), np.nan)
@@ -184,9 +161,14 @@ def numbers_in(
             unit = number.unit or unit_of(stated) or stated or table.columns[column].unit
             if unit is not None and unit not in units:
                 cause = f"the unit '{unit}' of {table.columns[column].name} is not known"
-                raise row_error(table, row, f"{cause}. Use {', '.join(units) or 'none'}")
+                raise table.error(f"{cause}. Use {', '.join(units) or 'none'}", row.line)
             scale = units[unit] if unit else 1.0
-            _refuse_doubtful(table, row, column, number, marks, scale)
+            if _is_ambiguous(number, marks, table.delimiter, scale):
+                raise table.error(
+                    f"'{row.cells[column]}' could be {number.value:g} or {1000 * number.value:g}. "
+                    "Save the table with one decimal mark and no thousands separators",
+                    row.line,
+                )
             values[index, place] = number.value * scale
             if unit is None and number.value != 0:
                 bare = bare or (row, column)
@@ -194,7 +176,7 @@ def numbers_in(
                 scaled = unit
     if bare and scaled:
         cause = f"{table.columns[bare[1]].name} has no unit, while other values are in {scaled}"
-        raise row_error(table, bare[0], f"{cause}. State the unit of each column")
+        raise table.error(f"{cause}. State the unit of each column", bare[0].line)
     return values
 
 
@@ -207,24 +189,13 @@ def _parse_row(table: Table, row: Row, columns: list[int], blanks: bool) -> list
         number = parse_number(cell)
         if number is None or not np.isfinite(number.value):
             found = f"'{cell[:40]}', not a finite number" if cell else "empty"
-            raise row_error(table, row, f"{table.columns[column].name} is {found}")
+            raise table.error(f"{table.columns[column].name} is {found}", row.line)
         numbers.append(number)
     return numbers
 
 
-def _refuse_doubtful(
-    table: Table, row: Row, column: int, number: Number, marks: set[str], scale: float
-) -> None:
-    """1,250 is a decimal if the other numbers say so, or else if it is in metres or seconds."""
-    if not number.doubtful or marks == {number.mark}:
-        return
-    if (number.mark == "." and table.delimiter == "," and "," not in marks) or (
-        not marks and scale == 1
-    ):
-        return
-    raise row_error(
-        table,
-        row,
-        f"'{row.cells[column]}' could be {number.value:g} or {1000 * number.value:g}. Save the "
-        "table with one decimal mark and no thousands separators",
-    )
+def _is_ambiguous(number: Number, marks: set[str], delimiter: str, scale: float) -> bool:
+    """1,250 is a decimal if the other numbers' `marks` say so, or else in metres or seconds."""
+    agrees = marks == {number.mark} if marks else scale == 1
+    plain_csv = number.mark == "." and delimiter == "," and "," not in marks
+    return number.doubtful and not (plain_csv or agrees)

@@ -1,5 +1,6 @@
-"""A table that has been split into cells, and errors that point into it."""
+"""A table that has been split into cells."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,13 +27,30 @@ class Table(NamedTuple):
         written = ", ".join(filter(None, self.headings))
         return f"The headings are {written[:300]}" if written else "There is no header"
 
-    def cells(self, column: int) -> list[str]:
-        return [row.cells[column] for row in self.rows]
+    @property
+    def has_coordinates(self) -> bool:
+        return any(column.is_coordinate for column in self.columns)
 
+    def has(self, name: str) -> bool:
+        return any(column.name == name for column in self.columns)
 
-def row_error(table: Table, row: Row, cause: str) -> KrrError:
-    return KrrError(f"{table.path}, line {row.line}: {cause}.")
+    def place(self, name: str) -> int:
+        """That of the one column `name`."""
+        found = [index for index, column in enumerate(self.columns) if column.name == name]
+        if len(found) > 1:
+            raise self.error(f"{len(found)} columns are called {name}. Keep one")
+        if not found:
+            raise self.error(f"there is no column {name}. {self.found}")
+        return found[0]
 
+    def cells(self, name: str) -> list[str]:
+        place = self.place(name)
+        return [row.cells[place] for row in self.rows]
 
-def header_error(table: Table, cause: str) -> KrrError:
-    return row_error(table, Row(table.header_line, []), cause)
+    def by_column(self) -> Iterator[tuple[Column, list[str]]]:
+        for place, column in enumerate(self.columns):
+            yield column, [row.cells[place] for row in self.rows]
+
+    def error(self, cause: str, line: int | None = None) -> KrrError:
+        """It points at the `line`, or else at the header."""
+        return KrrError(f"{self.path}, line {line or self.header_line}: {cause}.")

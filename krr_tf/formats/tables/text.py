@@ -5,12 +5,12 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.files.guards import check_file, check_limit, reading
-from krr_tf.formats.tables.agreement import Remark, refuse_contradictions
+from krr_tf.formats.tables.agreement import ONE_TABLE, refuse_contradictions
 from krr_tf.formats.tables.cells import AXES, Column, is_number, parse_heading, unit_of
 from krr_tf.formats.tables.table import Row, Table
 
@@ -31,37 +31,32 @@ _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNOR
 _SOUND_FILE = re.compile(r".+\.(wav|flac|frd|txt)", re.IGNORECASE)
 
 
-class _Start(NamedTuple):
-    place: int  # of the header among the lines that are not empty, or else of the first row
-    delimiter: str
-    columns: list[Column]
-    heading: list[str] | None  # the header's cells
-
-
 def read_table(path: Path, needed: str = "x, y and z") -> Table:
     """`needed` names the headings that a message asks for."""
     lines = list(_records(text_of(path)))
-    start = _find_header(path, lines) or _assume_header(path, lines, needed)
-    place, delimiter, columns, heading = start
-    header_line = lines[place][0]
-    rows, remarks, repeats = [], [Remark(*line) for line in lines[:place]], []
-    for index, (number, line) in enumerate(lines[place + bool(heading) :], place + bool(heading)):
-        if _COMMENT.match(line):
-            remarks.append(Remark(number, line))
-        elif (cells := _split(line, delimiter)) != heading:
-            rows.append(_fit_row(path, Row(number, cells), columns, delimiter))
-        elif rows and lines[index - 1][0] < number - 1:
-            repeats.append(number)
+    table = _find_header(path, lines) or _assume_header(path, lines, needed)
+    rows, columns, remarks = table.rows, table.columns, {}
+    for (previous, _), (number, line) in pairwise([(0, ""), *lines]):
+        if table.headings and number == table.header_line:
+            continue
+        if number < table.header_line or _COMMENT.match(line):
+            remarks[number] = line
+        elif (cells := _split(line, table.delimiter)) != table.headings:
+            rows.append(_fitted_row(table, number, cells))
+        elif rows and previous < number - 1:
+            raise table.error(f"a second table begins. {ONE_TABLE}", number)
     if rows and _is_unit_row(rows[0], columns):
         units = map(unit_of, rows.pop(0).cells)
-        columns = [c._replace(unit=u or c.unit) for c, u in zip(columns, units, strict=True)]
+        columns[:] = [c._replace(unit=u or c.unit) for c, u in zip(columns, units, strict=True)]
     if not rows:
-        raise KrrError(f"{path} has a header, on line {header_line}, and no rows.")
+        raise KrrError(f"{path} has a header, on line {table.header_line}, and no rows.")
     if summary := next(filter(_SUMMARY.fullmatch, rows[-1].cells), None):
-        raise KrrError(f"{path}, line {rows[-1].line}: '{summary}' is not a position. Delete it.")
-    columns = _with_file_column(columns, rows)
-    table = Table(path, columns, rows, header_line, delimiter, heading or [])
-    refuse_contradictions(table, remarks, repeats)
+        raise table.error(f"'{summary}' is not a position. Delete it", rows[-1].line)
+    # A column of names of sound files is the column file, whatever its heading.
+    for place, (_, cells) in enumerate(table.by_column()):
+        if not table.has("file") and all(map(_SOUND_FILE.fullmatch, cells)):
+            columns[place] = Column("file", None)
+    refuse_contradictions(table, remarks)
     return table
 
 
@@ -109,11 +104,11 @@ def _axes_named(columns: list[Column]) -> int:
     return len({column.name[-1] for column in columns if column.is_coordinate})
 
 
-def _find_header(path: Path, lines: list[tuple[int, str]]) -> _Start | None:
+def _find_header(path: Path, lines: list[tuple[int, str]]) -> Table | None:
     """The best line of headings before the numbers begin: a title may mention x and y too."""
-    found: list[tuple[tuple[int, bool, int], _Start]] = []
+    found: list[tuple[tuple[int, bool, int], Table]] = []
     numbers: list[tuple[int, str]] = []
-    for index, (number, line) in enumerate(lines[:_HEADER_WITHIN]):
+    for number, line in lines[:_HEADER_WITHIN]:
         if numeric := _numeric_delimiter(line):
             if found:
                 break
@@ -122,21 +117,20 @@ def _find_header(path: Path, lines: list[tuple[int, str]]) -> _Start | None:
         for delimiter in _DELIMITERS:
             cells = _split(line.lstrip("#% ") if _COMMENT.match(line) else line, delimiter)
             if columns := _headings(cells):
-                rank = (_axes_named(columns), not _COMMENT.match(line), index)
-                found.append((rank, _Start(index, delimiter, columns, cells)))
+                rank = (_axes_named(columns), not _COMMENT.match(line), number)
+                found.append((rank, Table(path, columns, [], number, delimiter, cells)))
                 break
     if not found:
         return None
-    start = max(found)[1]
+    table = max(found)[1]
     for number, above in numbers:
-        pairs = zip(_split(above, start.delimiter), start.columns, strict=False)
+        pairs = zip(_split(above, table.delimiter), table.columns, strict=False)
         if sum(is_number(cell) and column.is_coordinate for cell, column in pairs) >= 3:
-            raise KrrError(f"{path}, line {number}: a row of numbers stands above the header.")
-    if numeric and len(_split(line, start.delimiter)) < len(start.columns) == len(
-        _split(line, numeric)
-    ):
-        return start._replace(delimiter=numeric)  # as from savetxt(header="x y z", delimiter=",")
-    return start
+            raise table.error("a row of numbers stands above the header", number)
+    width = len(table.columns)
+    if numeric and len(_split(line, table.delimiter)) < width == len(_split(line, numeric)):
+        return table._replace(delimiter=numeric)  # as from savetxt(header="x y z", delimiter=",")
+    return table
 
 
 def _numeric_delimiter(line: str) -> str | None:
@@ -145,7 +139,7 @@ def _numeric_delimiter(line: str) -> str | None:
     return next((d for d in _DELIMITERS if sum(map(is_number, _split(line, d))) >= 3), None)
 
 
-def _assume_header(path: Path, lines: list[tuple[int, str]], needed: str) -> _Start:
+def _assume_header(path: Path, lines: list[tuple[int, str]], needed: str) -> Table:
     """Without a header, three columns of numbers are x, y and z."""
     for index, (number, line) in enumerate(lines[:_HEADER_WITHIN]):
         if delimiter := _numeric_delimiter(line):
@@ -162,7 +156,7 @@ def _assume_header(path: Path, lines: list[tuple[int, str]], needed: str) -> _St
             f"{path} holds no positions: it has no headings {needed}, and no row of numbers.{first}"
         )
     if cells == ["", "0", "1", "2"]:  # pandas' labels for the index and for unnamed columns
-        return _Start(start, delimiter, [Column(name, None) for name in ("", *AXES)], cells)
+        return Table(path, [Column(x, None) for x in ("", *AXES)], [], number, delimiter, cells)
     numeric = [is_number(cell) for cell in cells]
     if start:
         above = [cell for cell in _split(lines[start - 1][1].lstrip("#% "), delimiter) if cell]
@@ -174,37 +168,26 @@ def _assume_header(path: Path, lines: list[tuple[int, str]], needed: str) -> _St
             )
     if sum(numeric) > 3:
         raise KrrError(
-            f"{path}, line {lines[start][0]}: {sum(numeric)} numbers and no header, so it is "
+            f"{path}, line {number}: {sum(numeric)} numbers and no header, so it is "
             f"unclear which are {needed}. Add a header; with decimal commas, separate the "
             "columns by semicolons."
         )
     axes = iter(AXES)
-    names = [next(axes) if number else "" for number in numeric]
-    return _Start(start, delimiter, [Column(name, None) for name in names], None)
+    columns = [Column(next(axes) if is_axis else "", None) for is_axis in numeric]
+    return Table(path, columns, [], number, delimiter, [])
 
 
-def _fit_row(path: Path, row: Row, columns: list[Column], delimiter: str) -> Row:
-    cells, width = row.cells, len(columns)
+def _fitted_row(table: Table, line: int, cells: list[str]) -> Row:
+    width = len(table.columns)
     extra = [cell for cell in cells[width:] if cell]
     if extra and not extra[0].startswith("#"):
-        hint = " With decimal commas, separate the columns by semicolons." * (delimiter == ",")
-        raise KrrError(
-            f"{path}, line {row.line}: {width + len(extra)} cells, where the table has {width} "
-            f"columns.{hint}"
-        )
-    return Row(row.line, cells[:width] + [""] * (width - len(cells)))
+        cause = f"{width + len(extra)} cells, where the table has {width} columns"
+        hint = ". With decimal commas, separate the columns by semicolons"
+        raise table.error(cause + hint * (table.delimiter == ","), line)
+    return Row(line, cells[:width] + [""] * (width - len(cells)))
 
 
 def _is_unit_row(row: Row, columns: list[Column]) -> bool:
     cells = [cell for cell, c in zip(row.cells, columns, strict=True) if c.is_coordinate]
     given = any(map(unit_of, row.cells))
     return given and bool(cells) and all(unit_of(cell) or cell in ("", "-") for cell in cells)
-
-
-def _with_file_column(columns: list[Column], rows: list[Row]) -> list[Column]:
-    """A column of names of sound files is the column file, whatever its heading."""
-    if all(column.name != "file" for column in columns):
-        for index in range(len(columns)):
-            if all(_SOUND_FILE.fullmatch(row.cells[index]) for row in rows):
-                return [*columns[:index], Column("file", None), *columns[index + 1 :]]
-    return columns

@@ -9,8 +9,7 @@ from krr_tf.errors import KrrError
 from krr_tf.formats.files.folders import SOUND_SUFFIXES, files_in, folded
 from krr_tf.formats.gathering import number_repeats
 from krr_tf.formats.tables.cells import is_number
-from krr_tf.formats.tables.positions import find_column
-from krr_tf.formats.tables.table import Table, header_error, row_error
+from krr_tf.formats.tables.table import Table
 
 IN_NAME = {
     "source": re.compile(
@@ -20,27 +19,20 @@ IN_NAME = {
 }
 
 
-def cells_under(table: Table, name: str) -> list[str]:
-    column = find_column(table, name)
-    if column is None:
-        raise header_error(table, f"there is no column {name}. {table.found}")
-    return table.cells(column)
-
-
 def listed_files(table: Table, repeats: bool = False) -> list[Path]:
     """The file that each row names. Only with `repeats` may two rows name the same."""
     folder = table.path.parent
     known = {folded(path.name): path for path in files_in(folder)}
     lines: dict[Path, int] = {}
     paths = []
-    for row, name in zip(table.rows, cells_under(table, "file"), strict=True):
+    for row, name in zip(table.rows, table.cells("file"), strict=True):
         if not (path := _locate(folder, name, known)):
             cause = f"there is no file '{name}' in {folder}" if name else "the file is not named"
             advice = ". If that is not its spelling, save the table as UTF-8" * (not name.isascii())
-            raise row_error(table, row, cause + advice)
+            raise table.error(cause + advice, row.line)
         if path in lines and not repeats:
             cause = f"{path.name} is already listed on line {lines[path]}"
-            raise row_error(table, row, f"{cause}. Only a take with --sweep can hold several")
+            raise table.error(f"{cause}. Only a take with --sweep can hold several", row.line)
         lines[path] = row.line
         paths.append(path)
     return paths
@@ -93,7 +85,7 @@ def rows_of(labels: list[str], paths: list[Path], table: Table, role: str) -> li
         )
     for row, repeat in zip(table.rows, number_repeats(own), strict=True):
         if repeat:
-            raise row_error(table, row, f"an earlier row has the same {heading}")
+            raise table.error(f"an earlier row has the same {heading}", row.line)
     rows = {key: row for row, key in enumerate(own)}
     for path, label, key in zip(paths, labels, keys, strict=True):
         if key not in rows:
@@ -107,10 +99,9 @@ def rows_of(labels: list[str], paths: list[Path], table: Table, role: str) -> li
 def _own_labels(table: Table, role: str) -> tuple[str, list[str]]:
     """The heading and the cells of the column that names the rows, if there is one."""
     for heading in (role, "name", "channel"):
-        if find_column(table, heading) is not None:
-            return heading, cells_under(table, heading)
-    for index, column in enumerate(table.columns):
-        cells = table.cells(index)
+        if table.has(heading):
+            return heading, table.cells(heading)
+    for column, cells in table.by_column():
         if all(IN_NAME[role].fullmatch(folded(cell)) for cell in cells):
             return column.name or "name", cells
     return "", []
@@ -119,8 +110,7 @@ def _own_labels(table: Table, role: str) -> tuple[str, list[str]]:
 def label_columns(table: Table, role: str) -> list[list[str]]:
     """The cells of each column that could name the rows: by its heading, or as distinct words."""
     found = []
-    for index, column in enumerate(table.columns):
-        cells = table.cells(index)
+    for column, cells in table.by_column():
         if column.is_coordinate or column.name == "file" or not all(cells):
             continue
         named = column.name in (role, "name", "channel", "") or not any(map(is_number, cells))

@@ -11,8 +11,8 @@ from krr_tf.errors import KrrError
 from krr_tf.formats.files.folders import folded
 from krr_tf.formats.files.guards import check_grid
 from krr_tf.formats.gathering import number_repeats
-from krr_tf.formats.tables.positions import find_column, placed_in
-from krr_tf.formats.tables.table import Table, row_error
+from krr_tf.formats.tables.positions import placed_in
+from krr_tf.formats.tables.table import Table
 from krr_tf.formats.wav.audio import channels_in
 from krr_tf.formats.wav.labels import IN_NAME, label_columns, number_in
 from krr_tf.formats.wav.plan import Plan, Take, source_positions
@@ -132,7 +132,7 @@ def _matched_by_name(sounds: list[Path], table: Table, role: str) -> list[Path] 
             # A bare number may be an index that counts from 0 where the files count from 1.
             if len(files) == 1 and own not in files and any(isinstance(word, str) for word in key):
                 cause = f"'{cell}' names {files.pop().name}, but this row would get {own.name}"
-                raise row_error(table, row, f"{cause}. Give the table a column file")
+                raise table.error(f"{cause}. Give the table a column file", row.line)
     _refuse_disorder(table, role, "files", "a column file")
     return None
 
@@ -156,14 +156,14 @@ def _refuse_stray(sounds: list[Path], role: str) -> None:
 
 def _channel_order(table: Table, role: str) -> np.ndarray:
     """The row of each channel: as listed, or by ascending number in a column channel."""
-    column = find_column(table, "channel")
-    if column is None:
+    if not table.has("channel"):
         _refuse_disorder(table, role, "channels", "a column channel")
         return np.arange(len(table.rows))
-    numbers = [number_in(row.cells[column]) for row in table.rows]
-    for row, number, repeat in zip(table.rows, numbers, number_repeats(numbers), strict=True):
-        if number is None or repeat:
-            raise row_error(table, row, f"channel '{row.cells[column]}' is not a number of its own")
+    numbers = [number_in(cell) for cell in table.cells("channel")]
+    for index, repeat in enumerate(number_repeats(numbers)):
+        if numbers[index] is None or repeat:
+            cause = f"channel '{table.cells('channel')[index]}' is not a number of its own"
+            raise table.error(cause, table.rows[index].line)
     return np.argsort(np.array(numbers))
 
 
@@ -176,16 +176,14 @@ def _numbers_of(cells: list[str]) -> list[int]:
 
 def _refuse_disorder(table: Table, role: str, things: str, remedy: str) -> None:
     """Stop if the rows are numbered in another order than they stand in, which is the one used."""
-    numbered = [(cells, _numbers_of(cells)) for cells in label_columns(table, role)]
-    for cells, numbers in numbered:
+    for cells in label_columns(table, role):
         # Serial numbers, which are large or far apart, do not count channels.
-        if not numbers or max(numbers) > 2 * len(numbers) + 64:
+        if not (numbers := _numbers_of(cells)) or max(numbers) > 2 * len(numbers) + 64:
             continue
         for place in np.flatnonzero(np.diff(numbers) < 0)[:1]:
-            raise row_error(
-                table,
-                table.rows[place + 1],
+            raise table.error(
                 f"'{cells[place + 1]}' follows '{cells[place]}', so it is unclear whether the "
                 f"{things} are in the order of the rows or of these names. Sort the rows, or add "
                 f"{remedy}",
+                table.rows[place + 1].line,
             )

@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 from krr_tf.acoustics.groups import with_angles
 from krr_tf.errors import KrrError
 from krr_tf.formats.gathering import Side, gather, number_repeats, number_unknown, without_scatter
-from krr_tf.formats.tables.positions import angles_in, find_column, placed_in, positions_in
-from krr_tf.formats.tables.table import Table, header_error, row_error
+from krr_tf.formats.tables.positions import angles_in, placed_in, positions_in
+from krr_tf.formats.tables.table import Table
 from krr_tf.formats.wav.audio import channels_in
-from krr_tf.formats.wav.labels import cells_under, listed_files, number_in, rows_of
-from krr_tf.formats.wav.plan import Plan, Take, has_coordinates, source_positions
+from krr_tf.formats.wav.labels import listed_files, number_in, rows_of
+from krr_tf.formats.wav.plan import Plan, Take, source_positions
 from krr_tf.formats.wav.unread import named
 
 PAIR_HEADINGS = "file, source_x, source_y, source_z, receiver_x, receiver_y and receiver_z"
@@ -36,7 +36,7 @@ def by_table(pairs: Table, sources: Table | None, receivers: Table | None, turns
 
     With `turns`, a channel may be listed again for each loudspeaker that plays in it.
     """
-    paths = listed_files(pairs, turns or _has(pairs, "channel"))
+    paths = listed_files(pairs, turns or pairs.has("channel"))
     channels, notes = _channels(pairs, paths, turns)
     # One measurement is what one file holds of one source.
     marks = [i for i, column in enumerate(pairs.columns) if column.name.startswith("source")]
@@ -46,28 +46,25 @@ def by_table(pairs: Table, sources: Table | None, receivers: Table | None, turns
     groups = list(measurements.values())
     heard = _side(pairs, paths, receivers, "receiver", groups)
     played = stated = _side(pairs, paths, sources, "source", [group[:1] for group in groups])
-    if _has(pairs, "source x"):
+    if pairs.has("source x"):
         played, gathered = without_scatter("source", stated, heard)
         notes += gathered
-    if _has(pairs, "receiver x"):
+    if pairs.has("receiver x"):
         heard, gathered = without_scatter("receiver", heard, stated)
         notes += gathered
-    if _has(pairs, "source x") or not _has(pairs, "source"):
-        names = cells_under(pairs, "source") if _has(pairs, "source") else None
+    turned = angles_in(pairs, "source", bare=False) is not None
+    if pairs.has("source x") or turned or not pairs.has("source"):
+        names = pairs.cells("source") if pairs.has("source") else None
         played = number_unknown(pairs.path, played, heard, names and [names[g[0]] for g in groups])
     rows, columns = np.empty((2, len(paths)), int)
     for group, start, ends in zip(groups, played.indices, heard.indices, strict=True):
         rows[group], columns[group] = start, ends
     _refuse_false_repeats(pairs, rows, columns)
     takes = _takes(paths, rows, columns, channels)
-    if channels is None and _has(pairs, "channel"):
-        inputs = (np.array([number_in(cell) or 0]) for cell in cells_under(pairs, "channel"))
+    if channels is None and pairs.has("channel"):
+        inputs = (np.array([number_in(cell) or 0]) for cell in pairs.cells("channel"))
         takes = [take._replace(inputs=own) for take, own in zip(takes, inputs, strict=True)]
     return Plan(played.positions, heard.positions, takes, _ONE_CHANNEL, tuple(notes))
-
-
-def _has(table: Table, name: str) -> bool:
-    return find_column(table, name) is not None
 
 
 def _side(
@@ -77,25 +74,23 @@ def _side(
     angles = angles_in(pairs, role, bare=role == "receiver")
     if any(column.is_coordinate and column.name.startswith(role) for column in pairs.columns):
         positions = positions_in(pairs, role, blanks=role == "source")
-        if own and has_coordinates(own):
+        if own and own.has_coordinates:
             _check_agreement(pairs, positions, own, role)
-        return gather(with_angles(positions, angles)[group] for group in groups)
-    if _has(pairs, role) and (own or role == "source"):
-        positions, indices = _looked_up(cells_under(pairs, role), paths, own, role)
-        if angles is not None:
-            return gather(np.c_[positions[indices, :3], angles][group] for group in groups)
+        rows = with_angles(positions, angles)
+        return gather(rows[group] for group in groups)
+    if pairs.has(role) and (own or role == "source"):
+        positions, indices = _looked_up(pairs.cells(role), paths, own, role)
+    elif role == "source" and (own is None or len(own.rows) == 1):
+        positions, indices = source_positions(own, 1), np.zeros(len(paths), int)
+    else:
+        lack = f"no {role}s.csv for its column {role}" if pairs.has(role) else f"no column {role}"
+        raise pairs.error(
+            f"there are no columns {role}_x, {role}_y and {role}_z, and there is {lack}"
+            f"{f' to name the rows of {own.path.name}' if own else ''}. {pairs.found}"
+        )
+    if angles is None:
         return Side(positions, [indices[group] for group in groups])
-    if role == "source" and (own is None or len(own.rows) == 1):
-        if angles is not None:
-            place = source_positions(own, 1)[:, :3]
-            return gather(np.c_[place, angles[group]] for group in groups)
-        return Side(source_positions(own, 1), [np.zeros(1, int)] * len(groups))
-    lack = f"no {role}s.csv for its column {role}" if _has(pairs, role) else f"no column {role}"
-    raise header_error(
-        pairs,
-        f"there are no columns {role}_x, {role}_y and {role}_z, and there is {lack}"
-        f"{f' to name the rows of {own.path.name}' if own else ''}. {pairs.found}",
-    )
+    return gather(np.c_[positions[indices[group], :3], angles[group]] for group in groups)
 
 
 def _looked_up(
@@ -121,44 +116,43 @@ def _check_agreement(pairs: Table, positions: np.ndarray, own: Table, role: str)
     misses[known] = KDTree(listed).query(positions[known])[0]
     for index in np.flatnonzero(misses > _AGREEMENT)[:1]:
         cause = f"the position of this {role} is not among those of {own.path.name}"
-        raise row_error(pairs, pairs.rows[index], f"{cause}. Keep the positions in one table")
+        raise pairs.error(f"{cause}. Keep the positions in one table", pairs.rows[index].line)
 
 
 def _refuse_false_repeats(pairs: Table, rows: np.ndarray, columns: np.ndarray) -> None:
     """Rows of one pair are averaged, which is wrong if their names say that they differ."""
     for role in ("source", "receiver"):
-        if not (_has(pairs, role) and _has(pairs, f"{role} x")):
+        if not (pairs.has(role) and pairs.has(f"{role} x")):
             continue
         seen: dict[tuple[int, int], tuple[int, str]] = {}
         pair_of = zip(rows.tolist(), columns.tolist(), strict=True)
-        for row, pair, name in zip(pairs.rows, pair_of, cells_under(pairs, role), strict=True):
+        for row, pair, name in zip(pairs.rows, pair_of, pairs.cells(role), strict=True):
             line, first = seen.setdefault(pair, (row.line, name))
             if first.casefold() != name.casefold():
-                raise row_error(
-                    pairs,
-                    row,
+                raise pairs.error(
                     f"{role} '{name}' has the position of '{first}' on line {line}, and would be "
                     "averaged with it. Correct the position, or give repeats one name",
+                    row.line,
                 )
 
 
 def _channels(pairs: Table, paths: list[Path], turns: bool) -> tuple[np.ndarray | None, list[str]]:
     """The channel [rows] of each row's file, counted from 0, and a note on those left out."""
-    if not _has(pairs, "channel"):
+    if not pairs.has("channel"):
         return None, []
     held = {path: channels_in(path) for path in dict.fromkeys(paths)}
     if (turns or len(held) == len(paths)) and set(held.values()) == {1}:
         return None, []  # the column tells which input of the recorder each mono file came from
-    cells, numbers = cells_under(pairs, "channel"), []
+    cells, numbers = pairs.cells("channel"), []
     lines: dict[tuple[Path, int], int] = {}
     for row, path, cell in zip(pairs.rows, paths, cells, strict=True):
         if (number := number_in(cell)) is None or cell.startswith("-"):
-            raise row_error(pairs, row, f"channel '{cell}' is not a number of 0 or more")
+            raise pairs.error(f"channel '{cell}' is not a number of 0 or more", row.line)
         if (line := lines.setdefault((path, number), row.line)) != row.line and not turns:
             cause = f"channel {number} of {path.name} is already listed on line {line}"
-            raise row_error(pairs, row, cause)
+            raise pairs.error(cause, row.line)
         numbers.append(number)
-    remark = next(column.unit for column in pairs.columns if column.name == "channel")
+    remark = pairs.columns[pairs.place("channel")].unit
     stated = re.search(r"\b[01]\b", remark or "")
     first = int(stated[0]) if stated else min(*numbers, 1)
     for row, path, number in zip(pairs.rows, paths, numbers, strict=True):
@@ -166,13 +160,12 @@ def _channels(pairs: Table, paths: list[Path], turns: bool) -> tuple[np.ndarray 
             cause = (
                 f"{path.name} has no channel {number}: it has {held[path]}, counted from {first}"
             )
-            raise row_error(pairs, row, cause)
+            raise pairs.error(cause, row.line)
     if first and not stated and not any(number == held[path] for path, number in lines):
-        raise header_error(
-            pairs,
+        raise pairs.error(
             "no row has channel 0 or the last channel of its file, so it is unclear whether they "
             "are counted from 0 or from 1. Head the column 'channel (from 0)' or "
-            "'channel (from 1)'",
+            "'channel (from 1)'"
         )
     partly = [p for p, n in held.items() if any((p, first + c) not in lines for c in range(n))]
     note = f"Channels that are not in {pairs.path.name} are not read, in {named(partly)}."

@@ -42,13 +42,8 @@ def in_channel_order(plan: Plan, lowest: bool) -> Plan:
     place = repeats(plan.receivers)
     channels = [np.arange(len(x.rows)) if x.channels is None else x.channels for x in plan.takes]
     keys = [
-        np.c_[
-            take.rows,
-            place[take.columns],
-            own if take.inputs is None else take.inputs,
-            take.columns,
-        ]
-        for take, own in zip(plan.takes, channels, strict=True)
+        np.c_[x.rows, place[x.columns], own if x.inputs is None else x.inputs, x.columns]
+        for x, own in zip(plan.takes, channels, strict=True)
     ]
     distinct, back = np.unique(np.vstack(keys), axis=0, return_inverse=True)
     ranks = np.array(number_repeats(map(tuple, distinct[:, :2])))[back.ravel()]
@@ -63,12 +58,8 @@ def in_channel_order(plan: Plan, lowest: bool) -> Plan:
     return plan._replace(takes=takes)
 
 
-def has_coordinates(table: Table | None) -> bool:
-    return table is not None and any(column.is_coordinate for column in table.columns)
-
-
 def source_positions(sources: Table | None, count: int) -> np.ndarray:
     """Rows as in a `Plan`, NaN where unknown; `count` of them if there is no table."""
-    if sources and has_coordinates(sources):
+    if sources and sources.has_coordinates:
         return placed_in(sources, "source", blanks=True)
     return np.full((len(sources.rows) if sources else count, 3), np.nan)

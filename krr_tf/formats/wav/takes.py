@@ -17,15 +17,15 @@ from krr_tf.formats.files.folders import (
     is_text,
 )
 from krr_tf.formats.files.guards import reading
-from krr_tf.formats.tables.positions import find_column, numbers_in
-from krr_tf.formats.tables.table import Table, header_error, row_error
+from krr_tf.formats.tables.positions import numbers_in
+from krr_tf.formats.tables.table import Table
 from krr_tf.formats.tables.text import read_table
 from krr_tf.formats.wav import unread
 from krr_tf.formats.wav.audio import audio_header
 from krr_tf.formats.wav.labels import labels_in_names, listed_files
 from krr_tf.formats.wav.multichannel import by_order, by_receiver, by_source
 from krr_tf.formats.wav.pairs import PAIR_HEADINGS, by_names, by_table
-from krr_tf.formats.wav.plan import Plan, has_coordinates
+from krr_tf.formats.wav.plan import Plan
 
 
 def plan_folder(
@@ -35,24 +35,17 @@ def plan_folder(
     sources, receivers = (_array_table(folder, role) for role in ("source", "receiver"))
     pairs = _table(folder, "pairs", PAIR_HEADINGS)
     tables = [table for table in (pairs, sources, receivers) if table]
+    given, exports = [x for x in (sweep, calibration) if x], set(exports_in(folder))
     with reading(folder):
-        beside = [
-            x
-            for x in files_in(folder)
-            for y in (sweep, calibration)
-            if y and filecmp.cmp(x, y, False)
-        ]
-    texts = exports_in(folder)
-    others = [x for x in unread.other_tables(folder, tables) if x not in {*texts, *beside}]
-    placed = has_coordinates(sources) or (pairs and find_column(pairs, "source x") is not None)
+        files = [x for x in files_in(folder) if not any(filecmp.cmp(x, y, False) for y in given)]
+    texts = [x for x in files if x in exports]
+    every = [x for x in files if x.suffix.lower() in (*SOUND_SUFFIXES, *OTHER_SOUNDS)] + texts
+    sounds = [x for x in files if x.suffix.lower() in SOUND_SUFFIXES] or texts
+    known = {*every, *(table.path for table in tables)}
+    others = unread.other_tables([x for x in files if x not in known])
+    placed = (sources and sources.has_coordinates) or (pairs and pairs.has("source x"))
     if (pairs or receivers) and not placed:
         unread.refuse_overlooked_sources(folder, pairs, sources, others)
-    every = [
-        x for x in (*files_in(folder, *SOUND_SUFFIXES, *OTHER_SOUNDS), *texts) if x not in beside
-    ]
-    sounds = [x for x in every if x.suffix.lower() in SOUND_SUFFIXES] or [
-        x for x in every if x in texts
-    ]
     if pairs:
         plan = by_table(pairs, sources, receivers, bool(sweep))
     elif receivers is None:
@@ -61,9 +54,9 @@ def plan_folder(
             f"{folder} has no receivers.csv. Add one with the columns x,y,z and a row for each "
             f"channel of the sound files.{found}"
         )
-    elif sources and find_column(sources, "file") is not None:
+    elif sources and sources.has("file"):
         plan = by_source(listed_files(sources, bool(sweep)), sources, receivers)
-    elif find_column(receivers, "file") is not None:
+    elif receivers.has("file"):
         plan = by_receiver(listed_files(receivers, bool(sweep)), sources, receivers)
     elif not sounds:
         advice = f" Convert {unread.named(every)} to one of those." * bool(every)
@@ -81,7 +74,7 @@ def plan_folder(
     if others := [path for path in others if path not in used]:
         notes.append(f"Other tables, which are not read: {unread.named(others)}.")
     speed = _sound_speed(tables)
-    if speed is None and any(c.name in ("temperature", "temp") for t in tables for c in t.columns):
+    if speed is None and any(table.has("temperature") or table.has("temp") for table in tables):
         notes.append("The column of temperatures is not read. Give --temperature to use it.")
     return plan._replace(notes=tuple(notes), sound_speed=speed)
 
@@ -96,18 +89,18 @@ def _table(folder: Path, stem: str, needed: str = "x, y and z") -> Table | None:
 def _array_table(folder: Path, role: str) -> Table | None:
     """The table of sources or of receivers, whose headings must not be the other's."""
     table = _table(folder, f"{role}s")
-    if table and has_coordinates(table):
+    if table and table.has_coordinates:
         names = {column.name for column in table.columns if column.is_coordinate}
         if not any(name == name[-1] or name.startswith(role) for name in names):
-            raise header_error(table, f"its coordinates are not those of {role}s. {table.found}")
+            raise table.error(f"its coordinates are not those of {role}s. {table.found}")
     return table
 
 
 def _sound_speed(tables: list[Table]) -> float | None:
     """That of the first table that gives one."""
     for table in tables:
-        if (column := find_column(table, "sound speed")) is not None:
-            speeds = numbers_in(table, [column], {"m/s": 1.0}, blanks=True)
+        if table.has("sound speed"):
+            speeds = numbers_in(table, ["sound speed"], {"m/s": 1.0}, blanks=True)
             if not np.isnan(speeds).all():
                 return float(np.nanmean(speeds))
     return None
@@ -115,12 +108,12 @@ def _sound_speed(tables: list[Table]) -> float | None:
 
 def _check_rate(table: Table, sound: Path) -> None:
     """A column of sample rates, in hertz or kilohertz, must agree with the files."""
-    if (column := find_column(table, "sample rate")) is None or is_text(sound):
+    if not table.has("sample rate") or is_text(sound):
         return
     rate = audio_header(sound).rate
     spellings = {str(rate), f"{rate / 1000:g}".replace(".", "")}
-    for row in table.rows:
-        digits = "".join(filter(str.isdecimal, row.cells[column]))
+    for row, cell in zip(table.rows, table.cells("sample rate"), strict=True):
+        digits = "".join(filter(str.isdecimal, cell))
         if digits and digits.rstrip("0") not in {text.rstrip("0") for text in spellings}:
-            cause = f"the sample rate is {row.cells[column]}, but {sound.name} has {rate} Hz"
-            raise row_error(table, row, f"{cause}. Correct the one that is wrong")
+            cause = f"the sample rate is {cell}, but {sound.name} has {rate} Hz"
+            raise table.error(f"{cause}. Correct the one that is wrong", row.line)

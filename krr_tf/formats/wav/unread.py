@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 from krr_tf.errors import KrrError
-from krr_tf.formats.files.folders import SOUND_SUFFIXES, TABLE_SUFFIXES, files_in, folded
+from krr_tf.formats.files.folders import TABLE_SUFFIXES, folded
 from krr_tf.formats.tables.cells import is_number
-from krr_tf.formats.tables.table import Table, header_error
+from krr_tf.formats.tables.positions import LABELS
+from krr_tf.formats.tables.table import Table
 from krr_tf.formats.tables.text import read_table
-from krr_tf.formats.wav.plan import has_coordinates
 
 _SHEETS = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 _STORES = (*_SHEETS, ".txt", ".dat", ".xyz", ".json", ".yaml", ".yml", ".xml", ".mat", ".npy", "")
@@ -18,12 +18,8 @@ _OF_POSITIONS = re.compile(
 _MOST_TRIED, _LARGEST_TRIED = 16, 2**20  # files, and bytes of each, that are opened to see
 
 
-def other_tables(folder: Path, read: list[Table]) -> list[Path]:
-    """The files beside those `read` that are tables, by their kind, their name or their content."""
-    skipped = {table.path for table in read}
-    paths = [
-        p for p in files_in(folder) if p not in skipped and p.suffix.lower() not in SOUND_SUFFIXES
-    ]
+def other_tables(paths: list[Path]) -> list[Path]:
+    """Those of `paths` that are tables, by their kind, their name or their content."""
     texts = [path for path in paths if path.suffix.lower() == ".txt"][:_MOST_TRIED]
     return [
         path
@@ -43,9 +39,7 @@ def refuse_overlooked_sources(
             if table is pairs and not any(c.name.startswith("receiver") for c in table.columns):
                 wanted += ", receiver_x, receiver_y, receiver_z"
             cause = f"there are no columns {wanted}, and {', '.join(headings)} are not read"
-            raise header_error(
-                table, f"{cause}. Rename them, or delete them if they are no positions"
-            )
+            raise table.error(f"{cause}. Rename them, or delete them if they are no positions")
     suspects = [
         path
         for place, path in enumerate(others)
@@ -68,14 +62,11 @@ def named(paths: list[Path]) -> str:
 def _unread_coordinates(table: Table) -> list[str]:
     """The headings of unread columns, if they are named like axes or are three of numbers."""
     axes, numbers = [], []
-    for index, (heading, column) in enumerate(zip(table.headings, table.columns, strict=False)):
-        if column.name.startswith("receiver") or column.name in (
-            *("", "file", "source", "name", "channel", "sound speed", "sample rate"),
-        ):
+    for heading, (column, cells) in zip(table.headings, table.by_column(), strict=False):
+        if column.name.startswith("receiver") or column.name in LABELS:
             continue
         if re.search(r"(^| )[xyz]($| |\d)|^[xyz]\w$|^\w{1,3}[xyz]$", column.name):
             axes.append(heading)
-        cells = table.cells(index)
         if all(map(is_number, filter(None, cells))) and any(re.search("[.,]", c) for c in cells):
             numbers.append(heading)
     return axes if len(axes) >= 2 else numbers * (len(numbers) >= 3)
@@ -87,6 +78,6 @@ def _is_named_for_positions(path: Path) -> bool:
 
 def _holds_positions(path: Path) -> bool:
     try:
-        return path.stat().st_size <= _LARGEST_TRIED and has_coordinates(read_table(path))
+        return path.stat().st_size <= _LARGEST_TRIED and read_table(path).has_coordinates
     except (KrrError, OSError):
         return False
