@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from krr_tf.formats.gathering import stated_sources
 from krr_tf.formats.tables.positions import write_table
 from krr_tf.formats.text.curves import write_curve
 from krr_tf.formats.wav.audio import write_samples
@@ -22,10 +23,8 @@ def write_listeners(folder: Path, data: SpatialResponses) -> None:
 
 def write_mono(folder: Path, data: ImpulseResponses) -> None:
     """One lead-in is cut off all alike."""
-    names, cut = (
-        _listed(folder / "pairs.csv", data, "receiver", ".wav", _speed(data)),
-        _lead_in(data),
-    )
+    names = _listed(folder / "pairs.csv", data, "receiver", ".wav", _speed(data))
+    cut = _lead_in(data)
     for some, block in pieces(data):
         for row, column in np.ndindex(block.shape[:2]):
             name = names[some.start + row, column]
@@ -65,10 +64,11 @@ def _listed(
     pairs = np.argwhere(np.ones(grid) if kept is None else kept).tolist()
     names = {(i, j): f"source_{i:0{first}}_{role}_{j:0{second}}{suffix}" for i, j in pairs}
     ends = np.column_stack([data.receivers, *more.values()]).tolist()
-    rows = ([name, *data.sources[i].tolist(), *ends[j]] for (i, j), name in names.items())
-    write_table(
-        table, ["file", *(f"{x}_{y}" for x in ("source", role) for y in "xyz"), *more], rows
-    )
+    headings, starts = ["source_x", "source_y", "source_z"], data.sources.tolist()
+    if np.isnan(stated_sources(data)).any():
+        headings, starts = ["source"], [[i] for i in range(grid[0])]
+    rows = ([name, *starts[i], *ends[j]] for (i, j), name in names.items())
+    write_table(table, ["file", *headings, *(f"{role}_{axis}" for axis in "xyz"), *more], rows)
     return names
 
 

@@ -198,9 +198,9 @@ def _read_folder(folder: Path, kind: str | None) -> tuple[Data | None, str | Non
 
             return read_sofa(sofas, folder, kind)
         if files := files_in(folder, *_DATA_SUFFIXES):
-            from krr_tf.formats.arrays.sriracha import has_quarters, read_quarters
+            from krr_tf.formats.arrays.sriracha import quarters_in, read_quarters
 
-            if has_quarters(folder):
+            if quarters_in(folder):
                 return read_quarters(folder), kind
             raise KrrError(f"{folder} is a folder of data sets. Name one, such as {files[0]}.")
     if not tables and not sounds and not files_in(folder, *OTHER_SOUNDS):

@@ -120,13 +120,12 @@ def averaged(
             wanted = np.flatnonzero(has_row[take.rows] & has_column[take.columns])
             responses = take.read(wanted) if len(wanted) else ()
             for channel, response in zip(wanted, responses, strict=True):
-                if np.isnan(response).all():
+                if np.isnan(response[0]) and np.isnan(response).all():
                     continue
                 row, column = take.rows[channel], take.columns[channel]
                 for i, j in product(row_places[row], column_places[column]):
                     block[i, j, : len(response)] += response
                     counts[i, j] += 1
-        block /= np.where(counts, counts, np.nan)
-        return block
+        return np.divide(block, np.where(counts, counts, np.nan), block, where=counts != 1)
 
     return LazyResponses((*grid, length), read, origin, files, pair_counts(takes, grid) > 0)

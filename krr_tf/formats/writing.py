@@ -2,17 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from krr_tf.errors import KrrError
 from krr_tf.formats.arrays.npz import write_npz
-from krr_tf.formats.files.atomic import (
-    atomic_file,
-    check_file_output,
-    writing,
-)
+from krr_tf.formats.files.atomic import atomic_file, check_file_output, writing
 from krr_tf.formats.files.ownership import check_folder_output, refuse_inputs, replacing_folder
 from krr_tf.measurements.records import (
     Data,
@@ -25,7 +21,8 @@ from krr_tf.measurements.records import (
 from krr_tf.measurements.spatial import SpatialResponses
 from krr_tf.settings import check_choice
 
-FOLDER_FORMATS = ("wav", "mono-wav", "frd")
+_FOLDER_FORMATS = ("wav", "mono-wav", "frd")
+_MAX_CHANNELS = 1024  # of libsndfile
 
 
 def write_data(
@@ -120,7 +117,7 @@ def check_output(
             "or give it no suffix for a folder."
         )
     if format is not None:
-        check_choice("format", format, FOLDER_FORMATS)
+        check_choice("format", format, _FOLDER_FORMATS)
         if suffix not in ("", f".{format}"):
             raise KrrError(f"--format {format} is for a folder, so give {path} no suffix.")
     if suffix == ".frd" or format == "frd":
@@ -136,41 +133,37 @@ def check_output(
             )
         if channels and format == "mono-wav":
             raise KrrError(f"Cannot write {path}: a mono file has one channel, not {channels}.")
-        _check_wav(
-            path, grid if grid and format != "mono-wav" else (1, 1), sample_rate or 1, channels
-        )
+        each_file = grid if grid and format != "mono-wav" else (1, 1)
+        _check_wav(path, each_file, sample_rate or 1, channels)
     with writing(path):
-        _check_place(path, overwrite)
+        (check_file_output if suffix else check_folder_output)(path, overwrite)
+        parent = next(folder for folder in path.absolute().parents if folder.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+            raise KrrError(f"Cannot write {path}: {parent} is not a folder that may be written to.")
 
 
-def _check_wav(path: Path, grid: tuple[int, int], sample_rate: float, channels: int | None) -> None:
-    from krr_tf.formats.wav.audio import MAX_CHANNELS, check_wav
-
+def _check_wav(path: Path, grid: tuple[int, int], rate: float, channels: int | None) -> None:
     sources, receivers = grid
-    check_wav(path, channels or receivers, sample_rate)
-    if path.suffix and (needed := sources * receivers * (channels or 1)) > MAX_CHANNELS:
-        raise KrrError(
-            f"Cannot write {path}: {sources} sources by {receivers} receivers need "
-            f"{needed} channels, and a WAV file holds at most {MAX_CHANNELS}. Give a "
-            f"name with no suffix, such as {path.stem.partition('.')[0]}, for a folder with one "
-            f"file a {'pair' if channels else 'source'}."
+    in_folder = channels or receivers
+    needed = sources * receivers * (channels or 1) if path.suffix else in_folder
+    if needed > _MAX_CHANNELS:
+        remedy = (
+            f"Give a name with no suffix, such as {path.stem.partition('.')[0]}, for a folder with "
+            f"one file a {'pair' if channels else 'source'}"
         )
-
-
-def _check_place(path: Path, overwrite: bool) -> None:
-    (check_file_output if path.suffix else check_folder_output)(path, overwrite)
-    parent = next(folder for folder in path.absolute().parents if folder.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
-        raise KrrError(f"Cannot write {path}: {parent} is not a folder that may be written to.")
+        raise KrrError(
+            f"Cannot write {path}: {sources} sources by {receivers} receivers need {needed} "
+            f"channels, and a WAV file holds at most {_MAX_CHANNELS}. "
+            f"{remedy if in_folder <= _MAX_CHANNELS else 'Write .npz or .sofa instead'}."
+        )
+    if not 1 <= rate < 2**31 or abs(rate - round(rate)) > 1e-6:
+        raise KrrError(f"Cannot write {path}: WAV needs a whole sample rate, not {rate} Hz.")
 
 
 def _write_wav(path: Path, data: ImpulseResponses | SpatialResponses) -> None:
     from krr_tf.formats.wav.audio import write_samples
 
-    responses = np.empty(data.rir.shape, dtype=np.float32)
-    parts = pieces(data) if isinstance(data, ImpulseResponses) else [(slice(None), data.rir)]
-    for sources, block in parts:
-        responses[sources] = block
+    responses = np.vstack([x.astype(np.float32) for _, x in pieces(cast(ImpulseResponses, data))])
     write_samples(path, responses.reshape(-1, responses.shape[-1]).T, data.sample_rate)
 
 

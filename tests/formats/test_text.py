@@ -48,7 +48,9 @@ def as_saved(text):
     return text.replace(".", ",").replace("\n", "\r\n")
 
 
-@pytest.mark.parametrize("saved", [(str, "utf-8"), (as_saved, "utf-16")])
+@pytest.mark.parametrize(
+    "saved", [(str, "utf-8"), (as_saved, "utf-16"), (lambda x: x.replace("\n", "\r"), "utf-8")]
+)
 def test_impulse_responses_keep_their_level_and_start_time(tmp_path, saved):
     data = read_data(exported(tmp_path, lambda *x: impulse(*x, normalised=sum(x) % 2), *saved))
     assert data.sample_rate == RATE and difference_db(data.rir[:], ROOM.rir) < -100
@@ -128,6 +130,20 @@ def test_frd_files_read_back_to_their_digits(tmp_path):
         krr_tf.write_data(data, tmp_path / "all.frd")
     krr_tf.write_data(krr_tf.select(data, [1], [2]), tmp_path / "one.frd")
     assert np.array_equal(np.loadtxt(tmp_path / "one.frd", comments="*"), rows)
+
+
+@pytest.mark.parametrize("format", ["mono-wav", "frd"])
+def test_placeholders_are_not_written_as_the_positions_of_pairs(tmp_path, format):
+    data = replace(ROOM, sources=np.nan * ROOM.sources, sources_known=False)
+    if format == "frd":
+        atf = np.moveaxis(SPECTRA, 2, 0).copy()
+        atf[:, 0, 1] = np.nan
+        data = krr_tf.TransferFunctions(
+            data.sources, data.receivers, HERTZ, atf, sources_known=False
+        )
+    krr_tf.write_data(data, tmp_path / "pairs", format=format)
+    again = read_data(tmp_path / "pairs")
+    assert not again.sources_known and np.array_equal(again.sources, data.sources)
 
 
 def test_mono_files_lose_one_lead_in_and_no_sound(tmp_path):

@@ -86,6 +86,18 @@ def test_repeats_of_a_pair_are_averaged_with_a_note(folder):
     assert "averaged" in data.notes[0]
 
 
+def test_a_repeat_that_is_nan_leaves_the_other(folder):
+    pairs = "file,sx,sy,sz,rx,ry,rz\na.wav,1,0,0,0,1,0\nb.wav,1,0,0,0,1,0"
+    data = read_data(folder({"a.wav": [[NAN]], "b.wav": [[2]]}, pairs=pairs))
+    assert_array_equal(data.rir[:], [[[2]]])
+
+
+def test_sources_with_labels_and_angles_but_no_positions_stay_apart(folder):
+    pairs = "file,source,source_yaw,rx,ry,rz\na.wav,left,30,0,1,0\nb.wav,right,30,0,1,0"
+    data = read_data(folder({"a.wav": [[1]], "b.wav": [[2]]}, pairs=pairs))
+    assert_array_equal(data.rir[:], [[[1]], [[2]]])
+
+
 @pytest.mark.parametrize("tables", [{}, {"sources": "file,x,y,z\na.wav,,,"}])
 def test_a_source_may_have_no_position(folder, tables):
     data = read_data(folder({"a.wav": [[1], [2]]}, receivers=TWO, **tables))

@@ -17,8 +17,9 @@ _QUARTER = re.compile(r"(?P<plane>.+)[-_]C(?P<number>[1-4])", re.IGNORECASE)
 _SAME_ARRAY = 1e-6  # m
 
 
-def has_quarters(folder: Path) -> bool:
-    return any(_QUARTER.fullmatch(path.stem) for path in files_in(folder, *HDF5_SUFFIXES))
+def quarters_in(folder: Path) -> dict[Path, re.Match[str]]:
+    paths = files_in(folder, *HDF5_SUFFIXES)
+    return {path: match for path in paths if (match := _QUARTER.fullmatch(path.stem))}
 
 
 def read_quarters(folder: Path) -> ImpulseResponses:
@@ -56,8 +57,7 @@ def read_quarters(folder: Path) -> ImpulseResponses:
 
 def _quarters(folder: Path) -> tuple[list[Path], list[str]]:
     """The files of the folder's one plane, and what to tell of them."""
-    matches = {path: _QUARTER.fullmatch(path.stem) for path in files_in(folder, *HDF5_SUFFIXES)}
-    quarters = {path: match for path, match in matches.items() if match}
+    quarters = quarters_in(folder)
     planes = sorted({match["plane"] for match in quarters.values()})
     numbers = [match["number"] for match in quarters.values()]
     if len(planes) > 1 or len(set(numbers)) < len(numbers):
@@ -68,7 +68,7 @@ def _quarters(folder: Path) -> tuple[list[Path], list[str]]:
     notes = []
     if absent := [f"{planes[0]}-C{number}" for number in "1234" if number not in numbers]:
         notes.append(f"Part of the plane is missing: there is no file {' or '.join(absent)}.")
-    if others := [path.name for path in matches if path not in quarters]:
+    if others := [x.name for x in files_in(folder, *HDF5_SUFFIXES) if x not in quarters]:
         notes.append(f"Not part of the plane {planes[0]}, and so not read: {', '.join(others)}.")
     return list(quarters), notes
 

@@ -129,10 +129,11 @@ def _recording(file: SofaFile, name: str, rows: np.ndarray, columns: np.ndarray)
         for some in np.split(needed, range(step, len(needed), step)):
             piece = values.read(some, np.arange(count))
             for i, j in np.argwhere(np.isin(count * some[:, None] + np.arange(count), wanted)):
-                if np.isinf(peak := np.abs(response := piece[i, j]).max()):
+                peak = np.fmax.reduce(np.abs(piece[i, j]))  # NaN only if all samples are
+                if peak == np.inf:
                     raise KrrError(f"{file.path}: {name} holds infinite values.")
-                missing = peak > UNWRITTEN or np.isnan(response).all()
-                yield np.nan * response if missing else _delayed(response, delays[some[i], j])
+                measured = peak <= UNWRITTEN
+                yield _delayed(piece[i, j], delays[some[i], j]) if measured else np.full(1, np.nan)
 
     pairs = rows.repeat(count), columns.repeat(rows.shape[1], 0).ravel()
     return Recording(str(file.path), *pairs, length + int(np.ceil(delays.max())), read)

@@ -9,7 +9,7 @@ import warnings
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import netCDF4
 import numpy as np
@@ -18,15 +18,10 @@ from krr_tf.acoustics.free_field import sound_speed_at
 from krr_tf.acoustics.geometry import Grid, all_pairs
 from krr_tf.acoustics.microphones import CARDIOID, CHANNELS, RIGID
 from krr_tf.errors import KrrWarning
+from krr_tf.formats.gathering import stated_sources
 from krr_tf.formats.sofa.file import STD_VARIABLE
 from krr_tf.measurements.microphones import frames_in
-from krr_tf.measurements.records import (
-    Data,
-    ImpulseResponses,
-    TransferFunctions,
-    channel_count,
-    pieces,
-)
+from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, pieces
 from krr_tf.measurements.spatial import SpatialResponses
 
 _CARTESIAN = {"Type": "cartesian", "Units": "metre"}
@@ -66,20 +61,17 @@ def warn_too_large(path: Path, data: Data | SpatialResponses) -> None:
 
 def write_sofa(path: Path, data: Data | SpatialResponses) -> None:
     """SingleRoomSRIR 1.0 for impulse responses, GeneralTF 2.0 for transfer functions."""
-    length = len(data.frequencies) if isinstance(data, TransferFunctions) else data.rir.shape[-1]
-    known = isinstance(data, SpatialResponses) or data.sources_known
-    sources, listeners = data.sources if known else data.sources * np.nan, np.zeros(3)
-    each, receivers = 1, len(data.receivers)  # measurements for each source, and their receivers
-    if isinstance(data, SpatialResponses) or channel_count(data) > 1:
+    shape = (
+        np.moveaxis(data.atf, 0, -1) if isinstance(data, TransferFunctions) else data.rir
+    ).shape
+    sources, listeners = stated_sources(data), np.zeros(3)
+    if len(shape) == 4:
         sources, listeners = all_pairs(Grid(sources, data.receivers))
-        each, receivers = (
-            receivers,
-            data.atf.shape[3] if isinstance(data, TransferFunctions) else data.rir.shape[2],
-        )
+    each = len(sources) // len(data.sources)
+    sizes = {"M": len(sources), "R": shape[-2], "N": shape[-1], "E": 1, "C": 3, "I": 1}
     try:
         with netCDF4.Dataset(path, "w", format="NETCDF4") as file:
-            sizes = {"M": len(sources), "R": receivers, "N": length, "E": 1}
-            for name, size in (sizes | {"C": 3, "I": 1}).items():
+            for name, size in sizes.items():
                 file.createDimension(name, size)
             _describe(file, data.sound_speed)
             _put(file, "SourcePosition", "MC", sources, **_CARTESIAN)
@@ -89,7 +81,7 @@ def write_sofa(path: Path, data: Data | SpatialResponses) -> None:
                 _write_spectra(file, data)
             else:
                 _write_room(file, np.r_[sources, data.receivers])
-                _write_responses(file, data)
+                _write_responses(file, cast(ImpulseResponses, data), each)
     except RuntimeError as error:  # how netCDF reports a full disk
         raise OSError(str(error)) from error
 
@@ -129,7 +121,7 @@ def _write_room(file: netCDF4.Dataset, positions: np.ndarray) -> None:
     _put(file, "RoomCorners", "II", 0, **_CARTESIAN)
 
 
-def _write_responses(file: netCDF4.Dataset, data: ImpulseResponses | SpatialResponses) -> None:
+def _write_responses(file: netCDF4.Dataset, data: ImpulseResponses, each: int) -> None:
     file.setncatts(
         {
             "SOFAConventions": "SingleRoomSRIR",
@@ -142,16 +134,8 @@ def _write_responses(file: netCDF4.Dataset, data: ImpulseResponses | SpatialResp
     _put(file, "Data.SamplingRate", "I", data.sample_rate, Units="hertz")
     _put(file, "Data.Delay", "IR", 0)
     responses = file.createVariable("Data.IR", "f8", tuple("MRN"), fill_value=False)
-    each = len(responses) // len(data.sources)
-    whole = (
-        [(slice(0, len(data.sources)), data.rir)]
-        if isinstance(data, SpatialResponses)
-        else pieces(data)
-    )
-    for sources, block in whole:
-        responses[each * sources.start : each * sources.stop] = block.reshape(
-            -1, *responses.shape[1:]
-        )
+    for some, block in pieces(data):
+        responses[each * some.start : each * some.stop] = block.reshape(-1, *responses.shape[1:])
 
 
 def _write_devices(file: netCDF4.Dataset, data: Data | SpatialResponses, each: int) -> None:
@@ -161,16 +145,10 @@ def _write_devices(file: netCDF4.Dataset, data: Data | SpatialResponses, each: i
         angles: np.ndarray | None = np.outer(data.yaw, [1, 0, 0])
     else:
         kind, turned, angles = data.microphone or "omni", data.source_angles, data.receiver_angles
-    listening, axes = (
-        kind in (*CHANNELS, "ears"),
-        "RC" + "I" * (not isinstance(data, TransferFunctions)),
-    )
-    views = {
-        "Source": None if turned is None else turned.repeat(each, 0),
-        "Listener": np.tile(angles, (len(data.sources), 1))
-        if listening and angles is not None
-        else None,
-    }
+    listening = kind in (*CHANNELS, "ears")
+    axes = "RC" if isinstance(data, TransferFunctions) else "RCI"
+    facing = np.tile(angles, (len(data.sources), 1)) if listening and angles is not None else None
+    views = {"Source": None if turned is None else turned.repeat(each, 0), "Listener": facing}
     for body, own in views.items():
         frames, letter = frames_in(own, 1), "I" if own is None else "M"
         _put(file, f"{body}View", f"{letter}C", frames[..., 0], **_CARTESIAN)
@@ -195,12 +173,8 @@ def _write_spectra(file: netCDF4.Dataset, data: TransferFunctions) -> None:
     parts = {"Data.Real": data.atf.real, "Data.Imag": data.atf.imag, STD_VARIABLE: data.std}
     for name, values in parts.items():
         if values is not None:
-            _put(
-                file,
-                name,
-                "MRN",
-                np.moveaxis(values, 0, -1).reshape(-1, len(file.dimensions["R"]), len(values)),
-            )
+            shape = -1, len(file.dimensions["R"]), len(values)
+            _put(file, name, "MRN", np.moveaxis(values, 0, -1).reshape(shape))
 
 
 def _put(file: netCDF4.Dataset, name: str, axes: str, values: Any, **attributes: str) -> None:

@@ -115,7 +115,7 @@ def _spectra(folder: Path, plan: Plan, hertz: np.ndarray, exports: Iterator[Any]
         counts[take.rows, take.columns] += 1
     return TransferFunctions(
         frequencies=hertz[shared],
-        atf=atf / np.where(counts, counts, np.nan),
+        atf=np.where(counts, atf / counts.clip(1), np.nan),
         sound_speed=plan.sound_speed,
         origin=str(folder),
         notes=(*plan.notes, *notes, *repeats_note(counts)),

@@ -21,7 +21,6 @@ from krr_tf.formats.wav.partial import (
     whole_mp3,
 )
 
-MAX_CHANNELS = 1024  # of libsndfile
 BLOCK = 2**16  # frames of a long sound that are held at a time
 _RIFF_BYTES = 2**32 - 2**16  # what fits a 32-bit size, with room for the header
 _PCM_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
@@ -109,28 +108,8 @@ def write_audio(
     path: Path | str, samples: np.ndarray, rate: float, overwrite: bool = False
 ) -> None:
     """Write `samples` [T] or [T, C] as a float WAV file."""
-    path, samples = Path(path), np.asarray(samples)
-    if path.suffix.lower() != ".wav":
-        raise KrrError(f"{path}: sound is written as float WAV, so the name must end in .wav.")
-    if samples.ndim not in (1, 2) or samples.size == 0 or samples.dtype.kind not in "iuf":
-        raise KrrError(
-            f"Cannot write {path}: real samples [time] or [time, channel] are needed, not "
-            f"{samples.dtype.name} of shape {samples.shape}."
-        )
-    check_wav(path, samples[0].size, rate)
-    with atomic_file(path, overwrite) as scratch:
+    with atomic_file(Path(path), overwrite) as scratch:
         write_samples(scratch, samples, rate)
-
-
-def check_wav(path: Path, channels: int, rate: float) -> None:
-    """Stop unless a WAV file can have this many channels and this rate."""
-    if channels > MAX_CHANNELS:
-        raise KrrError(
-            f"Cannot write {path}: {channels} channels, where a WAV file holds at most "
-            f"{MAX_CHANNELS}. Write .npz or .sofa instead."
-        )
-    if not 1 <= rate < 2**31 or abs(rate - round(rate)) > 1e-6:
-        raise KrrError(f"Cannot write {path}: WAV needs a whole sample rate, not {rate} Hz.")
 
 
 def write_samples(path: Path, samples: np.ndarray, rate: float) -> None:

@@ -63,9 +63,8 @@ def write_wav_folder(folder: Path, data: ImpulseResponses) -> None:
         for name, responses in zip(names[some], block, strict=True):
             write_samples(folder / name, responses.reshape(-1, block.shape[-1]).T, data.sample_rate)
     speed = [] if data.sound_speed is None else [data.sound_speed]
-    sources, receivers = map(
-        with_angles, (data.sources, data.receivers), (data.source_angles, data.receiver_angles)
-    )
+    sources = with_angles(data.sources, data.source_angles)
+    receivers = with_angles(data.receivers, data.receiver_angles)
     positions = sources.tolist() if data.sources_known else [[""] * len(sources.T)] * len(names)
     headings = [*AXES, *ANGLES]
     write_table(
