@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 import krr_tf
 
@@ -13,23 +13,16 @@ from .printing import print_calibration, print_json
 
 
 def calibrate(
-    context: Context,
     data: options.DataPath,
     out: Annotated[
         Path,
         Option(metavar="DATA", help=".npz or .sofa; for responses also .wav, or a WAV folder."),
     ],
+    selection: options.Selection,
+    reading: options.Reading,
     json: options.Json = False,
-    sources: options.Sources = None,
-    receivers: options.Receivers = None,
-    exclude_sources: options.ExcludeSources = None,
-    exclude_receivers: options.ExcludeReceivers = None,
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
-    microphone: options.Microphone = None,
-    pressure_channel: options.PressureChannel = False,
-    sweep: options.Sweep = None,
-    mic_calibration: options.MicCalibration = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write measurements without their rig's flaws. `fit` takes them out by itself."""
@@ -37,8 +30,8 @@ def calibrate(
     from krr_tf.calibration.findings import describe_calibration
     from krr_tf.formats.writing import check_output
 
-    raw = options.read_selected(data, context)
-    protect_inputs(out, data, raw, mic_calibration)
+    raw = selection.of(reading.data(data))
+    protect_inputs(out, data, raw, reading.mic_calibration)
     rate, grid = getattr(raw, "sample_rate", None), (len(raw.sources), len(raw.receivers))
     check_output(out, rate is not None, overwrite, grid=grid, sample_rate=rate)
     result, calibration = calibrated(raw, sound_speed, temperature)

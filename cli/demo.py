@@ -39,7 +39,7 @@ def demo(
     if (folder / "model").exists():
         refuse_foreign(folder / "model")
     print("Simulating 41 x 41 measurements in the paper's room", file=sys.stderr)
-    train, test = krr_tf.simulate(options.numbers(frequencies, "--frequencies"))
+    train, test = krr_tf.simulate(frequencies)
     for name, data in {"train.npz": train, "test.npz": test}.items():
         krr_tf.write_data(data, folder / name, overwrite=overwrite)
         sign(folder, [name])

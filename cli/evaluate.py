@@ -1,7 +1,5 @@
 """The command that compares a model with measurements."""
 
-from typer import Context
-
 import krr_tf
 
 from . import options
@@ -9,27 +7,19 @@ from .printing import print_json, print_octaves, print_table
 
 
 def evaluate(
-    context: Context,
     model: options.ModelPath,
     data: options.DataPath,
+    selection: options.Selection,
+    reading: options.Reading,
     frequencies: options.Frequencies = None,
     band: options.Band = None,
-    sources: options.Sources = None,
-    receivers: options.Receivers = None,
-    exclude_sources: options.ExcludeSources = None,
-    exclude_receivers: options.ExcludeReceivers = None,
-    microphone: options.Microphone = None,
-    pressure_channel: options.PressureChannel = False,
-    sweep: options.Sweep = None,
-    mic_calibration: options.MicCalibration = None,
     json: options.Json = False,
     device: options.Device = "auto",
 ) -> None:
     """Measure a model's error against data that it has not seen."""
-    chosen = options.numbers(frequencies, "--frequencies")
-    truth = options.read_selected(data, context)
+    truth = selection.of(reading.data(data))
     result = krr_tf.evaluate(
-        krr_tf.load(model), truth, frequencies=chosen, band=options.band(band), device=device
+        krr_tf.load(model), truth, frequencies=frequencies, band=band, device=device
     )
     if json:
         print_json(vars(result))

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context
+from typer import Argument
 
 import krr_tf
 
@@ -19,18 +19,14 @@ from .printing import (
 
 
 def inspect(
-    context: Context,
     path: Annotated[Path, Argument(metavar="DATA|MODEL")],
+    reading: options.Reading,
     json: options.Json = False,
     sound_speed: options.SoundSpeed = None,
     temperature: options.Temperature = None,
-    microphone: options.Microphone = None,
-    pressure_channel: options.PressureChannel = False,
-    sweep: options.Sweep = None,
-    mic_calibration: options.MicCalibration = None,
 ) -> None:
     """Describe a model or measurements. Measurements are checked for common mistakes."""
-    subject = options.read_subject(path, context)
+    subject = reading.model_or_data(path)
     summary = krr_tf.summarize(subject, sound_speed=sound_speed, temperature=temperature)
     if json:
         print_json(summary)

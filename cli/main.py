@@ -2,6 +2,10 @@
 
 import sys
 import warnings
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from typing import Annotated, Any
 
 import typer
@@ -37,22 +41,34 @@ app = typer.Typer(
 )
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+@app.callback(invoke_without_command=True)
+def _before_any_command(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version:
         print(f"krr-tf {krr_tf.__version__}")
         raise typer.Exit
 
 
-@app.callback()
-def _before_any_command(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
-    pass
+def _with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` as Typer must see it: with the fields of each group of options in its place."""
+    groups: dict[str, Any] = {}
+    flat: list[Parameter] = []
+    for name, parameter in signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+        flat += signature(groups[name]).parameters.values() if name in groups else [parameter]
+
+    @wraps(command)
+    def grouped(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        command(**given)
+
+    vars(grouped)["__signature__"] = Signature(
+        [x.replace(kind=Parameter.KEYWORD_ONLY) for x in flat]
+    )
+    return grouped
 
 
 for command in (
@@ -72,7 +88,7 @@ for command in (
     reproduce.reproduce,
     report.report,
 ):
-    app.command()(command)
+    app.command()(_with_groups(command))
 app.command("map")(room.plan)
 
 
@@ -93,9 +109,6 @@ def run() -> None:
             # Keras would otherwise load the user's backend too, which no command uses.
             with environment(KERAS_BACKEND="tensorflow"), exhaustion_explained():
                 app(prog_name="krr-tf")
-        except KrrError as error:
-            print(f"Error: {error}", file=sys.stderr)
-            sys.exit(2)
-        except (OSError, MemoryError) as error:  # the system's refusal, with the file if any
+        except (KrrError, OSError, MemoryError) as error:
             print(f"Error: {str(error) or 'Out of memory.'}", file=sys.stderr)
             sys.exit(2)

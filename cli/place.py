@@ -24,7 +24,7 @@ def place(
     ] = None,
     count: Annotated[int, Option(metavar="N", help="Subwoofers, which play alike.")] = 1,
     band: Annotated[
-        str | None, Option(metavar="LOW:HIGH", help="In Hz. By default 20:120.")
+        Any, options.parsed(options.band, "LOW:HIGH", "In Hz. By default 20:120.")
     ] = None,
     json: options.Json = False,
     out: Annotated[
@@ -36,14 +36,14 @@ def place(
     """Rank places for subwoofers by how evenly they serve the seats."""
     if out:
         protect_inputs(out, model, receivers, sources)
-    edges, seats = options.band(band), krr_tf.read_positions(receivers)
+    seats = krr_tf.read_positions(receivers)
     places = krr_tf.read_positions(sources) if sources else None
     found = krr_tf.place(
         krr_tf.load(model),
         seats,
         places,
         count=count,
-        band=edges,
+        band=band,
         out=out,
         overwrite=overwrite,
         device=device,

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,21 +15,51 @@ from .outputs import protect_inputs
 from .printing import print_band_edge, print_full_band, print_wrapped
 
 _PLACE = "x,y,z in metres, or a CSV path with columns x,y,z and, if wanted, t in seconds."
-Ambisonics = Annotated[
-    int | None, Option(metavar="N", help="AmbiX of order N, up to 7: (N + 1)^2 channels.")
-]
-Binaural = Annotated[bool, Option("--binaural", help="Two ears: left, then right.")]
-Hrtf = Annotated[
-    Path | None,
-    Option(metavar="FILE.sofa", help="With --binaural: HRIRs, in place of a rigid sphere."),
-]
-Yaw = Annotated[
-    float, Option(metavar="DEG", help="Turn the listener from +x, anticlockwise seen from above.")
-]
+
+
+@dataclass
+class Listener:
+    """The keywords that `predict` and `auralize` share."""
+
+    ambisonics: Annotated[
+        int | None, Option(metavar="N", help="AmbiX of order N, up to 7: (N + 1)^2 channels.")
+    ] = None
+    binaural: Annotated[bool, Option("--binaural", help="Two ears: left, then right.")] = False
+    hrtf: Annotated[
+        Path | None,
+        Option(metavar="FILE.sofa", help="With --binaural: HRIRs, in place of a rigid sphere."),
+    ] = None
+    yaw: Annotated[
+        float,
+        Option(metavar="DEG", help="Turn the listener from +x, anticlockwise seen from above."),
+    ] = 0.0
+    seed: options.Seed = 0
+    device: options.Device = "auto"
+
+    @property
+    def spatial(self) -> bool:
+        return self.binaural or self.ambisonics is not None
+
+    @property
+    def words(self) -> str:
+        order = self.ambisonics
+        return " for two ears" * self.binaural if order is None else f" as AmbiX of order {order}"
+
+    def keywords(self, turns: Any) -> dict[str, Any]:
+        """With the yaw that a table gives each position added."""
+        return vars(self) | {"yaw": self.yaw if turns is None else self.yaw + turns}
+
+    def print_support(self, model: "krr_tf.Model", sources: Any, receivers: Any) -> None:
+        from krr_tf.model.directions import support
+        from krr_tf.spatial.ears import ORDER
+
+        if order := self.ambisonics or ORDER * self.binaural:
+            print_wrapped(support(model, sources, receivers, order))
 
 
 def predict(
     model: options.ModelPath,
+    *,
     sources: Annotated[Path, Option(metavar="CSV", help="Columns x,y,z, and any yaw,pitch,roll.")],
     receivers: Annotated[
         Path, Option(metavar="CSV", help="Columns x,y,z, and any yaw in degrees.")
@@ -50,7 +81,6 @@ def predict(
     full_band: Annotated[
         bool, Option("--full-band", help="With --rir: go on above the limit, up to Nyquist.")
     ] = False,
-    seed: options.Seed = 0,
     std: Annotated[bool, Option("--std", help="Add the uncertainty of each value.")] = False,
     typical: Annotated[
         bool, Option("--typical", help="Give measured positions no gain or delay of their own.")
@@ -60,11 +90,7 @@ def predict(
     smoothing: Annotated[
         float, Option(metavar="N", help="Of a picture: 1/N of an octave, or 0 for none.")
     ] = 12,
-    ambisonics: Ambisonics = None,
-    binaural: Binaural = False,
-    hrtf: Hrtf = None,
-    yaw: Yaw = 0.0,
-    device: options.Device = "auto",
+    listener: Listener,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Predict between every source and every receiver of two lists."""
@@ -73,16 +99,15 @@ def predict(
     from krr_tf.formats.writing import check_output
     from krr_tf.model.usable import usable_on
 
-    chosen, edges = options.numbers(frequencies, "--frequencies"), options.band(band)
     rir = rir or format in ("wav", "mono-wav")
-    protect_inputs(out, model, sources, receivers, hrtf)
-    (starts, angles), spatial = read_sources(sources), binaural or ambisonics is not None
+    protect_inputs(out, model, sources, receivers, listener.hrtf)
+    (starts, angles), spatial = read_sources(sources), listener.spatial
     ends, turns = read_listeners(receivers) if spatial else (krr_tf.read_positions(receivers), None)
     fitted = krr_tf.load(model)
     if out.suffix.lower() == ".png":
         from krr_tf.plots import plot_levels
 
-        if rir or full_band or spatial or chosen or format:
+        if rir or full_band or spatial or frequencies or format:
             raise krr_tf.KrrError(
                 f"{out} shows levels at a microphone. It takes --band and --smoothing."
             )
@@ -90,42 +115,37 @@ def predict(
             fitted,
             starts,
             ends,
-            band=edges,
+            band=band,
             smoothing=smoothing,
             typical=typical,
             source_angles=angles,
             out=out,
             overwrite=overwrite,
-            device=device,
+            device=listener.device,
         )
         print(f"Wrote {out}.")
         return
     rate = fitted.timing.sample_rate if fitted.timing else None
-    channels = 2 if binaural else None if ambisonics is None else (min(ambisonics, 7) + 1) ** 2
-    grid = len(starts), len(ends)
+    grid, order = (len(starts), len(ends)), listener.ambisonics
+    channels = 2 if listener.binaural else None if order is None else (min(order, 7) + 1) ** 2
     check_output(out, rir, overwrite, grid=grid, sample_rate=rate, channels=channels, format=format)
     result = krr_tf.predict(
         fitted,
         starts,
         ends,
-        frequencies=chosen,
-        band=edges,
+        frequencies=frequencies,
+        band=band,
         rir=rir,
         full_band=full_band,
-        seed=seed,
         std=std,
         typical=typical,
         source_angles=angles,
-        ambisonics=ambisonics,
-        binaural=binaural,
-        hrtf=hrtf,
-        yaw=yaw if turns is None else yaw + turns,
-        device=device,
+        **listener.keywords(turns),
     )
     krr_tf.write_data(result, out, format=format, overwrite=overwrite)
     kind = "impulse responses" if rir else "transfer functions"
-    print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}{_channels(ambisonics, binaural)}.")
-    _print_support(fitted, starts, ends, ambisonics, binaural)
+    print(f"Wrote {out}: {len(starts)} x {len(ends)} {kind}{listener.words}.")
+    listener.print_support(fitted, starts, ends)
     if rir:
         (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
     elif format == "frd" or out.suffix.lower() == ".frd":
@@ -141,6 +161,7 @@ def auralize(
     dry: Annotated[
         Path, Argument(metavar="DRY", help="A WAV or FLAC file; channels are mixed to one.")
     ],
+    *,
     source: Annotated[str, Option(metavar="PLACE", help=_PLACE)],
     receiver: Annotated[str, Option(metavar="PLACE", help="Likewise, and yaw in degrees.")],
     out: Annotated[
@@ -152,12 +173,7 @@ def auralize(
     full_band: Annotated[
         bool, Option(help="Go on above the model's limit, with paths and drawn sound.")
     ] = True,
-    seed: options.Seed = 0,
-    ambisonics: Ambisonics = None,
-    binaural: Binaural = False,
-    hrtf: Hrtf = None,
-    yaw: Yaw = 0.0,
-    device: options.Device = "auto",
+    listener: Listener,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Play a dry recording through the room. Either position may move."""
@@ -169,14 +185,12 @@ def auralize(
 
     if out.suffix.lower() != ".wav":
         raise krr_tf.KrrError(f"{out} must end in .wav.")
-    protect_inputs(out, model, dry, Path(source), Path(receiver), hrtf)
+    protect_inputs(out, model, dry, Path(source), Path(receiver), listener.hrtf)
     check_file_output(out, overwrite)
     channels, header = read_blocks(dry)
     signal, rate = one_channel(channels), header.rate
-    (source_times, start, angles), (receiver_times, end, turns) = (
-        _place(source, "--source", True),
-        _place(receiver, "--receiver", binaural or ambisonics is not None),
-    )
+    source_times, start, angles = _place(source, "--source", True)
+    receiver_times, end, turns = _place(receiver, "--receiver", listener.spatial)
     fitted = krr_tf.load(model)
     from krr_tf.uses.auralization import auralized  # only now, since it loads TensorFlow
 
@@ -189,13 +203,8 @@ def auralize(
         source_times=source_times,
         receiver_times=receiver_times,
         full_band=full_band,
-        seed=seed,
-        ambisonics=ambisonics,
-        binaural=binaural,
-        hrtf=hrtf,
-        yaw=yaw if turns is None else yaw + turns,
         source_angles=angles,
-        device=device,
+        **listener.keywords(turns),
     )
     with atomic_file(out, overwrite) as scratch, closing(wet.blocks):
         blocks = normalized(wet, scratch.parent) if normalize else wet.blocks
@@ -204,10 +213,10 @@ def auralize(
         message = f"{out} peaks at {peak:.3g} and may clip when played. --normalize scales it."
         warnings.warn(message, krr_tf.KrrWarning, stacklevel=1)
     seconds = wet.shape[0] / rate
-    print(f"Wrote {out}: {seconds:.2f} s{_channels(ambisonics, binaural)}, peak {peak:.3g}.")
+    print(f"Wrote {out}: {seconds:.2f} s{listener.words}, peak {peak:.3g}.")
     if (count := header.channels) > 1:
         print(f"The source plays the mean of the {count} channels of {dry}, unless they cancel.")
-    _print_support(fitted, along(start), along(end), ambisonics, binaural)
+    listener.print_support(fitted, along(start), along(end))
     (print_full_band if full_band else print_band_edge)(krr_tf.summarize(fitted))
 
 
@@ -225,20 +234,6 @@ def _place(text: str, option: str, turns: bool) -> tuple[Any, Any, Any]:
     return *read_path(Path(text), ["yaw"] * turns), read_yaw(Path(text)) if turns else None
 
 
-def _channels(ambisonics: int | None, binaural: bool) -> str:
-    return " for two ears" * binaural if ambisonics is None else f" as AmbiX of order {ambisonics}"
-
-
-def _print_support(
-    model: "krr_tf.Model", sources: Any, receivers: Any, ambisonics: int | None, binaural: bool
-) -> None:
-    from krr_tf.model.directions import support
-    from krr_tf.spatial.ears import ORDER
-
-    if order := ambisonics or ORDER * binaural:
-        print_wrapped(support(model, sources, receivers, order))
-
-
 def export(
     model: options.ModelPath,
     out: Annotated[
@@ -252,4 +247,4 @@ def export(
     protect_inputs(out, model)
     fitted = krr_tf.load(model)
     print(f"Wrote {krr_tf.export(fitted, out, ambisonics=ambisonics) / 'saved_model.pb'}")
-    _print_support(fitted, *fitted.grid, ambisonics, False)
+    Listener(ambisonics).print_support(fitted, *fitted.grid)

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 import krr_tf
 
@@ -13,33 +13,24 @@ from .outputs import protect_inputs
 
 
 def report(
-    context: Context,
     model: options.ModelPath,
+    *,
     out: Annotated[Path, Option(metavar="FILE.html", help="One page that needs no network.")],
     test: Annotated[
         Path | None,
         Option(metavar="DATA", help="Unseen measurements, which the options below select from."),
     ] = None,
-    sources: options.Sources = None,
-    receivers: options.Receivers = None,
-    exclude_sources: options.ExcludeSources = None,
-    exclude_receivers: options.ExcludeReceivers = None,
-    microphone: options.Microphone = None,
-    pressure_channel: options.PressureChannel = False,
-    sweep: options.Sweep = None,
-    mic_calibration: options.MicCalibration = None,
+    selection: options.Selection,
+    reading: options.Reading,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a page that shows how far a model can be trusted."""
     from krr_tf.formats.files.atomic import check_file_output
 
-    keep, drop = (sources, receivers), (exclude_sources, exclude_receivers)
-    if test is None and (sweep or mic_calibration):
-        option = "--sweep" if sweep else "--mic-calibration"
-        raise krr_tf.KrrError(f"{option} is for recordings to test on. Give them with --test.")
-    if test is None and (microphone or pressure_channel or any(x is not None for x in keep + drop)):
-        raise krr_tf.KrrError("Sources and receivers are selected from test data. Give --test.")
-    truth = None if test is None else options.read_selected(test, context)
+    given = [name for name, value in (vars(reading) | vars(selection)).items() if value]
+    if given and test is None:
+        raise krr_tf.KrrError(f"--{given[0].replace('_', '-')} is for test data. Give --test.")
+    truth = None if test is None else selection.of(reading.data(test))
     protect_inputs(out, model, test, truth)
     check_file_output(out, overwrite)
     fitted = krr_tf.load(model)

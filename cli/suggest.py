@@ -1,7 +1,7 @@
 """`krr-tf suggest`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -18,7 +18,7 @@ def suggest(
         str, Option(metavar="sources|receivers", help="Which array to add to.")
     ] = "receivers",
     band: Annotated[
-        str | None, Option(metavar="LOW:HIGH", help="In Hz. By default all of the model's.")
+        Any, options.parsed(options.band, "LOW:HIGH", "In Hz. By default all of the model's.")
     ] = None,
     out: Annotated[Path | None, Option(metavar="CSV", help="By default standard output.")] = None,
     seed: options.Seed = 0,
@@ -29,12 +29,11 @@ def suggest(
     from krr_tf.formats.files.atomic import check_file_output
     from krr_tf.formats.tables.positions import write_positions
 
-    edges = options.band(band)
     if out:
         protect_inputs(out, model)
         check_file_output(out, overwrite)
     positions = krr_tf.suggest(
-        krr_tf.load(model), count, role=role, band=edges, seed=seed, device=device
+        krr_tf.load(model), count, role=role, band=band, seed=seed, device=device
     )
     if out:
         write_positions(out, positions, overwrite=overwrite)

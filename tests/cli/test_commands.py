@@ -142,6 +142,7 @@ def test_from_a_wav_folder_to_sound(command, tmp_path):
         ("fit data.npz --out m --receivers 10", "those of data.npz are 0 to 9"),
         ("fit data.npz --out s.csv", "s.csv already exists"),
         ("evaluate data.npz data.npz", "is not a model"),
+        ("report m --out m.html --receivers 0", "--receivers is for test data. Give --test"),
         ("simulate --out d --room 1,2", "three numbers"),
         pytest.param(
             "fit data.npz --out m --device gpu",
@@ -156,6 +157,19 @@ def test_a_mistake_gives_one_line(command, tmp_path, line, cause):
     krr_tf.write_data(box_data(), "data.npz")
     (message,) = command(line, 2).splitlines()
     assert cause in message and not (tmp_path / "m").exists()
+
+
+@pytest.mark.parametrize(("gap", "words"), [(2.0, "behind"), (-2.0, "ahead of")])
+def test_compare_says_on_which_side_the_nearest_measurement_is(command, monkeypatch, gap, words):
+    best = {"nmse_db": [-9.0], "pooled_nmse_db": -9.0, "standard_error_db": 0.1}
+    best |= {"behind_best_db": 0.0, "difference_error_db": 0.0}
+    nearest = best | {"behind_best_db": gap, "difference_error_db": 0.5}
+    found = krr_tf.Comparison([400.0], {"uniform": best}, nearest, "receivers", [[0], [1]])
+    monkeypatch.setattr(krr_tf, "compare", lambda *_, **__: found)
+    krr_tf.write_data(box_data(), "data.npz")
+    *_, first, second = command("compare data.npz --kernels uniform").splitlines()
+    assert first.endswith(" 0.00 +- 0.00 the best kernel")
+    assert second.endswith(f" 2.00 +- 0.50 {words} the best kernel")
 
 
 def test_lists_and_inclusive_ranges():
