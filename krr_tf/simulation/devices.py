@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from krr_tf.acoustics.geometry import spiral
+from krr_tf.acoustics.geometry import Grid, spiral
 from krr_tf.acoustics.harmonics import harmonics, orders_of
 from krr_tf.acoustics.microphones import CARDIOID, CHANNELS, MICROPHONES, RIGID
-from krr_tf.acoustics.polar import Polar, frames_of
 from krr_tf.errors import KrrError
-from krr_tf.measurements.microphones import by_position, polar_of
+from krr_tf.measurements.microphones import by_position, frames_in, polar_of
 from krr_tf.measurements.records import Record, TransferFunctions
 from krr_tf.settings import check_choice
 from krr_tf.simulation.images import ImageFamily
@@ -40,23 +39,16 @@ def check_devices(microphone: str, order: int, directivity: float) -> None:
 
 
 def draw_devices(
-    microphone: str,
-    order: int,
-    directivity: float,
-    sizes: tuple[int, int],
-    rng: np.random.Generator,
+    microphone: str, order: int, directivity: float, grid: Grid, rng: np.random.Generator
 ) -> Devices:
     """Each loudspeaker and microphone that has a front faces a random way, in the horizontal."""
-    sources, receivers = (np.c_[rng.uniform(-180, 180, n), np.zeros((n, 2))] for n in sizes)
+    sources, receivers = (
+        np.c_[rng.uniform(-180, 180, n), np.zeros((n, 2))] for n in map(len, grid)
+    )
     count = (order + 1) ** 2 if microphone in CHANNELS else 1
     turned = count > 1 or microphone == CARDIOID
-    return Devices(
-        microphone,
-        count,
-        directivity,
-        sources if directivity else None,
-        receivers if turned else None,
-    )
+    angles = sources if directivity else None, receivers if turned else None
+    return Devices(microphone, count, directivity, *angles)
 
 
 def capsules_round(centres: np.ndarray, microphone: str) -> np.ndarray:
@@ -87,24 +79,20 @@ def heard_field(
 
     The near field of either end is exact, and that of both together is their product.
     """
-    shape = 1, len(sources), len(receivers) * devices.channels
-    empty = TransferFunctions(
-        sources, receivers.repeat(devices.channels, 0), np.zeros(1), np.zeros(shape)
-    )
-    polar = Polar(
-        np.ones((shape[2], 1)), np.zeros((shape[2], 3)), np.zeros(0), np.zeros(1), np.ones((1, 1))
-    )
+    centres = receivers.repeat(devices.channels, 0)
+    amounts, order = np.ones((len(wavenumbers), len(centres), 1)), 0
     if devices.microphone != "omni":
-        polar = polar_of(with_devices(empty, devices), wavenumbers[-1])
-    centres = empty.receivers + (devices.microphone == RIGID) * polar.offsets
+        nothing = np.zeros((1, len(sources), len(centres)))
+        empty = with_devices(TransferFunctions(sources, centres, np.zeros(1), nothing), devices)
+        polar = polar_of(empty, wavenumbers[-1])
+        amounts, order = polar.at(wavenumbers), polar.order
+        centres = centres + (devices.microphone == RIGID) * polar.offsets
     centres, owners = np.unique(centres.round(9), axis=0, return_inverse=True)
-    angles = np.zeros_like(sources) if devices.source_angles is None else devices.source_angles
-    amounts, result = polar.at(wavenumbers), np.empty((*shape[1:], len(wavenumbers)), np.complex64)
-    for row, source, axis in zip(result, sources, frames_of(angles)[..., 0], strict=True):
+    axes = devices.directivity * frames_in(devices.source_angles, len(sources))[..., 0]
+    result = np.empty((len(sources), owners.size, len(wavenumbers)), np.complex64)
+    for row, source, axis in zip(result, sources, axes, strict=True):
         for number, centre in enumerate(centres):
-            field = _ambisonics(
-                families, wavenumbers, source, devices.directivity * axis, centre, polar.order
-            )
+            field = _ambisonics(families, wavenumbers, source, axis, centre, order)
             own = owners.ravel() == number
             row[own] = np.einsum("fnc,cf->nf", amounts[:, own], field)
     return result
@@ -122,14 +110,11 @@ def _ambisonics(
     images = np.vstack([x.mirror @ source + x.shifts for x in families])
     axes = np.vstack([np.tile(x.mirror @ axis, (len(x.shifts), 1)) for x in families])
     distances = np.linalg.norm(images - centre, axis=1)
-    ways, dampings = (
-        (images - centre) / distances[:, None],
-        np.hstack([x.dampings for x in families]),
-    )
+    ways = (images - centre) / distances[:, None]
+    dampings = np.hstack([x.dampings for x in families])
     cosines = -np.sum(ways * axes, 1)
-    sent = [1 - np.linalg.norm(axis) + cosines, cosines][
-        : 1 + axis.any()
-    ]  # by power of 1 / (i k d)
+    # The loudspeaker's pattern, and below the microphone's, by power of 1 / (i k d).
+    sent = [1 - np.linalg.norm(axis) + cosines, cosines][: 1 + axis.any()]
     field = np.zeros(((order + 1) ** 2, len(wavenumbers)), complex)
     for channel, shape, n in zip(field, harmonics(ways, order), orders_of(order), strict=True):
         near = [perm(n + j, 2 * j) / factorial(j) / 2**j for j in range(min(n, _NEAR) + 1)]

@@ -4,8 +4,9 @@ import numpy as np
 
 
 def noisy_atf(atf: np.ndarray, snr: float, rng: np.random.Generator) -> np.ndarray:
-    """`atf` [F, L, M] plus circular noise, `snr` dB below the mean power at each frequency."""
-    level = np.sqrt(np.mean(np.abs(atf) ** 2, axis=(1, 2), keepdims=True)) * 10 ** (-snr / 20)
+    """`atf` [F, ...] plus circular noise, `snr` dB below the mean power at each frequency."""
+    power = np.mean(np.abs(atf) ** 2, axis=tuple(range(1, atf.ndim)), keepdims=True)
+    level = np.sqrt(power) * 10 ** (-snr / 20)
     real, imaginary = rng.standard_normal((2, *atf.shape))
     return atf + level * (real + 1j * imaginary) / np.sqrt(2)
 

@@ -34,11 +34,11 @@ def longest_path(samples: int, sample_rate: float, sound_speed: float) -> float:
 
 def image_responses(
     families: list[ImageFamily],
-    sources: np.ndarray,
-    receivers: np.ndarray,
     samples: int,
     sample_rate: float,
     sound_speed: float,
+    sources: np.ndarray,
+    receivers: np.ndarray,
     devices: Devices | None = None,
 ) -> np.ndarray:
     """Responses [N, samples], float32, from each of `sources` [N, 3] to its row of `receivers`.

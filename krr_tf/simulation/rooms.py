@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -118,47 +119,34 @@ def simulate(
     if fixed_sources and _is_count("source", sources):
         sources = along_walls(int(np.asarray(sources)), size)
     centers = [receiver_center] if zones is None else _zone_centers(zones, size, receivers)
-    regions = {
-        "source": (
-            [source_center],
-            source_radius,
-            sources,
-            sources if fixed_sources else test_sources,
-        ),
+    test_sources = sources if fixed_sources else test_sources
+    sides = {
+        "source": ([source_center], source_radius, sources, test_sources),
         "receiver": (centers, receiver_radius, receivers, test_receivers),
     }
-    arrays = []
-    for index, (name, (centers, radius, train, test)) in enumerate(regions.items()):
-        # A stream for each array, so that changing one leaves the others where they were.
+    # A stream for each array, so that changing one leaves the others where they were.
+    given, tested = [], []
+    for index, (name, (centers, radius, train, test)) in enumerate(sides.items()):
         rngs = [np.random.default_rng([seed, index, part]) for part in range(2)]
         region = (layout, size, centers, radius)
-        arrays.append(
-            (
-                _positions(name, train, array_positions, rngs[0], *region),
-                _positions(f"test {name}", test, uniform_positions, rngs[1], *region),
-            )
-        )
-    given, tested = zip(*arrays, strict=True)
-    rig = np.random.default_rng([seed, 3])
+        given.append(_positions(name, train, array_positions, rngs[0], *region))
+        tested.append(_positions(f"test {name}", test, uniform_positions, rngs[1], *region))
+    rig, turns = (np.random.default_rng([seed, stream]) for stream in (3, 4))
     starts, ends = (side + rig.normal(0, position_error, side.shape) for side in given)
-    grids = [(starts, capsules_round(ends, microphone)), tested]
-    given, turns = (
-        (given[0], capsules_round(given[1], microphone)),
-        np.random.default_rng([seed, 4]),
-    )
+    grids = [Grid(starts, capsules_round(ends, microphone)), Grid(*tested)]
     devices = [
-        draw_devices(kind, order, directivity, (len(grid[0]), len(grid[1])), turns)
+        draw_devices(kind, order, directivity, grid, turns)
         for kind, grid in zip((microphone, "omni"), grids, strict=True)
     ]
     if fixed_sources:
         devices[1] = devices[1]._replace(source_angles=devices[0].source_angles)
-    given = given[0], given[1].repeat(devices[0].channels, 0)
+    channels = capsules_round(given[1], microphone).repeat(devices[0].channels, 0)
+    stated = [Grid(given[0], channels), grids[1]]
     for grid in grids:
         _require_apart(*grid)
 
     absorption, needed = sabine(size, t60, sound_speed)
     walls = (size, absorption, needed if max_order is None else max_order)
-    noise = np.random.default_rng([seed if noise_seed is None else noise_seed, 2])
     if rir:
         if frequencies is not None:
             raise KrrError("impulse responses hold every frequency: set the sample rate instead")
@@ -166,38 +154,30 @@ def simulate(
         samples = round(duration * sample_rate)
         if samples < 1:
             raise KrrError(f"{duration:g} s at {sample_rate:g} Hz is less than one sample")
-        _require_room([given, tested], samples, "samples")
-        images = box_images(*walls, longest_path(samples, sample_rate, sound_speed))
+        _require_room(stated, samples, "samples")
         timing = samples, sample_rate, sound_speed
-        clean, exact = _on_grids(
-            lambda a, b, *own: image_responses(images, a, b, *timing, *own), grids, devices
+        responses = partial(image_responses, box_images(*walls, longest_path(*timing)), *timing)
+        values = _on_grids(responses, responses, grids, devices)
+    else:
+        hertz = _frequencies(frequencies)
+        rising, back = np.unique(hertz, return_inverse=True)
+        _require_room(stated, len(hertz), "frequencies")
+        waves = box_images(*walls), 2 * np.pi * rising / sound_speed
+        fields = _on_grids(
+            partial(image_field, *waves), partial(heard_field, *waves), grids, devices
         )
-        first, second = (
-            ImpulseResponses(grid[0], grid[1], sample_rate, values, sound_speed, origin=origin)
-            for grid, values, origin in zip((given, tested), (clean, exact), _ORIGINS, strict=True)
-        )
-        first = with_devices(first, devices[0])
-        flawed = with_flaws(first, tolerances, rig).rir[:].astype(np.float32)
-        return replace(first, rir=noisy_rir(flawed, snr, noise)), with_devices(second, devices[1])
-
-    hertz = _frequencies(frequencies)
-    rising, back = np.unique(hertz, return_inverse=True)
-    _require_room([given, tested], len(hertz), "frequencies")
-    images, k = box_images(*walls), 2 * np.pi * rising / sound_speed
-
-    def field(*arguments: Any) -> np.ndarray:
-        return (image_field if len(arguments) == 2 else heard_field)(images, k, *arguments)
-
-    clean, exact = (
-        np.moveaxis(part, 2, 0)[back].astype(complex) for part in _on_grids(field, grids, devices)
-    )
+        values = [np.moveaxis(x, 2, 0)[back].astype(complex) for x in fields]
+    record: Any = ImpulseResponses if rir else TransferFunctions
     training, testing = (
-        TransferFunctions(grid[0], grid[1], hertz, values, sound_speed, origin=origin)
-        for grid, values, origin in zip((given, tested), (clean, exact), _ORIGINS, strict=True)
+        with_devices(record(*grid, sample_rate if rir else hertz, x, sound_speed, origin=name), own)
+        for grid, x, name, own in zip(stated, values, _ORIGINS, devices, strict=True)
     )
-    flawed = with_flaws(training := with_devices(training, devices[0]), tolerances, rig).atf
-    noisy = noisy_atf(flawed.reshape(clean.shape), snr, noise).reshape(flawed.shape)
-    return replace(training, atf=noisy), with_devices(testing, devices[1])
+    noise = np.random.default_rng([seed if noise_seed is None else noise_seed, 2])
+    flawed = with_flaws(training, tolerances, rig)
+    if rir:
+        noisy = noisy_rir(flawed.rir[:].astype(np.float32), snr, noise)
+        return replace(training, rir=noisy), testing
+    return replace(training, atf=noisy_atf(flawed.atf, snr, noise)), testing
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -260,9 +240,7 @@ def _zone_centers(
         raise KrrError("with zones, the receivers must be a count, of which each zone gets as many")
     if _is_count("zone", zones):
         return list(round_the_middle(int(np.asarray(zones)), room))
-    return list(
-        _positions("zone", zones, array_positions, np.random.default_rng(), "", room, [], 0)
-    )
+    return list(_listed("zone", zones, room))
 
 
 def _positions(
@@ -276,15 +254,19 @@ def _positions(
     radius: float,
 ) -> np.ndarray:
     """The positions [n, 3] that `wanted` lists, or so many placed in each region."""
-    if _is_count(name, wanted):
-        count, regions = int(np.asarray(wanted)), []
-        for center in centers:
-            middle = _vector(f"the centre of the {name} region", center)
-            _require_positive({f"the radius of the {name} region": radius})
-            spanned = np.arange(3) < (DIMENSIONS[layout] if count > 1 else 0)
-            _require_inside(f"the {name} region", np.abs(middle) + radius * spanned, room)
-            regions.append(middle + radius * place(layout, count, rng))
-        return np.concatenate(regions)
+    if not _is_count(name, wanted):
+        return _listed(name, wanted, room)
+    count, regions = int(np.asarray(wanted)), []
+    for center in centers:
+        middle = _vector(f"the centre of the {name} region", center)
+        _require_positive({f"the radius of the {name} region": radius})
+        spanned = np.arange(3) < (DIMENSIONS[layout] if count > 1 else 0)
+        _require_inside(f"the {name} region", np.abs(middle) + radius * spanned, room)
+        regions.append(middle + radius * place(layout, count, rng))
+    return np.concatenate(regions)
+
+
+def _listed(name: str, wanted: ArrayLike, room: np.ndarray) -> np.ndarray:
     positions = _numbers(f"the {name} positions", wanted)
     if positions.shape[1:] != (3,) or len(positions) == 0:
         raise KrrError(
@@ -314,7 +296,7 @@ def _require_apart(sources: np.ndarray, receivers: np.ndarray) -> None:
         )
 
 
-def _require_room(grids: list[Any], depth: int, unit: str) -> None:
+def _require_room(grids: list[Grid], depth: int, unit: str) -> None:
     count = sum(len(sources) * len(receivers) for sources, receivers in grids)
     # A pair's positions take as much memory as about 16 of its values.
     if count * (depth + 16) > MAX_VALUES:
@@ -325,14 +307,14 @@ def _require_room(grids: list[Any], depth: int, unit: str) -> None:
 
 
 def _on_grids(
-    values_on: Callable[..., np.ndarray], grids: list[Any], devices: list[Devices]
+    on_pairs: Callable, on_grid: Callable, grids: list[Grid], devices: list[Devices]
 ) -> list[np.ndarray]:
     """One array [L, M C, K] for each grid. Those of plain devices share one sum over the images."""
     plain = [x.microphone == "omni" and not x.directivity for x in devices]
-    pairs = [all_pairs(Grid(*grid)) for grid in compress(grids, plain)]
+    pairs = [all_pairs(grid) for grid in compress(grids, plain)]
     ends = np.cumsum([len(x.sources) for x in pairs])
-    parts = iter(np.split(values_on(*np.concatenate(pairs, 1)), ends) if pairs else [])
+    parts = iter(np.split(on_pairs(*np.concatenate(pairs, 1)), ends) if pairs else [])
     return [
-        next(parts).reshape(*map(len, grid), -1) if shared else values_on(*grid, own)
+        next(parts).reshape(*map(len, grid), -1) if shared else on_grid(*grid, own)
         for grid, own, shared in zip(grids, devices, plain, strict=True)
     ]
