@@ -31,8 +31,7 @@ def draw_figures(
     plane = np.c_[x.ravel(), y.ravel(), np.zeros(x.size)] - _SOURCE
     true: Any = simulate([frequency], test_sources=_SOURCE, test_receivers=plane, **room)[1]
     truth = true.atf.reshape(x.shape)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KrrWarning)  # the maps show the region's surroundings too
+    with warnings.catch_warnings(action="ignore", category=KrrWarning):  # the maps reach outside
         fields = {
             name: predict(models[name], _SOURCE, plane, frequencies=frequency).atf.reshape(x.shape)
             for name in _MAPPED

@@ -32,7 +32,6 @@ def decay_panels(rir: np.ndarray, sample_rate: float, limit: float) -> list[styl
             axes.plot(times[some], predicted, color=color, lw=1.1, label=f"{centre:g} Hz")
         axes.set(xlim=(0, times[-1]), ylim=(-50, 2))
         style.frame(axes, "Time (ms)", "Energy to come (dB)", title)
-        style.legend_below(axes)
 
     def picture(level: np.ndarray, title: str, axes: Axes) -> None:
         box = 0, times[-1], 0, hertz[-1] / 1e3

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from krr_tf.kernels.early import Arrivals
 from krr_tf.model.record import Early
-from krr_tf.plots.style import COLORS, Panel, frame, legend_below
+from krr_tf.plots.style import COLORS, Panel, frame
 from krr_tf.plots.weights import sphere_directions, sphere_map
 
 _RANGE_DB = 20
@@ -27,15 +27,8 @@ def early_panels(early: Early, hop: float, count: int, source: int = 0) -> list[
     whose = f", source {source}" if own and pattern.powers.shape[2] > 1 else ""
     if len(extents) < 3 or extents[2] < 1e-9:
         curves = [(time, power / power.mean()) for time, power in zip(times, powers, strict=True)]
-        return [
-            partial(
-                _on_a_line,
-                arrivals,
-                curves[x : x + _TOGETHER],
-                f"Arrivals around these times{whose}",
-            )
-            for x in range(0, len(curves), _TOGETHER)
-        ]
+        title, starts = f"Arrivals around these times{whose}", range(0, len(curves), _TOGETHER)
+        return [partial(_on_a_line, arrivals, curves[x : x + _TOGETHER], title) for x in starts]
     for time, power in zip(times, powers, strict=True):
         title = f"Arrivals around {time}{whose}"
         # A plane of microphones hears both of its sides alike, so its pattern holds only one.
@@ -54,16 +47,11 @@ def _on_a_line(
 ) -> None:
     """A line of microphones tells only the angle to itself."""
     line = arrivals[-1] - arrivals[0]
-    line *= np.sign(line[np.abs(line).argmax()]) / np.linalg.norm(line)
+    axis = np.abs(line).argmax()
+    line *= np.sign(line[axis]) / np.linalg.norm(line)
     angles = np.degrees(np.arccos((arrivals @ line).clip(-1, 1)))
     for (time, power), color in zip(curves, COLORS, strict=False):
         axes.plot(angles, 10 * np.log10(power + 1e-12), color=color, label=time)
     top = 10 * np.log10(max(power.max() for _, power in curves))
     axes.set(xlim=(0, 180), xticks=range(0, 181, 45), ylim=(top - 35, top + 3))
-    legend_below(axes)
-    frame(
-        axes,
-        f"Angle from the line, towards +{'xyz'[np.abs(line).argmax()]} (°)",
-        "Power (dB re mean)",
-        title,
-    )
+    frame(axes, f"Angle from the line, towards +{'xyz'[axis]} (°)", "Power (dB re mean)", title)

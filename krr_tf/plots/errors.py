@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,17 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from krr_tf.errors import KrrError
-from krr_tf.plots.style import COLORS, GREY, frame
-
-if TYPE_CHECKING:
-    from krr_tf.uses.evaluation import Evaluation
+from krr_tf.plots.style import COLORS, GREY, frame, legend_below
+from krr_tf.uses.evaluation import Evaluation
 
 _MARKERS = "os^DvPX"  # one more than the colours, so that pairs do not repeat with them
 _DENSE = 120  # frequencies, beyond which single values are too many to follow
 _HOLLOW: dict[str, Any] = {"linestyle": (0, (4, 2)), "markerfacecolor": "white", "linewidth": 1.2}
 
 
-def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = True) -> Figure:
+def plot_errors(evaluations: Mapping[str, Evaluation], *, expected: bool = True) -> Figure:
     """NMSE against frequency for each named evaluation: measured solid, expected dashed.
 
     With more than 120 frequencies the curves are running medians, over the faint measured values.
@@ -37,24 +35,14 @@ def plot_errors(evaluations: Mapping[str, "Evaluation"], *, expected: bool = Tru
     if not evaluations:
         raise KrrError("There is no evaluation to plot.")
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    handles, labels = error_curves(evaluations, expected, np.zeros(0), figure.subplots())
-    figure.legend(
-        handles,
-        labels,
-        loc="outside upper center",
-        ncols=2 if max(map(len, labels)) >= 15 else 3 if len(labels) == 5 else 4,
-        frameon=False,
-        columnspacing=1.0,
-        handlelength=2.4,
-        handletextpad=0.4,
-    )
+    error_curves(evaluations, expected, "", figure.subplots())
     return figure
 
 
 def error_curves(
-    evaluations: Mapping[str, "Evaluation"], expected: bool, left_out: np.ndarray, axes: Axes
-) -> tuple[list[Line2D], list[str]]:
-    """Draw them, with the first evaluation's `left_out` error [F] dotted, and give the legend."""
+    evaluations: Mapping[str, Evaluation], expected: bool, title: str, axes: Axes
+) -> None:
+    """Their legend goes on with whatever has a label in `axes` already."""
     kinds = set()
     keys: dict[str, Line2D] = {}
     for (name, result), color, marker in zip(evaluations.items(), cycle(COLORS), cycle(_MARKERS)):
@@ -75,16 +63,13 @@ def error_curves(
     if len(kinds) == 2:
         labels += ["measured", "expected"]
         handles += [Line2D([], [], color=GREY, marker="o", ms=5, **x) for x in ({}, _HOLLOW)]
-    if np.isfinite(left_out).any():
-        labels.append("left out")
-        handles += axes.plot(
-            next(iter(evaluations.values())).frequencies, left_out, ":", color=COLORS[0]
-        )
-    frame(axes, "Frequency (Hz)", "Expected NMSE (dB)" if kinds == {"expected"} else "NMSE (dB)")
+    others, names = axes.get_legend_handles_labels()
+    legend_below(axes, handles + others, labels + names)
+    quantity = "Expected NMSE (dB)" if kinds == {"expected"} else "NMSE (dB)"
+    frame(axes, "Frequency (Hz)", quantity, title)
     everywhere = np.unique(np.concatenate([x.frequencies for x in evaluations.values()]))
     if len(everywhere) <= 4:
         axes.set_xticks(everywhere)
-    return handles, labels
 
 
 def _curve(axes: Axes, frequencies: np.ndarray, values: np.ndarray, **look: Any) -> None:

@@ -23,6 +23,7 @@ from krr_tf.plots.sections import Section, section_of
 
 _FIELD, _ERROR = "Level (dB)", "Expected error (dB re mean power)"
 _NEAR = 1e-3  # m: positions this close count as one
+_DEPTH = 20  # dB below its value, at which an interval is cut off
 
 
 class FieldMap(NamedTuple):
@@ -72,8 +73,7 @@ def field_map(model: Model, frequency: float, source: ArrayLike | None = None) -
     # The direct path is infinite at the fixed position, which the other region may contain.
     on_top = np.linalg.norm(section.positions - fixed, axis=1, keepdims=True) < _NEAR
     moving = section.positions + 2 * _NEAR * on_top
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KrrWarning)  # the grid's corners are masked when drawn
+    with warnings.catch_warnings(action="ignore", category=KrrWarning):  # the corners are masked
         pairs = (moving, fixed) if swapped else (fixed, moving)
         result = predict(model, *pairs, frequencies=frequency, std=True, typical=True)
 
@@ -124,12 +124,12 @@ def field_panels(field: FieldMap) -> list[style.Panel]:
         return [partial(_curve, field, titles[0]), partial(_error_curve, field, error, titles[1])]
 
     # A source inside the region would otherwise take up the whole scale.
-    level = _decibels(np.abs(field.values))
+    level = style.decibels(field.values)
     peak = min(level[inside].max(), np.percentile(level[inside], 95) + 6)
-    least = np.clip(level[inside].min(), peak - 30, peak - 3)
+    limits = style.color_limits(level[inside].min(), peak, 30)
     low, high = np.floor(error[inside].min()), np.ceil(error[inside].max())
     return [
-        partial(_map, field, level, "viridis", (least, peak), _FIELD, titles[0]),
+        partial(_map, field, level, "viridis", limits, _FIELD, titles[0]),
         partial(_map, field, error, "cividis", (low, max(high, low + 3)), _ERROR, titles[1]),
     ]
 
@@ -144,13 +144,12 @@ def _map(
     axes: Axes,
 ) -> None:
     section = field.section
-    across, up = section.ticks
     left, right, bottom, top = (
         ticks[end] + side * (ticks[1] - ticks[0]) / 2
         for ticks in section.ticks
         for end, side in ((0, -1), (-1, 1))
     )
-    pixels = values.reshape(len(across), len(up)).T
+    pixels = values.reshape(*map(len, section.ticks)).T
     image = axes.imshow(pixels, colors, origin="lower", extent=(left, right, bottom, top))
     edge = Polygon(np.asarray(section.outline), fill=False, edgecolor=style.GREY, lw=0.8)
     axes.add_patch(edge)
@@ -172,15 +171,6 @@ def _map(
     style.color_bar(axes, image, quantity)
 
 
-def _decibels(sizes: np.ndarray) -> np.ndarray:
-    return 20 * np.log10(sizes.clip(1e-15))
-
-
-def _interval(sizes: np.ndarray, std: np.ndarray | float) -> list[np.ndarray]:
-    """Two deviations either way, in dB. Half of the error's power changes the size."""
-    return [_decibels((sizes + x * np.sqrt(2) * std).clip(sizes / 10)) for x in (-1, 1)]
-
-
 def _along(field: FieldMap, axes: Axes, ylabel: str, title: str) -> tuple[np.ndarray, np.ndarray]:
     """Frame a chart, and give the coordinates in it of the section and of the array."""
     section = field.section
@@ -194,26 +184,15 @@ def _along(field: FieldMap, axes: Axes, ylabel: str, title: str) -> tuple[np.nda
 
 def _curve(field: FieldMap, title: str, axes: Axes) -> None:
     x, array = _along(field, axes, _FIELD, title)
-    sizes = np.abs(field.values)
-    level, (low, high) = _decibels(sizes), _interval(sizes, field.std)
-    if len(x) == 1:
-        axes.errorbar(
-            x,
-            level,
-            [level - low, high - level],
-            fmt="s",
-            color=style.BLUE,
-            label="predicted ± 2 std",
-        )
-    else:
-        axes.plot(x, level, color=style.BLUE, label="predicted")
-        axes.fill_between(x, low, high, color=style.BLUE, alpha=0.2, lw=0, label="± 2 std")
+    low, high = style.interval(np.abs(field.values), 2 * field.std, _DEPTH)
+    shape, width = ("s", 8) if len(x) == 1 else ("-", 0)  # a band over one point is only its edge
+    axes.plot(x, style.decibels(field.values), shape, color=style.BLUE, label="predicted")
+    axes.fill_between(x, low, high, color=style.BLUE, alpha=0.2, lw=width, label="± 2 std")
     if field.measured is not None:
-        measured = np.abs(field.measured)
-        axes.plot(array, _decibels(measured), "o", color=style.VERMILION, ms=4, label="measured")
-        low, high = _interval(measured, field.noise)
+        level = style.decibels(field.measured)
+        axes.plot(array, level, "o", color=style.VERMILION, ms=4, label="measured")
+        low, high = style.interval(np.abs(field.measured), 2 * field.noise, _DEPTH)
         axes.vlines(array, low, high, color=style.VERMILION, lw=0.8)
-    style.legend_below(axes)
 
 
 def _error_curve(field: FieldMap, error: np.ndarray, title: str, axes: Axes) -> None:
@@ -223,4 +202,3 @@ def _error_curve(field: FieldMap, error: np.ndarray, title: str, axes: Axes) -> 
     axes.plot(array, at_array, "o", color=style.VERMILION, ms=4, label="measured positions")
     low, high = axes.get_ylim()
     axes.set_ylim(low, max(high, low + 3))
-    style.legend_below(axes)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from krr_tf.acoustics.geometry import radius, span
 from krr_tf.calibration.record import DECIBELS, KELVIN, ROLES, Flaws
 from krr_tf.model.record import Model
-from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, frame, legend_below
+from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, frame, plan
 
 _NUMBERED = 48  # positions, up to which a row of them is drawn against their numbers
 
@@ -19,9 +19,9 @@ def flaw_panels(model: Model) -> list[Panel]:
     for role in ROLES:
         flaws, placed = model.calibration.of(role), model.sources_known or role == "receiver"
         quantities = {
-            "gain (dB)": flaws.gain * DECIBELS,
-            "delay (µs)": flaws.delay * 1e6,
-            "air temperature (K)": flaws.stretch * KELVIN,
+            "Gain (dB)": flaws.gain * DECIBELS,
+            "Delay (µs)": flaws.delay * 1e6,
+            "Air temperature (K)": flaws.stretch * KELVIN,
         }
         marked = bool((flaws.polarity < 0).any() or flaws.left_out.any())
         shown = [name for name, values in quantities.items() if values.any()]
@@ -39,15 +39,8 @@ def _view(positions: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(-np.ptp(positions, axis=0).round(1), kind="stable")[:2])
 
 
-def _label_map(axes: Axes, view: np.ndarray, title: str) -> None:
-    axes.margins(0.12)
-    axes.locator_params(nbins=5)
-    axes.set_aspect("equal", adjustable="datalim")
-    frame(axes, f"{'xyz'[view[0]]} (m)", f"{'xyz'[view[1]]} (m)", title)
-
-
 def _title(role: str, quantity: str) -> str:
-    return f"Each {role}'s {quantity.partition(' (')[0]}, against a typical one"
+    return f"Each {role}'s {quantity.partition(' (')[0].lower()}, against a typical one"
 
 
 def _on_a_map(flaws: Flaws, values: np.ndarray, role: str, quantity: str, axes: Axes) -> None:
@@ -60,9 +53,10 @@ def _on_a_map(flaws: Flaws, values: np.ndarray, role: str, quantity: str, axes: 
         places[:, 0], places[:, 1], size, values, cmap="RdBu_r", vmin=-reach, vmax=reach
     )
     dots.set(edgecolor=GREY, linewidth=0.4 * (size > 20))
-    label = quantity[0].upper() + quantity[1:]
-    axes.figure.colorbar(dots, ax=axes, label=label, extend="both" if most > reach else "neither")
-    _label_map(axes, view, _title(role, quantity))
+    axes.figure.colorbar(
+        dots, ax=axes, label=quantity, extend="both" if most > reach else "neither"
+    )
+    plan(axes, view, _title(role, quantity))
     _mark(flaws, places, axes)
 
 
@@ -71,8 +65,7 @@ def _in_a_row(flaws: Flaws, values: np.ndarray, role: str, quantity: str, axes: 
     axes.vlines(numbers, 0, values, color=BLUE, lw=1)
     axes.plot(numbers, values, "o", color=BLUE, ms=5 if len(values) <= _NUMBERED else 2)
     axes.locator_params("x", integer=True)
-    name = quantity[0].upper() + quantity[1:]
-    frame(axes, f"Number of the {role}", name, _title(role, quantity))
+    frame(axes, f"Number of the {role}", quantity, _title(role, quantity))
     _mark(flaws, np.c_[numbers, values], axes)
 
 
@@ -81,8 +74,6 @@ def _mark(flaws: Flaws, places: np.ndarray, axes: Axes) -> None:
     for name, (which, marker) in marks.items():
         if which.any():
             axes.plot(*places[which].T, marker, ms=14, mfc="none", mec=VERMILION, label=name)
-    if any(which.any() for which, _ in marks.values()):
-        legend_below(axes)
 
 
 def _offsets(flaws: Flaws, role: str, axes: Axes) -> None:
@@ -91,19 +82,10 @@ def _offsets(flaws: Flaws, role: str, axes: Axes) -> None:
     longest = np.linalg.norm(offsets, axis=1).max()
     factor = int(np.clip(0.25 * radius(flaws.positions) / max(longest, 1e-9), 1, 50))
     axes.plot(*places.T, ".", color=GREY, ms=4)
+    arrows = factor * offsets
     axes.quiver(
-        *places.T,
-        *(factor * offsets).T,
-        color=BLUE,
-        angles="xy",
-        scale_units="xy",
-        scale=1,
-        width=0.005,
+        *places.T, *arrows.T, color=BLUE, angles="xy", scale_units="xy", scale=1, width=0.005
     )
-    axes.update_datalim(places + factor * offsets)
-    _label_map(
-        axes,
-        view,
-        f"From each {role}'s given position"
-        + f", {factor} \N{MULTIPLICATION SIGN} enlarged" * (factor > 1),
-    )
+    axes.update_datalim(places + arrows)
+    enlarged = f", {factor} \N{MULTIPLICATION SIGN} enlarged" * (factor > 1)
+    plan(axes, view, f"From each {role}'s given position{enlarged}")

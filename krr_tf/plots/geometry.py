@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from krr_tf.acoustics.groups import regions_of
 from krr_tf.model.record import Model
-from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, figure_of, frame, legend_below
+from krr_tf.plots.style import BLUE, GREY, VERMILION, Panel, figure_of, plan
 
 _END_ON = 0.25  # a unit axis that projects shorter than this points at the viewer
 
@@ -59,7 +59,4 @@ def _draw(model: Model, points: np.ndarray, title: str, view: list[int], axes: A
             axes.annotate(
                 str(number), ends[1], offset, textcoords="offset points", ha="center", va="center"
             )
-    axes.margins(0.1)
-    axes.set_aspect("equal", adjustable="datalim")
-    frame(axes, f"{'xyz'[view[0]]} (m)", f"{'xyz'[view[1]]} (m)", title)
-    legend_below(axes)
+    plan(axes, view, title)

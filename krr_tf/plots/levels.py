@@ -2,7 +2,7 @@
 
 from functools import partial
 from os import PathLike
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from krr_tf.acoustics.geometry import Grid
 from krr_tf.errors import KrrError
+from krr_tf.measurements.records import TransferFunctions
+from krr_tf.measurements.selection import select
 from krr_tf.model.prediction import predict
 from krr_tf.model.record import Model
 from krr_tf.model.usable import usable_on
@@ -19,16 +21,7 @@ from krr_tf.plots import style
 _MOST_SOURCES = 6
 LOWEST = 15.0  # Hz, unless a band is asked for
 _RANGE = 60.0  # dB, that are shown at most
-_WIDTH = 1.645 / np.sqrt(2)  # for 90%: half of the error's power changes the size
-
-
-class Levels(NamedTuple):
-    """Means over a part of an octave round each frequency."""
-
-    frequencies: np.ndarray  # [F], Hz
-    powers: np.ndarray  # [F, M]
-    errors: np.ndarray  # [F, M], the error's
-    usable: list[float] | None  # Hz
+_DEVIATIONS = 1.645  # for 90%
 
 
 def plot_levels(
@@ -73,71 +66,49 @@ def plot_levels(
         source_angles=source_angles,
         device=device,
     )
-    panels = []
+    panels, octave = [], f", 1/{smoothing:g} octave" * (smoothing > 0)
     for row, source in enumerate(found.sources):
         usable = usable_on(model, Grid(source[None], found.receivers))
-        own = found.atf[:, row], np.asarray(found.std)[:, row] ** 2
-        title = f"From {style.describe_position(source)}" + f", 1/{smoothing:g} octave" * (
-            smoothing > 0
-        )
-        panels.append(
-            partial(draw_levels, levels_of(found.frequencies, *own, usable, smoothing), title)
-        )
+        title = f"From {style.describe_position(source)}{octave}"
+        panels.append(partial(draw_levels, select(found, [row]), usable, smoothing, title))
     figure = style.figure_of(panels, stacked=True)
     figure.set_figwidth(1.6 * style.PANEL_WIDTH)
     return style.saved(figure, out, overwrite)
 
 
-def levels_of(
-    frequencies: np.ndarray,
-    atf: np.ndarray,
-    variance: np.ndarray,
-    usable: list[float] | None,
-    smoothing: float = 12,
-) -> Levels:
-    """From `atf` [F, M] and the `variance` of its error.
-
-    What is not usable has shrunk towards silence, so its error's power is added to it.
-    """
-    low, high = usable or (np.inf, 0)
-    missing = variance * ((frequencies < low) | (frequencies > high))[:, None]
-    hertz, own = frequencies[frequencies > 0], np.array([np.abs(atf) ** 2 + missing, variance])
+def _smoothed(hertz: np.ndarray, powers: np.ndarray, smoothing: float) -> np.ndarray:
+    """The means of `powers` [F, M] over 1 / `smoothing` of an octave round each frequency."""
     half = 2 ** (0.5 / smoothing) if smoothing else 1
-    first, stop = (
-        np.searchsorted(hertz, hertz / half),
-        np.searchsorted(hertz, hertz * half, "right"),
-    )
-    sums = np.pad(own[:, frequencies > 0].cumsum(1), [(0, 0), (1, 0), (0, 0)])
-    powers, errors = ((sums[:, stop] - sums[:, first]) / (stop - first)[:, None]).clip(1e-30)
-    return Levels(hertz, powers, errors, usable)
+    first, stop = hertz.searchsorted(hertz / half), hertz.searchsorted(hertz * half, "right")
+    sums = np.pad(powers.cumsum(0), [(1, 0), (0, 0)])
+    return ((sums[stop] - sums[first]) / (stop - first)[:, None]).clip(1e-30)
 
 
-def draw_levels(levels: Levels, title: str, axes: Axes) -> None:
-    hertz, powers, errors, usable = levels
+def draw_levels(
+    found: TransferFunctions, usable: list[float] | None, smoothing: float, title: str, axes: Axes
+) -> None:
+    """At each receiver of a prediction with `std`, whose sources play together."""
+    shown = found.frequencies > 0
+    hertz, variance = found.frequencies[shown], np.square(np.asarray(found.std)[shown]).sum(1)
+    # What is not usable has shrunk towards silence, so its error's power is added to it.
+    low, high = usable or (np.inf, 0)
+    missing = variance * ((hertz < low) | (hertz > high))[:, None]
+    powers = _smoothed(hertz, np.abs(found.atf[shown].sum(1)) ** 2 + missing, smoothing)
+    errors = _smoothed(hertz, variance, smoothing)
     seats, marker = powers.shape[1], "." if len(hertz) < 24 else ""
 
-    def curve(
-        power: np.ndarray, error: np.ndarray, shade: float, color: str, **look: object
-    ) -> None:
-        axes.plot(hertz, 10 * np.log10(power), color=color, marker=marker, **look)  # type: ignore[arg-type]
-        ends = (np.sqrt(power) + side * _WIDTH * np.sqrt(error) for side in (-1, 1))
-        low, high = (20 * np.log10(x.clip(1e-3 * np.sqrt(power))) for x in ends)
+    def curve(power: np.ndarray, error: np.ndarray, shade: float, color: str, **look: Any) -> None:
+        axes.plot(hertz, 10 * np.log10(power), color=color, marker=marker, **look)
+        low, high = style.interval(np.sqrt(power), _DEVIATIONS * np.sqrt(error), _RANGE)
         axes.fill_between(hertz, low, high, color=color, alpha=shade, lw=0)
 
     if few := seats <= len(style.COLORS):
+        shade = 0.25 / np.sqrt(seats)
         for seat, color in enumerate(style.COLORS[:seats]):
-            curve(
-                powers[:, seat],
-                errors[:, seat],
-                0.25 / np.sqrt(seats),
-                color,
-                lw=1,
-                label=f"Seat {seat}",
-            )
+            curve(powers[:, seat], errors[:, seat], shade, color, lw=1, label=f"Seat {seat}")
     else:
-        axes.plot(hertz, 10 * np.log10(powers), color=style.BLUE, lw=0.6, alpha=0.5)[0].set_label(
-            "Seats"
-        )
+        lines = axes.plot(hertz, 10 * np.log10(powers), color=style.BLUE, lw=0.6, alpha=0.5)
+        lines[0].set_label("Seats")
     if seats > 1:
         curve(powers.mean(1), errors.mean(1), 0.15 * (not few), "black", lw=2, label="Mean")
     low, high = usable or hertz[[-1, -1]]
@@ -147,4 +118,3 @@ def draw_levels(levels: Levels, title: str, axes: Axes) -> None:
     style.frame(axes, "Frequency (Hz)", "Level (dB)", title)
     style.logarithmic(axes, hertz)
     axes.set_ylim(max(bottom - 3, top - _RANGE), top + 3)
-    style.legend_below(axes)

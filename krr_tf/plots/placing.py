@@ -14,7 +14,7 @@ from krr_tf.errors import KrrWarning
 from krr_tf.model.prediction import predict
 from krr_tf.model.record import Model
 from krr_tf.plots import style
-from krr_tf.plots.levels import draw_levels, levels_of
+from krr_tf.plots.levels import draw_levels
 from krr_tf.uses.placing import Placement, placement
 
 
@@ -59,22 +59,11 @@ def _figure(model: Model, found: Placement, device: str) -> Figure:
 
 
 def _curves(model: Model, found: Placement, name: str, entry: Any, device: str) -> style.Panel:
-    low, high = found.band
+    grid, band = (entry["sources"], found.receivers), (found.band[0], found.band[1])
     with warnings.catch_warnings(action="ignore", category=KrrWarning):  # `placement` has warned
-        own = predict(
-            model,
-            entry["sources"],
-            found.receivers,
-            band=(low, high),
-            std=True,
-            typical=True,
-            device=device,
-        )
-    levels = levels_of(
-        own.frequencies, own.atf.sum(1), np.square(np.asarray(own.std)).sum(1), found.band, 24
-    )
+        own = predict(model, *grid, band=band, std=True, typical=True, device=device)
     title = f"{name}: {entry['variation_db']:.2f} ± {entry['std_db']:.2f} dB between the seats"
-    return partial(draw_levels, levels, title)
+    return partial(draw_levels, own, found.band, 24, title)
 
 
 def _plan(found: Placement, axes: Axes) -> None:
@@ -100,4 +89,3 @@ def _plan(found: Placement, axes: Axes) -> None:
     axes.set_aspect("equal", "datalim")
     style.label(axes, "x (m)", "y (m)", "Places, from {:.0f} to {:.0f} Hz".format(*found.band))
     style.color_bar(axes, dots, "Variation over the seats (dB)")
-    style.legend_below(axes)

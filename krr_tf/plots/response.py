@@ -1,8 +1,7 @@
 """One pair's predicted response over its measured one."""
 
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,11 +23,15 @@ from krr_tf.model.prediction import checked_grid, to_responses
 from krr_tf.model.record import Model
 from krr_tf.plots import style
 from krr_tf.uses.channels import Heard, as_on_rig, heard_in, kept_channels, one_of, spectra_for
-from krr_tf.uses.evaluation import place_of
-from krr_tf.uses.lead_in import on_model_time
+from krr_tf.uses.evaluation import comparable
 
 _PERIODS = 40  # of the highest frequency, in the close view of a response
 _FEW = 48  # frequencies, up to which each gets a marker
+_LOOKS: list[dict[str, Any]] = [
+    {"label": "measured", "color": style.PALE, "lw": 3},
+    {"label": "predicted", "color": style.BLUE, "lw": 1.1},
+    {"label": "error", "color": style.VERMILION, "lw": 1.1, "ls": "--"},
+]
 
 
 class Pair(NamedTuple):
@@ -65,8 +68,7 @@ def plot_response(model: Model, measured: Data | None = None) -> Figure:
     >>> figure.axes[-1].get_xlabel()
     'Time (ms)'
     """
-    if measured is not None and measured.sources_known == model.sources_known:
-        measured = on_model_time(model, measured, place_of(model, measured))
+    measured = measured and comparable(model, measured)
     return style.figure_of(response_panels(model, central_pair(model, measured)))
 
 
@@ -76,23 +78,14 @@ def central_pair(model: Model, data: Data | None) -> Pair:
         spectrum, seen = model.kept.spectrum.astype(complex), True
         heard, axes = kept_channels(model), None
     else:
-        if not (model.sources_known and data.sources_known):
-            if data.sources_known != model.sources_known or len(data.sources) != len(model.sources):
-                raise KrrError(f"{data.origin} must hold the sources that the model was fitted on.")
-            data = replace(data, sources=model.sources, sources_known=True)
         row, column, seen = most_central(model, data := pressure_of(as_on_rig(model, data)))
         heard, axes = [one_of(heard_in(model, data), column)], axes_in(select(data, [row]))
         source, receiver = data.sources[row], data.receivers[column]
         spectrum = _spectrum(model, select(data, [row], [column]))
     grid = checked_grid(model, source, receiver)
     devices = typical_devices(*grid) if data is None else devices_at(model, grid)
-    return Pair(
-        source,
-        receiver,
-        spectrum,
-        np.mean([one_spectrum(model, aimed_along(model, devices, axes), x) for x in heard], 0),
-        seen,
-    )
+    predicted = [one_spectrum(model, aimed_along(model, devices, axes), x) for x in heard]
+    return Pair(source, receiver, spectrum, np.mean(predicted, 0), seen)
 
 
 def one_spectrum(model: Model, pair: Devices, heard: Heard | None = None) -> np.ndarray:
@@ -148,50 +141,42 @@ def response_panels(model: Model, pair: Pair) -> list[style.Panel]:
     first, last = sounding(both[:1], rate).start, stored and stored.start + stored.rest[0].size
     measured, predicted = both[:, first : last if last and last > first + 1 else None]
     times, period = 1e3 * (first + np.arange(len(measured))) / rate, rate / model.frequencies[-1]
+    start = max(int(start_samples(measured[None], rate)[0] - 5 * period), 0)
+    early = np.array([times, measured, predicted])[:, start : start + int(_PERIODS * period)]
 
-    def waveform(axes: Axes) -> None:
-        start = max(int(start_samples(measured[None], rate)[0] - 5 * period), 0)
-        view = slice(start, start + int(_PERIODS * period))
-        axes.plot(times[view], measured[view], color=style.PALE, lw=3, label="measured")
-        axes.plot(times[view], predicted[view], color=style.BLUE, lw=1.1, label="predicted")
-        axes.margins(x=0)
-        style.frame(axes, "Time (ms)", "Amplitude (units of the data)", f"Early part, {which}")
-        style.legend_below(axes)
+    window = int(max(4 * period, len(times) / 100, 1))
+    powers = uniform_filter1d(np.square([measured, predicted, predicted - measured]), window)
+    levels = 10 * np.log10((powers / (powers[0].max() or 1)).clip(1e-12))
+    whole = np.vstack([times, levels])[:, :: 1 + window // 8]
+    return [
+        partial(_in_time, early, "Amplitude (units of the data)", f"Early part, {which}"),
+        partial(_in_time, whole, "Level (dB re measured peak)", "The whole response"),
+    ]
 
-    def decay(axes: Axes) -> None:
-        window = int(max(4 * period, len(times) / 100, 1))
-        powers = uniform_filter1d(np.square([measured, predicted, predicted - measured]), window)
-        some = slice(None, None, 1 + window // 8)
-        levels = 10 * np.log10((powers[:, some] / (powers[0].max() or 1)).clip(1e-12))
-        axes.plot(times[some], levels[0], color=style.PALE, lw=3, label="measured")
-        axes.plot(times[some], levels[1], color=style.BLUE, lw=1.1, label="predicted")
-        axes.plot(times[some], levels[2], "--", color=style.VERMILION, lw=1.1, label="error")
-        axes.margins(x=0)
-        style.frame(axes, "Time (ms)", "Level (dB re measured peak)", "The whole response")
-        style.legend_below(axes)
 
-    return [waveform, decay]
+def _in_time(rows: np.ndarray, quantity: str, title: str, axes: Axes) -> None:
+    """`rows` are the times, and then a curve for each of `_LOOKS`."""
+    for curve, look in zip(rows[1:], _LOOKS, strict=False):
+        axes.plot(rows[0], curve, **look)
+    axes.margins(x=0)
+    style.frame(axes, "Time (ms)", quantity, title)
 
 
 def _magnitude(frequencies: np.ndarray, pair: Pair, title: str, axes: Axes) -> None:
-    levels = [20 * np.log10(np.abs(x).clip(1e-15)) for x in (pair.measured, pair.predicted)]
-    _compare(axes, frequencies, levels, joined=True)
+    _compare(axes, frequencies, style.decibels(np.array([pair.measured, pair.predicted])), True)
     style.frame(axes, "Frequency (Hz)", "Magnitude (dB re the data's unit)", title)
 
 
 def _phase(frequencies: np.ndarray, pair: Pair, title: str, axes: Axes) -> None:
-    _compare(axes, frequencies, list(np.angle([pair.measured, pair.predicted], deg=True)), False)
+    _compare(axes, frequencies, np.angle([pair.measured, pair.predicted], deg=True), False)
     axes.set(ylim=(-195, 195), yticks=range(-180, 181, 90))
     style.frame(axes, "Frequency (Hz)", "Phase (°)", title)
 
 
-def _compare(axes: Axes, frequencies: np.ndarray, values: list[np.ndarray], joined: bool) -> None:
+def _compare(axes: Axes, frequencies: np.ndarray, values: np.ndarray, joined: bool) -> None:
     few = len(frequencies) <= _FEW
     # Lines between a few frequencies would suggest values that nobody has.
     shape, size = ("-", 0) if joined and not few else ("o", 9 if few else 3.5)
     held = ~np.isnan(values[0])
-    axes.plot(
-        frequencies[held], values[0][held], shape, color=style.PALE, lw=3, ms=size, label="measured"
-    )
-    axes.plot(frequencies, values[1], shape, color=style.BLUE, lw=1, ms=size / 2, label="predicted")
-    style.legend_below(axes)
+    axes.plot(frequencies[held], values[0][held], shape, ms=size, **_LOOKS[0])
+    axes.plot(frequencies, values[1], shape, ms=size / 2, **_LOOKS[1])

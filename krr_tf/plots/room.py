@@ -128,4 +128,3 @@ def draw_map(found: RoomMap, axes: Axes) -> None:
     title = f"From {style.describe_position(found.source)}, at z = {found.height:.3g} m"
     style.label(axes, "x (m)", "y (m)", title)
     style.color_bar(axes, image, name + band)
-    style.legend_below(axes)

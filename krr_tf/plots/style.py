@@ -27,14 +27,21 @@ TITLE_SIZE = 10.5  # points
 _COLUMNS = 3  # of a legend
 
 
+def _draw(panel: Panel, axes: Axes) -> None:
+    """Whatever the panel has given a label goes into its legend."""
+    panel(axes)
+    if axes.get_legend_handles_labels()[0] and not axes.get_legend():
+        legend_below(axes)
+
+
 def figure_of(
     panels: Sequence[Panel], *, height: float = PANEL_HEIGHT, stacked: bool = False
 ) -> Figure:
     """The panels in a row or a column, in a figure that pyplot knows nothing of."""
     rows, columns = (len(panels), 1) if stacked else (1, len(panels))
     figure = Figure(figsize=(PANEL_WIDTH * columns, height * rows), layout="constrained")
-    for draw, axes in zip(panels, figure.subplots(rows, columns, squeeze=False).flat, strict=True):
-        draw(axes)
+    for panel, axes in zip(panels, figure.subplots(rows, columns, squeeze=False).flat, strict=True):
+        _draw(panel, axes)
     return figure
 
 
@@ -42,7 +49,7 @@ def page_figure(panel: Panel, height: float = PANEL_HEIGHT) -> Figure:
     """One panel within set margins. Finding the tightest ones takes longer than drawing it."""
     figure = Figure(figsize=(PANEL_WIDTH, height))
     axes = figure.add_subplot()
-    panel(axes)
+    _draw(panel, axes)
     legend = axes.get_legend()
     rows = -(-len(legend.texts) // _COLUMNS) if legend else 0
     bar = bool(axes.child_axes) or len(figure.axes) > 1
@@ -65,9 +72,16 @@ def frame(axes: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
 def label(axes: Axes, xlabel: str, ylabel: str, title: str) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.set_title(title, fontsize=TITLE_SIZE, y=1)  # or all ticks are measured to place it
-    axes.ticklabel_format(
-        axis="y", scilimits=(-3 if "(m)" in ylabel else -2, 5)
-    )  # to fit the margin
+    axes.ticklabel_format(axis="y", scilimits=(-3, 5))  # to fit the margin
+
+
+def plan(axes: Axes, view: Iterable[int], title: str) -> None:
+    """Frame a chart of positions along two of the coordinates, to scale."""
+    across, up = (f"{'xyz'[axis]} (m)" for axis in view)
+    axes.margins(0.1)
+    axes.locator_params(nbins=5)
+    axes.set_aspect("equal", adjustable="datalim")
+    frame(axes, across, up, title)
 
 
 def logarithmic(axes: Axes, frequencies: np.ndarray) -> None:
@@ -117,6 +131,24 @@ def color_bar(axes: Axes, image: ScalarMappable, quantity: str) -> None:
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=quantity)
     bar.ax.set_title("", y=1)
     bar.ax.ticklabel_format(axis="y", scilimits=(-2, 5))
+
+
+def color_limits(least: float, top: float, depth: float) -> tuple[float, float]:
+    """In dB: from the `least` level to the `top`, but over 3 dB at least and `depth` at most."""
+    return np.clip(least, top - depth, top - 3), top
+
+
+def decibels(amplitudes: np.ndarray) -> np.ndarray:
+    return 20 * np.log10(np.abs(amplitudes).clip(1e-15))
+
+
+def interval(sizes: np.ndarray, error: np.ndarray | float, depth: float) -> list[np.ndarray]:
+    """The levels at which a complex `error` leaves `sizes`, at most `depth` dB below them.
+
+    Half of the error's power changes the size.
+    """
+    least = sizes * 10 ** (-depth / 20)
+    return [decibels((sizes + side * error / np.sqrt(2)).clip(least)) for side in (-1, 1)]
 
 
 def describe_position(position: Iterable[float]) -> str:

@@ -10,7 +10,7 @@ from krr_tf.kernels.base import Kernel
 from krr_tf.kernels.reciprocity import weight_views
 from krr_tf.measurements.frequencies import find_frequencies
 from krr_tf.model.record import Model
-from krr_tf.plots.style import Panel, color_bar, figure_of, label
+from krr_tf.plots.style import Panel, color_bar, color_limits, figure_of, label
 
 WEIGHT_HEIGHT = 2.4  # inches, of a panel; a taller one pushes its labels over the edge
 _RANGE_DB = 30
@@ -55,9 +55,8 @@ def sphere_directions() -> np.ndarray:
 
 def sphere_map(levels: np.ndarray, depth: float, title: str, quantity: str, axes: Axes) -> None:
     """`levels` in dB at `sphere_directions`, down to `depth` below the highest."""
-    top = levels.max()
     image = axes.imshow(levels, "viridis", origin="lower", extent=(-180, 180, -90, 90))
-    image.set(clim=(np.clip(levels.min(), top - depth, top - 3), top), interpolation="spline16")
+    image.set(clim=color_limits(levels.min(), levels.max(), depth), interpolation="spline16")
     axes.set(xticks=range(-180, 181, 90), yticks=range(-90, 91, 45))
     label(axes, "Azimuth from x towards y (°)", "Elevation (°)", title)
     color_bar(axes, image, quantity)

@@ -17,7 +17,6 @@ from krr_tf.model.figures import with_figures
 from krr_tf.model.record import Model, Place
 from krr_tf.model.usable import has_fixed_sources, usable_range
 from krr_tf.uses.evaluation import Evaluation, device_spread, evaluate, place_of
-from krr_tf.uses.lead_in import on_model_time
 
 _BASELINE_FREQUENCIES = 24
 
@@ -59,7 +58,6 @@ class Accuracy(NamedTuple):
     baseline: Model | None  # the uniform kernel on the same data; None if the model is that
     doubts: list[str]  # about the test
     octaves: dict[str, Any] | None  # of the test's responses
-    test: Data | None  # with the lead-in of the model's measurements
 
 
 def assess(model: Model, test: Data | None) -> Accuracy:
@@ -67,8 +65,6 @@ def assess(model: Model, test: Data | None) -> Accuracy:
     if test is not None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", KrrWarning)
-            if test.sources_known == model.sources_known:
-                test = on_model_time(model, test, place_of(model, test))
             result = evaluate(model, test)
         doubts = [str(w.message) for w in caught if issubclass(w.category, KrrWarning)]
         doubts = [x for x in doubts if not x.startswith(REPEATED)]  # the page has those already
@@ -86,7 +82,7 @@ def assess(model: Model, test: Data | None) -> Accuracy:
         )
         for place, where in _places(model, tested).items()
     ]
-    return Accuracy(cases, baseline, doubts, result.octaves if result else None, test)
+    return Accuracy(cases, baseline, doubts, result.octaves if result else None)
 
 
 def _places(model: Model, tested: Place | None) -> dict[Place, str]:
@@ -147,8 +143,7 @@ def _baseline(
     direct = model.settings.direct
     if direct == "free-field" and model.timing and model.timing.latency:
         direct = "fitted"  # transfer functions carry no latency to apply
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KrrWarning)  # the model itself has raised them already
+    with warnings.catch_warnings(action="ignore", category=KrrWarning):  # the model has warned
         baseline = fit(
             data, kernel="uniform", direct=direct, reg=model.settings.reg, calibrate="off"
         )

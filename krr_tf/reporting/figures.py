@@ -24,10 +24,10 @@ from krr_tf.plots.errors import error_curves
 from krr_tf.plots.field import field_map, field_panels
 from krr_tf.plots.flaws import flaw_panels
 from krr_tf.plots.geometry import geometry_panels
-from krr_tf.plots.levels import LOWEST, draw_levels, levels_of
+from krr_tf.plots.levels import LOWEST, draw_levels
 from krr_tf.plots.response import Pair, central_pair, has_responses, response_panels
 from krr_tf.plots.weights import WEIGHT_HEIGHT, weight_panels
-from krr_tf.reporting.accuracy import Accuracy, Case
+from krr_tf.reporting.accuracy import Accuracy, Case, Curves
 from krr_tf.reporting.markup import decibels, hertz, picture, row_of, table, tag
 from krr_tf.uses.evaluation import Evaluation
 
@@ -73,23 +73,17 @@ def zones(summary: dict[str, Any]) -> list[Markup]:
         ]
         for number, zone in enumerate(found, 1)
     ]
-
-    def curves(axes: Axes) -> None:
-        shown = frequencies > 0 if frequencies.any() else slice(None)  # 0 Hz stretches the scale
-        series = {
-            row[0]: Evaluation(frequencies[shown], np.nan * x[shown], x[shown], np.nan, np.nan)
-            for row, x in zip(rows, errors, strict=True)
-        }
-        style.legend_below(axes, *error_curves(series, True, np.zeros(0), axes))
-        axes.set_title("Error zone by zone", fontsize=style.TITLE_SIZE, y=1)
-        _over_octaves(axes, frequencies[shown])
-
+    nothing = np.nan * frequencies
+    series = {
+        f"Zone {n}": Curves(frequencies, x, nothing, nothing, x) for n, x in enumerate(errors, 1)
+    }
+    panel = partial(_error_panel, series, "Error zone by zone")
     text = (
         "The model holds within each zone, and not in the gaps between them. These figures are for "
         "a measured source and a new receiver."
     )
     header = ["Zone", "Receivers", "Centre (m)", "Radius (m)", "Expected to be usable"]
-    chart = [row_of([curves])] if len(found) <= _ZONES and np.isfinite(errors).any() else []
+    chart = [row_of([panel])] if len(found) <= _ZONES and np.isfinite(errors).any() else []
     return [tag("p", text), table(header, rows), *chart]
 
 
@@ -121,8 +115,13 @@ def errors(model: Model, accuracy: Accuracy) -> list[Markup]:
             " The uniform kernel assumes a diffuse field. It was fitted on the same measurements"
             f"{some}, with λ = {baseline.settings.reg:g}."
         )
-    panels = (partial(_error_panel, model.settings.kernel, case) for case in accuracy.cases)
-    figures = [style.page_figure(panel, style.PANEL_HEIGHT + 0.3) for panel in panels]
+    figures = []
+    for case in accuracy.cases:
+        series = {model.settings.kernel: case.own}
+        if case.uniform:
+            series["uniform"] = case.uniform
+        panel = partial(_error_panel, series, case.where.capitalize())
+        figures.append(style.page_figure(panel, style.PANEL_HEIGHT + 0.3))
     limits = np.array([figure.axes[0].get_ylim() for figure in figures])
     low, high = min(limits.min(), USABLE_DB - 2), max(limits.max(), USABLE_DB + 2)
     for figure in figures:
@@ -135,22 +134,22 @@ def errors(model: Model, accuracy: Accuracy) -> list[Markup]:
     return [tag("p", text), tag("div", *pictures, class_="row")]
 
 
-def _error_panel(kernel: str, case: Case, axes: Axes) -> None:
-    series = {}
-    for name, curves in [(kernel, case.own), ("uniform", case.uniform)]:
-        if curves is not None:
-            # At 0 Hz the field is a constant, whose tiny error would stretch the scale.
-            start = int(curves.frequencies[0] == 0 < curves.frequencies[-1])
-            frequencies, _, measured, _, expected = (values[start:] for values in curves)
-            series[name] = Evaluation(frequencies, measured, expected, np.nan, np.nan)
-    left_out = case.own.left_out[-len(series[kernel].frequencies) :]
-    style.legend_below(axes, *error_curves(series, True, left_out, axes))
-    axes.set_title(case.where.capitalize(), fontsize=style.TITLE_SIZE, y=1)
-    _over_octaves(axes, series[kernel].frequencies)
+def _error_panel(series: dict[str, Curves], title: str, axes: Axes) -> None:
+    """With the left-out error of the first."""
+    shown: dict[str, Evaluation] = {}
+    for name, curves in series.items():
+        # At 0 Hz the field is a constant, whose tiny error would stretch the scale.
+        start = int(curves.frequencies[0] == 0 < curves.frequencies[-1])
+        frequencies, _, measured, left_out, expected = (values[start:] for values in curves)
+        if not shown and np.isfinite(left_out).any():
+            axes.plot(frequencies, left_out, ":", color=style.BLUE, label="left out")
+        shown[name] = Evaluation(frequencies, measured, expected, np.nan, np.nan)
+    error_curves(shown, True, title, axes)
+    _over_octaves(axes, next(iter(series.values())).frequencies)
 
 
 def _over_octaves(axes: Axes, frequencies: np.ndarray) -> None:
-    if frequencies.min() > 0:
+    if frequencies.any():
         style.logarithmic(axes, frequencies[frequencies >= min(LOWEST, frequencies.max() / 4)])
 
 
@@ -162,11 +161,10 @@ def levels(model: Model) -> list[Markup]:
     with warnings.catch_warnings(action="ignore", category=KrrWarning):  # the page tells of those
         found = predict(model, source, seats, std=True, typical=True)
     usable = usable_at(model, Place.RECEIVER if has_fixed_sources(model) else Place.BOTH)
-    curves = levels_of(found.frequencies, found.atf[:, 0], np.asarray(found.std)[:, 0] ** 2, usable)
 
     def panel(axes: Axes) -> None:
-        draw_levels(curves, "Level, 1/12 octave", axes)
-        _over_octaves(axes, curves.frequencies)
+        draw_levels(found, usable, 12, "Level, 1/12 octave", axes)
+        _over_octaves(axes, found.frequencies)
 
     where = (
         f"the source at {style.describe_position(source)} m" if model.sources_known else "a source"

@@ -2,7 +2,6 @@
 
 import base64
 import io
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +25,9 @@ from krr_tf.plots.decay import decay_panels
 from krr_tf.plots.response import most_central, one_spectrum
 from krr_tf.reporting.markup import hertz, number, row_of, table, tag
 from krr_tf.uses.channels import as_on_rig
-from krr_tf.uses.convolution import render
+from krr_tf.uses.convolution import convolved
 from krr_tf.uses.nearest import nearest_responses
+from krr_tf.uses.schedule import STILL
 
 _NOTES = (196.0, 294.0, 392.0, 494.0)  # Hz
 _LONGEST = 2.0  # s of a response, from its start
@@ -61,7 +61,7 @@ def listening(
     )
     playing = int(np.clip(rate, 8000, 48000))
     dry = _short_sound(playing)
-    wet = render(dry, playing, lambda _: [rir[:, : int(_LONGEST * rate)]], rate, moving=False)
+    wet = np.vstack([*convolved([dry], playing, [rir[:, : int(_LONGEST * rate)]], rate, STILL)])
     wet /= np.abs(wet).max() or 1
     sounds = {
         "The sound alone": dry / np.abs(dry).max(),
@@ -90,18 +90,17 @@ def compared(model: Model, test: Data | None) -> Compared | None:
         and test.sample_rate == timing.sample_rate
         and is_plain(test)
     ):
-        if not model.sources_known:
-            test = replace(test, sources=model.sources, sources_known=True)
         row, column, _ = most_central(model, test)
-        source, receiver = test.sources[row], test.receivers[column]
-        measured = select(test, [row], [column]).rir[:][0, 0, : timing.length]
+        pair = select(test, [row], [column])
+        grid, axes = Grid(pair.sources, pair.receivers), axes_in(pair)
+        measured = pair.rir[:][0, 0, : timing.length]
         measured = np.pad(measured, (0, timing.length - len(measured)))
-        axes = axes_in(select(test, [row]))
         text = "Both are of the most central test pair, at the same gain."
     else:
         source, known = model.grid.take(*model.kept.pair)
         others = np.argsort(np.linalg.norm(model.receivers - known, axis=1))
         receiver = model.receivers[others[:2]].mean(0)
+        grid = Grid(source[None], receiver[None])
         measured = nearest_responses(model, sound, Pairs(source[None], known[None]))[0]
         text = (
             "No test response is at hand, so the measured one is of a central training pair, as "
@@ -109,7 +108,6 @@ def compared(model: Model, test: Data | None) -> Compared | None:
             "predicted one has its receiver halfway to the next, at "
             f"{style.describe_position(receiver)} m."
         )
-    grid = Grid(source[None], receiver[None])
     devices = aimed_along(model, devices_at(model, grid), axes)
     typical = one_spectrum(model, aimed_along(model, typical_devices(*devices.grid), axes))
     predicted = responses_of(model, devices, typical[:, None], sound)[0]

@@ -21,8 +21,7 @@ from krr_tf.reporting.answer import answer
 from krr_tf.reporting.listening import compared, listening
 from krr_tf.reporting.markup import join, tag
 from krr_tf.reporting.room import room
-from krr_tf.uses.evaluation import place_of
-from krr_tf.uses.lead_in import on_model_time
+from krr_tf.uses.evaluation import comparable
 
 
 def report(
@@ -53,10 +52,8 @@ def report(
 
 
 def _page(model: Model, test: Data | None) -> str:
-    if test is not None and test.sources_known == model.sources_known:
-        test = on_model_time(model, test, place_of(model, test))
+    test = test and comparable(model, test)
     summary, accuracy = summarize(model), assess(model, test)
-    test = accuracy.test
     for doubt in accuracy.doubts:
         warnings.warn(doubt, KrrWarning, stacklevel=3)
     # While the pictures are drawn, another core prepares the graphs of the responses.

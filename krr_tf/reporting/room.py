@@ -25,5 +25,5 @@ def room(model: Model, summary: dict[str, Any]) -> list[Markup]:
             name for name, x in (shown | {"sti": means["sti"]}).items() if np.isfinite(x).all()
         ]
         maps = [partial(draw_map, room_map(model, model.sources[0], x)) for x in known]
-        parts += [row_of(maps[start : start + 2], 4.6) for start in range(0, len(maps), 2)]
+        parts.append(row_of(maps, 4.6))
     return parts

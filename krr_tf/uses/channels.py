@@ -10,6 +10,7 @@ from krr_tf.acoustics.geometry import SAME_POSITION, Grid
 from krr_tf.acoustics.groups import repeats
 from krr_tf.acoustics.microphones import CHANNELS, RIGID, on_rigid_spheres
 from krr_tf.acoustics.polar import Polar
+from krr_tf.errors import KrrError
 from krr_tf.measurements.microphones import is_plain, polar_of
 from krr_tf.measurements.records import Data, Record, channel_count
 from krr_tf.model.devices import Devices
@@ -60,15 +61,19 @@ def _on_its_spheres(model: Model, positions: np.ndarray) -> np.ndarray | None:
 
 
 def as_on_rig(model: Model, data: Record) -> Record:
-    """With what the model knows of its microphones: that they are on its sphere, or were turned."""
+    """With what the model knows of its devices: its sources, its sphere, how they were turned."""
+    if not model.sources_known:  # the placeholders depend on the receivers that were read
+        if len(data.sources) != len(model.sources):
+            raise KrrError(f"{data.origin} must hold the model's {len(model.sources)} sources.")
+        data = replace(data, sources=model.sources, sources_known=True)
     if data.microphone is None and _on_its_spheres(model, data.receivers) is not None:
         return replace(data, microphone=RIGID)
     flaws, found = model.calibration.receivers, model.calibration.angles
-    if found is None or data.microphone not in (None, model.microphone):
+    if found is None or data.microphone != model.microphone:
+        return data
+    if len(np.unique(flaws.positions, axis=0)) < len(found):
         return data
     distances, nearest = KDTree(flaws.positions).query(data.receivers)
-    if data.microphone is None or len(np.unique(flaws.positions, axis=0)) < len(found):
-        return data
     given = 0 if data.receiver_angles is None else data.receiver_angles
     return replace(
         data, receiver_angles=np.where(distances[:, None] < SAME_POSITION, found[nearest], given)
@@ -85,10 +90,10 @@ def heard_in(model: Model, data: Data) -> Heard | None:
         polar = polar_of(data, top, model.calibration.capsules)
         return Heard(polar, data.receivers[each] - polar.offsets, each, data.receivers[each])
     if (centres := _on_its_spheres(model, data.receivers)) is None:
-        return Heard(polar_of(data, top), data.receivers, each, data.receivers)
-    return Heard(
-        on_rigid_spheres(data.receivers, centres, top), data.receivers, each, data.receivers
-    )
+        polar = polar_of(data, top)
+    else:
+        polar = on_rigid_spheres(data.receivers, centres, top)
+    return Heard(polar, data.receivers, each, data.receivers)
 
 
 def spectra_for(

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from fractions import Fraction
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import fftconvolve, firwin, upfirdn
 
-from krr_tf.uses.schedule import REACH, STILL, Schedule
+from krr_tf.uses.schedule import REACH, Schedule
 
 _ZERO_CROSSINGS = 48  # a side, of the resampling filter: flat to 0.94 of the lower Nyquist
 _KAISER_BETA = 9.0  # -90 dB
@@ -27,19 +27,6 @@ class Stream(NamedTuple):
                 result[start : start + len(block)] = block
                 start += len(block)
         return result
-
-
-def render(
-    dry: np.ndarray,
-    dry_rate: float,
-    responses_at: Callable[[np.ndarray], Iterable[np.ndarray]],
-    response_rate: float,
-    moving: Schedule | Literal[False],
-) -> np.ndarray:
-    """`convolved` for a short sound [T] in one piece, with the responses at any times [n]."""
-    schedule = moving or STILL
-    blocks = convolved([dry], dry_rate, responses_at(schedule.times), response_rate, schedule)
-    return np.concatenate(list(blocks))
 
 
 def convolved(

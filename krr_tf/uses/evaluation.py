@@ -1,7 +1,7 @@
 """A model's error against measurements."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,7 @@ from numpy.typing import ArrayLike
 from krr_tf.acoustics.geometry import Grid, are_among
 from krr_tf.errors import KrrError, KrrWarning
 from krr_tf.measurements.checks.diagnosis import diagnose
-from krr_tf.measurements.frequencies import (
-    chosen,
-    describe_frequencies,
-    match_frequencies,
-)
+from krr_tf.measurements.frequencies import chosen, describe_frequencies, match_frequencies
 from krr_tf.measurements.microphones import axes_in, by_channel, is_plain, pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions, channel_count
 from krr_tf.measurements.spectra import runs_of, spectra_of, truncated
@@ -60,6 +56,13 @@ def place_of(model: Model, data: Data) -> Place:
     if are_among(data.receivers, model.receivers).all() and (not sources or model.has_one_receiver):
         return Place.SOURCE
     return Place.RECEIVER if sources else Place.BOTH
+
+
+def comparable(model: Model, data: Data) -> Data:
+    """Test data with the lead-in of the model's measurements."""
+    if data.sources_known != model.sources_known:
+        raise KrrError(f"Only one of the model and {data.origin} knows where its sources are.")
+    return on_model_time(model, data, place_of(model, data))
 
 
 def expected_on(model: Model, data: Data, device: str = "auto") -> np.ndarray:
@@ -112,12 +115,8 @@ def evaluate(
     >>> result.pooled_nmse_db < result.nearest_pooled_nmse_db
     True
     """
-    if data.sources_known != model.sources_known:
-        raise KrrError(f"Only one of the model and {data.origin} knows where its sources are.")
     with on_device(device):
-        data = as_on_rig(model, on_model_time(model, data, place_of(model, data)))
-    if isinstance(data, ImpulseResponses) and model.timing:
-        data = truncated(data, model.timing.length / model.timing.sample_rate)
+        data = comparable(model, data)
     if frequencies is not None or band is not None:
         indices = chosen(frequencies, band, model.frequencies, "The model")
         frequencies = model.frequencies[indices]
@@ -142,13 +141,10 @@ def evaluate(
         nmse_db=nmse,
         expected_nmse_db=expected_on(model, data, device)[indices],
         mean_nmse_db=float(np.nanmean(nmse)),
-        pooled_nmse_db=float(10 * np.log10(errors.sum() / powers.sum() + 1e-30)),
+        pooled_nmse_db=_pooled(errors, powers),
+        nearest_nmse_db=nearest,
+        nearest_pooled_nmse_db=_pooled(plain[kept], powers[kept]) if powers[kept].any() else None,
     )
-    result.nearest_nmse_db = nearest
-    if powers[kept].any():
-        result.nearest_pooled_nmse_db = float(
-            10 * np.log10(plain[kept].sum() / powers[kept].sum() + 1e-30)
-        )
     whole = frequencies is None and model.bins is not None and model.timing
     whole = is_plain(data := pressure_of(data)) and whole
     if whole and isinstance(data, ImpulseResponses) and data.sample_rate == whole.sample_rate:
@@ -157,11 +153,12 @@ def evaluate(
     return result
 
 
+def _pooled(errors: np.ndarray, powers: np.ndarray) -> float:
+    return float(10 * np.log10(errors.sum() / powers.sum() + 1e-30))
+
+
 def squared_errors(model: Model, data: Data, device: str) -> np.ndarray:
     """The sums of `_compared` at all its frequencies, for another part of its own data set."""
-    data = as_on_rig(model, data)
-    if isinstance(data, ImpulseResponses) and model.timing:
-        data = truncated(data, model.timing.length / model.timing.sample_rate)
     return _compared(model, data, np.arange(len(model.frequencies)), device)[0]
 
 
@@ -172,18 +169,27 @@ def _compared(
 
     Also the data as it was compared, its devices, and the pairs [L, M] that hold sound.
     """
-    if not model.sources_known:  # the placeholders depend on the receivers that were read
-        if len(data.sources) != len(model.sources):
-            raise KrrError(f"{data.origin} must hold the model's {len(model.sources)} sources.")
-        data = replace(data, sources=model.sources, sources_known=True)
-
+    data = as_on_rig(model, data)
+    if isinstance(data, ImpulseResponses) and model.timing:
+        data = truncated(data, model.timing.length / model.timing.sample_rate)
     devices = devices_at(model, checked_grid(model, data.sources, data.receivers))
-    devices, heard = aimed_along(model, devices, axes_in(data)), heard_in(model, data)
+    devices = aimed_along(model, devices, axes_in(data))
     diagnosis = diagnose(data, model.sound_speed)
-    alive, data = diagnosis.measured, without_tones(data, diagnosis.tones)
-    errors, powers, plain = np.zeros((3, len(indices)))
+    alive = diagnosis.measured
+    # A mode that hardly decays can pass for hum. If the model predicts it, it is the room's.
+    versions = [without_tones(data, diagnosis.tones), *[data] * bool(diagnosis.tones)]
+    with on_device(device):
+        sums = [_sums(model, x, devices, alive, indices) for x in versions]
+    best = int(np.argmin([errors.sum() for errors, _, _ in sums]))
+    return sums[best], versions[best], devices, alive
+
+
+def _sums(
+    model: Model, data: Data, devices: Devices, alive: np.ndarray, indices: np.ndarray
+) -> np.ndarray:
+    heard, (errors, powers, plain) = heard_in(model, data), np.zeros((3, len(indices)))
     each, size = channel_count(data), heard.polar.shapes.size * len(alive) if heard else alive.size
-    with spectra_of(by_channel(data), model.frequencies[indices]) as truth, on_device(device):
+    with spectra_of(by_channel(data), model.frequencies[indices]) as truth:
         for run in runs_of(len(indices), size // 4 + 1):
             measured = np.where(alive.repeat(each, 1), truth(run), np.nan)
             misses = spectra_for(model, heard, devices, model.padding * indices[run]) - measured
@@ -193,4 +199,4 @@ def _compared(
     if not powers.any():
         raise KrrError(f"{data.origin} holds no measurement: every pair is missing or silent.")
     kept = np.isin(indices, model.kept.indices) & (each == 1)  # a model keeps one channel
-    return np.array([errors, powers, np.where(kept, plain, np.nan)]), data, devices, alive
+    return np.array([errors, powers, np.where(kept, plain, np.nan)])

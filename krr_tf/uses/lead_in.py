@@ -15,7 +15,8 @@ from krr_tf.measurements.microphones import in_each_channel, pressure_of
 from krr_tf.measurements.records import Data, ImpulseResponses, LazyResponses, files_behind
 from krr_tf.measurements.selection import select
 from krr_tf.measurements.spectra import spectra as spectra_at
-from krr_tf.model.devices import devices_at
+from krr_tf.model.devices import Devices, devices_at
+from krr_tf.model.passband import timing_of
 from krr_tf.model.prediction import padded_spectra, spectra, to_responses
 from krr_tf.model.record import Model, Place
 
@@ -33,8 +34,11 @@ def on_model_time(model: Model, data: Data, place: Place) -> Data:
     timing = model.timing
     if not (timing and model.bins and isinstance(data, ImpulseResponses)):
         return data
-    rate = data.sample_rate
-    measured, predicted = _compared(model, pressure_of(data), place, timing.sample_rate)
+    sources = data.sources if model.sources_known else model.sources[: len(data.sources)]
+    rows, columns = map(spread, (sources, data.receivers), _PAIRS)
+    few, rate = select(pressure_of(data), rows, columns), data.sample_rate
+    devices = devices_at(model, Grid(sources[rows], few.receivers))
+    measured, predicted = _compared(model, few, devices, place)
     likeness = fftconvolve(measured, predicted[..., ::-1], axes=2).sum((0, 1))
     unmoved = predicted.shape[2] - 1
     recorded = bool(timing.swept or data.sweep)
@@ -47,7 +51,7 @@ def on_model_time(model: Model, data: Data, place: Place) -> Data:
         return data
     lag = float(likeness.argmax() - unmoved)
     if rate != timing.sample_rate or recorded:
-        lag += _fraction(model, _advanced(pressure_of(data), lag, length_of(lag)))
+        lag += _fraction(model, _advanced(few, lag, length_of(lag)), devices)
     length = length_of(lag)
     if abs(likeness[unmoved]) > 0.9 * top or abs(lag) < _LEAST * rate:
         slight = recorded and 0.002 < abs(lag) < _LEAST * rate
@@ -63,26 +67,22 @@ def on_model_time(model: Model, data: Data, place: Place) -> Data:
 
 
 def _compared(
-    model: Model, data: ImpulseResponses, place: Place, model_rate: float
+    model: Model, data: ImpulseResponses, devices: Devices, place: Place
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A few measured responses [l, m, T] and their predictions [l, m, T'], at the data's rate.
+    """The measured responses [l, m, T] and their predictions [l, m, T'], at the data's rate.
 
     They hold the half of their common band in which the model expects to do best at `place`.
     """
-    sources = data.sources if model.sources_known else model.sources[: len(data.sources)]
-    rows, columns = map(spread, (sources, data.receivers), _PAIRS)
     fitted = model.padded_frequencies
     errors = np.interp(fitted, model.frequencies, np.nan_to_num(model.expected_nmse_db(place)))
     errors = errors[fitted <= data.sample_rate / 2]
     best = np.sort(np.argsort(errors, kind="stable")[: len(errors) // 2])
-    atf = np.zeros((len(fitted), len(rows), len(columns)), complex)
-    atf[best] = padded_spectra(
-        model, devices_at(model, Grid(sources[rows], data.receivers[columns])), best
-    )
-    ratio = Fraction(data.sample_rate / model_rate).limit_denominator(10_000)
+    atf = np.zeros((len(fitted), *data.rir.shape[:2]), complex)
+    atf[best] = padded_spectra(model, devices, best)
+    ratio = Fraction(data.sample_rate / timing_of(model).sample_rate).limit_denominator(10_000)
     predicted = resample_poly(to_responses(model, atf), *ratio.as_integer_ratio(), axis=2)
 
-    measured = np.nan_to_num(select(data, rows, columns).rir[:])
+    measured = np.nan_to_num(data.rir[:])
     length = measured.shape[2]
     hertz = rfftfreq(2 * length, 1 / data.sample_rate)
     kept = np.interp(hertz, fitted, atf.any((1, 2)), right=0) > 0.5
@@ -90,26 +90,16 @@ def _compared(
     return measured, predicted * measured.any(2, keepdims=True)
 
 
-def _fraction(model: Model, data: ImpulseResponses) -> float:
+def _fraction(model: Model, data: ImpulseResponses, devices: Devices) -> float:
     """The samples by which `data` is still late: the slope of its phase against the prediction's.
 
     Each frequency counts as little as its error is large.
     """
-    sources = data.sources if model.sources_known else model.sources[: len(data.sources)]
-    rows, columns = map(spread, (sources, data.receivers), _PAIRS)
     indices = np.flatnonzero(model.frequencies < data.sample_rate / 2)
-    hertz, devices = (
-        model.frequencies[indices],
-        devices_at(model, Grid(sources[rows], data.receivers[columns])),
-    )
-    measured, predicted = (
-        spectra_at(select(data, rows, columns), hertz),
-        spectra(model, devices, indices),
-    )
-    cross, radians = (
-        np.nansum(measured * predicted.conj(), (1, 2)),
-        2 * np.pi * hertz / data.sample_rate,
-    )
+    hertz = model.frequencies[indices]
+    measured, predicted = spectra_at(data, hertz), spectra(model, devices, indices)
+    cross = np.nansum(measured * predicted.conj(), (1, 2))
+    radians = 2 * np.pi * hertz / data.sample_rate
     power = np.nansum(np.abs(measured) ** 2 + np.abs(predicted) ** 2, (1, 2))
     weights = np.abs(cross) / (power - 2 * np.abs(cross)).clip(1e-6 * power + 1e-300) * radians
     return round(-(weights @ np.angle(cross)) / (weights @ radians + 1e-300), 3)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -133,6 +134,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
     polar = model.solved_on.polars.sources
     widths = {"source": None if polar and polar.order else 3, "receiver": 3}
     inputs = [tf.TensorSpec([None, width], tf.float64, name) for name, width in widths.items()]
+    traced = partial(tf.function, input_signature=inputs, autograph=False)
     runs = list(prepare(model, np.arange(len(model.padded_frequencies))))
     stored = tf.nest.map_structure(
         lambda x: (
@@ -165,7 +167,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
             return tf.reshape(tf.transpose(total), [-1, listener.harmonics, tf.shape(total)[0]])
 
         most = 1 if order else ROWS_AT_ONCE if Route.ROWS in routes else PAIRS_AT_ONCE
-        return tf.function(field, inputs, autograph=False), most
+        return traced(field), most
 
     fields = {x: field_of(x) for x in dict.fromkeys([MICROPHONE, ambisonic]) if x}
 
@@ -187,7 +189,7 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
 
     def with_gradient(function: Predictor) -> Predictor:
         top = wavenumber_of(model.frequencies[-1], model.sound_speed)
-        return differentiable(tf.function(function, inputs, autograph=False), top)
+        return differentiable(traced(function), top)
 
     @with_gradient
     def spectra(source: Tensor, receiver: Tensor) -> Tensor:
@@ -216,39 +218,32 @@ def _module(model: Model, ambisonic: Listener | None) -> tuple[Any, dict[str, An
         rir = in_pieces(finish, listener, tf.float64, *given)
         return tf.ensure_shape(rir, [None, listener.channels, timing_of(model).length])
 
-    @with_gradient
-    def fitted_band(source: Tensor, receiver: Tensor) -> Tensor:
-        return tf.squeeze(responses(MICROPHONE, False, source, receiver), 1)
+    def at_microphone(full_band: bool) -> Predictor:
+        return lambda *given: tf.squeeze(responses(MICROPHONE, full_band, *given), 1)
 
-    def impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        return {"rir": fitted_band(source, receiver)}
+    def as_signature(function: Predictor) -> Any:
+        return traced(lambda source, receiver: {"rir": function(source, receiver)})
 
-    def full_band_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        return {"rir": tf.squeeze(responses(MICROPHONE, True, source, receiver), 1)}
+    signatures = {"serving_default": traced(serving_default)}
+    if model.bins:
+        signatures["impulse_response"] = as_signature(with_gradient(at_microphone(False)))
+    if sound:
+        signatures["full_band_impulse_response"] = as_signature(at_microphone(True))
+    if ambisonic:
+        channels = partial(responses, ambisonic, False)
+        signatures["ambisonic_impulse_response"] = as_signature(channels)
+    return module, signatures, traced(spectra)
 
-    def ambisonic_impulse_response(source: Tensor, receiver: Tensor) -> dict[str, Tensor]:
-        assert ambisonic
-        return {"rir": responses(ambisonic, False, source, receiver)}
 
-    offered = {
-        serving_default: True,
-        impulse_response: model.bins,
-        full_band_impulse_response: sound,
-        ambisonic_impulse_response: ambisonic,
-    }
-    spectra_function, *signatures = (
-        tf.function(f, inputs, autograph=False) for f in (spectra, *filter(offered.get, offered))
-    )
-    return module, {f.__name__: f for f in signatures}, spectra_function
+def _required(condition: Tensor, *cause: str | Tensor) -> Any:
+    return tf.control_dependencies([tf.Assert(tf.reduce_all(condition), cause)])
 
 
 def _axes(source: Tensor) -> Tensor:
     """[n, 3], of rows that go on with yaw, pitch and roll; 0 for rows that do not."""
     width = tf.shape(source)[1]
     fine = ((width == 3) | (width == 6)) & tf.reduce_all(tf.math.is_finite(source))
-    with tf.control_dependencies(
-        [tf.Assert(fine, ["A source is finite x, y, z, and any 3 angles."])]
-    ):
+    with _required(fine, "A source is finite x, y, z, and any 3 angles."):
         yaw, pitch = tf.unstack(tf.pad(source, [[0, 0], [0, 2]])[:, 3:5] * (np.pi / 180), 2, axis=1)
     axes = tf.stack([tf.cos(pitch) * tf.cos(yaw), tf.cos(pitch) * tf.sin(yaw), tf.sin(pitch)], 1)
     return axes * tf.cast(width == 6, tf.float64)
@@ -256,22 +251,20 @@ def _axes(source: Tensor) -> Tensor:
 
 def _paired(model: Model, source: Tensor, receiver: Tensor) -> tuple[Tensor, ...]:
     """A request as two arrays [n, 3]. One that `predict` would refuse is an InvalidArgument."""
-
-    def required(condition: Tensor, *cause: str | Tensor) -> Any:
-        return tf.control_dependencies([tf.Assert(tf.reduce_all(condition), cause)])
-
     counts = tf.stack([tf.shape(source)[0], tf.shape(receiver)[0]])
     count, given = tf.reduce_max(counts), ("The rows of source and of receiver number", counts)
     with (
-        required(tf.stack([tf.size(source), tf.size(receiver)]) == 3 * counts, "A row is x, y, z."),
-        required(counts > 0, "The request is empty.", *given),
-        required((counts == count) | (counts == 1), "Give as many of each, or one.", *given),
+        _required(
+            tf.stack([tf.size(source), tf.size(receiver)]) == 3 * counts, "A row is x, y, z."
+        ),
+        _required(counts > 0, "The request is empty.", *given),
+        _required((counts == count) | (counts == 1), "Give as many of each, or one.", *given),
     ):
         rows = tf.stack([tf.broadcast_to(x, [count, 3]) for x in (source, receiver)])
     apart = (tf.norm(rows[0] - rows[1], axis=1) >= COINCIDENT) | (model.settings.direct == "none")
     with (
-        required(tf.math.is_finite(rows), "The positions hold NaN or infinite coordinates."),
-        required(apart, "A source is on top of its receiver, where the direct path is infinite."),
+        _required(tf.math.is_finite(rows), "The positions hold NaN or infinite coordinates."),
+        _required(apart, "A source is on top of its receiver, where the direct path is infinite."),
     ):
         return tuple(tf.unstack(rows))
 

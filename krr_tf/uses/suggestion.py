@@ -10,6 +10,7 @@ from krr_tf.acoustics.subsets import evenly, spread
 from krr_tf.errors import KrrError
 from krr_tf.fullband.regression import covariance_left
 from krr_tf.kernels.reciprocity import kernel_rows
+from krr_tf.measurements.frequencies import in_band
 from krr_tf.model.deviation import stationary_parts
 from krr_tf.model.doubts import repeat_doubts
 from krr_tf.model.record import Model, Place
@@ -55,19 +56,13 @@ def suggest(
         raise KrrError(
             f"--count must be 1 to {_CANDIDATES // 2}. Measure those, fit, and ask again."
         )
-    low, high = band or (0, np.inf)
-    indices = np.flatnonzero(
-        (model.frequencies >= low) & (model.frequencies <= high) & (model.frequencies > 0)
-    )
-    if not len(indices):
-        raise KrrError(f"The model has no frequency from {low:g} to {high:g} Hz.")
+    indices = in_band(band or (0, np.inf), model.frequencies, "The model")
+    if not len(indices := indices[model.frequencies[indices] > 0]):
+        raise KrrError("At 0 Hz every position is as good as any other. Give a higher --band.")
     subbands = evenly(np.unique(model.nearest_subbands()[indices]), _FREQUENCIES)
     # By reciprocity a new source is a new receiver of the swapped grid.
-    grid = (
-        model.solved_on.grid
-        if model.rig and not (band is None and is_room_wide(model))
-        else model.grid
-    )
+    room_wide = band is None and is_room_wide(model)
+    grid = model.solved_on.grid if model.rig and not room_wide else model.grid
     other, own = grid if role == "receivers" else grid.swapped()
     if not len(span(own)) or (role == "sources" and not model.sources_known):
         raise KrrError(f"The model's {role} span no known region in which to suggest positions.")
@@ -82,7 +77,7 @@ def suggest(
     fixed = role == "receivers" and (not model.sources_known or has_fixed_sources(model))
     if fixed:
         targets = targets._replace(sources=other[spread(other, _TARGETS[0])])
-    if band is None and is_room_wide(model):
+    if room_wide:
         return _for_parameters(model, other, candidates.receivers, targets.receivers, role, count)
     pairs = len(candidates.sources) * _CANDIDATES + len(targets.sources) * len(targets.receivers)
     memory.require(16 * (len(subbands) + 4) * pairs**2, "Suggesting positions", "Free some memory.")
@@ -121,7 +116,7 @@ def _for_parameters(
 
 
 def _covariance(prior: Prior, part: Part, grids: list[Grid], role: str) -> np.ndarray:
-    """The posterior covariance of the pairs of `grids`, in turn, each by its second side."""
+    """The posterior covariance of the pairs of `grids`, in turn; the first by its second side."""
     as_measured = grids if role == "receivers" else [grid.swapped() for grid in grids]
 
     def between(left: Grid, right: Layout) -> np.ndarray:
@@ -131,11 +126,9 @@ def _covariance(prior: Prior, part: Part, grids: list[Grid], role: str) -> np.nd
     duals = _solve(part.system, rows.conj().reshape(1, len(rows), *prior.measured.shape[1:]))
     whole = np.block([[between(left, right) for right in as_measured] for left in as_measured])
     whole = whole - rows @ duals.reshape(rows.shape).T
-    shapes, first = [shape_of(x) for x in as_measured], np.prod(shape_of(grids[0]))
-    places = (
-        x.reshape(y) for x, y in zip(np.split(np.arange(len(rows)), [first]), shapes, strict=True)
-    )
-    order = np.concatenate([x.ravel("F" if role == "receivers" else "C") for x in places])
+    order, first = np.arange(len(rows)), shape_of(grids[0])
+    if role == "receivers":
+        order[: np.prod(first)] = order[: np.prod(first)].reshape(first).ravel("F")
     return whole[np.ix_(order, order)]
 
 

@@ -41,7 +41,7 @@ def test_thousands_of_frequencies_give_a_running_median_over_the_values():
 def test_a_name_is_not_read_as_mathematics():
     figure = plot_errors({r"$\nonsense$": evaluation(3), "_hidden": evaluation(3)})
     figure.draw_without_rendering()
-    assert len(figure.legends[0].get_texts()) == 4
+    assert len(figure.axes[0].get_legend().get_texts()) == 4
 
 
 def test_nothing_to_plot_is_a_mistake():

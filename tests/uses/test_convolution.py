@@ -2,12 +2,18 @@ import numpy as np
 import pytest
 from scipy.signal import convolve, get_window
 
-from krr_tf.uses.convolution import convolved, render
-from krr_tf.uses.schedule import Movement, Schedule, schedule_of
+from krr_tf.uses.convolution import convolved
+from krr_tf.uses.schedule import STILL, Movement, Schedule, schedule_of
 from tests.rooms import difference_db
 
 RNG = np.random.default_rng(0)
 DRY, RESPONSES = RNG.standard_normal(3001), RNG.standard_normal((2, 90))
+
+
+def render(dry, dry_rate, responses_at, response_rate, moving):
+    schedule = moving or STILL
+    blocks = convolved([dry], dry_rate, responses_at(schedule.times), response_rate, schedule)
+    return np.concatenate(list(blocks))
 
 
 def constant(responses):
