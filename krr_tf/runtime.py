@@ -53,6 +53,8 @@ def import_tensorflow() -> Any:
         import tensorflow as tf
 
         with suppress(RuntimeError, ValueError):  # the caller has set TensorFlow up already
+            # Or a first use within a graph would turn it off for good.
+            tf.config.set_soft_device_placement(tf.config.get_soft_device_placement())
             for gpu in tf.config.list_physical_devices("GPU"):
                 # Its products would keep ten bits of a single, which is less than lambda.
                 tf.config.experimental.enable_tensor_float_32_execution(False)
