@@ -19,13 +19,13 @@ from krr_tf.runtime import Tensor, by_parts, device_graph, merged, take, tf
 from krr_tf.solvers.dense import solve_rows
 from krr_tf.solvers.operators import (
     Operator,
-    TravellingWaves,
     in_single_precision,
     is_real,
     is_separable,
     marginals,
     matrix,
     projected,
+    wave_lags,
 )
 from krr_tf.solvers.primitives import cholesky, eigh, large_product
 from krr_tf.solvers.systems import inverse_rows, inverse_times, solved_units, used
@@ -132,11 +132,17 @@ def _(system: Spectral, pairs: Tensor, measured: Tensor) -> Tensor:
     few = partial(solved_units, system, pairs, measured)
 
     def from_whole() -> Tensor:
-        # Within the bases it is an operator of the same form as that of travelling waves.
-        weights = 2 * tf.linalg.matrix_transpose(gains - 1 / regs[:, None, None])
-        whole = matrix(Operator((TravellingWaves(weights, *bases, *bases),)))
-        diagonal = tf.linalg.diag_part(whole) + tf.cast(1 / regs[:, None], whole.dtype)
-        rows = tf.gather(tf.linalg.set_diag(whole, diagonal), pairs, axis=1)
+        (u, v), width = bases, tf.shape(measured)[2]
+        within = tf.cast(gains - 1 / regs[:, None, None], u.dtype)
+        sources = tf.gather(wave_lags(u, u) @ within[:, None], pairs // width, axis=1)
+        sources *= tf.gather(v, pairs % width, axis=1)[:, :, None]
+        rows = tf.matmul(merged(sources, 1), v, adjoint_b=True)
+        rows = tf.reshape(rows, [tf.size(regs), tf.size(pairs), tf.size(measured[0])])
+        system, row = tf.meshgrid(tf.range(tf.size(regs)), tf.range(tf.size(pairs)), indexing="ij")
+        diagonal = tf.stack([system, row, tf.gather(pairs, row)], -1)
+        rows = tf.tensor_scatter_nd_add(
+            rows, diagonal, tf.gather(tf.cast(1 / regs, u.dtype), system)
+        )
         if not isinstance(correction, Twin):
             return rows
         (u, v), indices, inverse = correction
