@@ -8,19 +8,16 @@ is a plane wave of its own. All weights are continuous in the positions.
 A listener hears each path from its direction, and each cosine of the rest from that of its wave.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from krr_tf.acoustics.geometry import Pairs
-from krr_tf.acoustics.harmonics import harmonics
-from krr_tf.fullband.directions import Directed, ways_at
-from krr_tf.fullband.energies import DIRECT, Cells, advanced, cells_of, facing_terms, rest_powers
-from krr_tf.fullband.record import NEAREST, Direct, Energies, Reflections, Sample
-from krr_tf.fullband.regression import parts, values_at
-from krr_tf.fullband.trust import Trust, errors_at, prediction_errors
-from krr_tf.runtime import Tensor, as_complex, squared_magnitude, tf
-from krr_tf.spatial.ears import Ears, path_responses
+from krr_tf.fullband.directions import ways_at
+from krr_tf.fullband.energies import DIRECT, Cells, cells_of, facing_terms, rest_powers
+from krr_tf.fullband.paths import direct_pulses, paths_to, placed
+from krr_tf.fullband.regression import parts
+from krr_tf.fullband.sound import Sound
+from krr_tf.fullband.trust import errors_at, prediction_errors
+from krr_tf.runtime import Tensor, as_complex, tf
 from krr_tf.spatial.listener import Diffuse, Listener, diffuse_of, heard_diffusely
 
 _NEIGHBOURS = 6  # measured pairs that say something of the rest
@@ -29,49 +26,6 @@ _TRUSTED = (0.6, 0.9)  # relative errors: of a prediction that stands, and of on
 _CABINET = 0.1  # m
 _LASTING = 0.3  # of a prediction's error: the share that is taken not to decay
 _COMPLETE = (0.1, 0.7)  # likewise: of one that needs no filling up, and of one that needs all
-
-
-class Facing(NamedTuple):
-    """A loudspeaker that was turned."""
-
-    axes: Tensor  # [N, 3]
-    swapped: bool  # whether it is the pairs' second side
-
-
-class Sound(NamedTuple):
-    """A `FullBand` with a seed's random field, and what it is to be joined to."""
-
-    pairs: Pairs  # [N, 3] each
-    regions: Tensor  # [2, 4]: the centre and the radius of each side
-    gaps: Tensor  # [2]
-    own: Tensor  # [2, N], m, within which a position is that pair's device and no other
-    owned: Tensor  # [N, S], 1 where a pair has that source
-    direct: Direct
-    reflections: Reflections
-    rest: Tensor  # [N, J, H]
-    sample: Sample
-    energies: Energies
-    pulses: Tensor  # [N, 2, K], the direct ones `in_step`
-    octaves: tuple[Tensor, Tensor]  # the `octave_shares` of the bands, and of a pulse's bins
-    basis: Tensor  # [2, H, H]
-    means: Tensor  # [H, B]
-    spreads: Tensor  # [B, H]
-    wavenumbers: Tensor  # [H]
-    waves: Tensor  # [7, J H]: wave vectors at the source and at the receiver, and phases
-    window: Tensor  # [F], the gain of the fitted band at every bin of a response
-    trust: Trust
-    bins: Tensor  # [H], the bin of each cosine
-    start: Tensor  # [], samples
-    length: Tensor  # [], samples, of a padded response
-    lead: Tensor  # [], samples
-    onset: Tensor  # [], s
-    rate: Tensor  # [], Hz
-    speed: Tensor  # [], m/s
-    reach: Tensor  # [2], m: `gaps`, or less round a microphone of several channels
-    pressures: bool  # whether the pressure was measured at its pairs, and not worked out
-    directed: Directed | None
-    lags: Tensor | None  # [N, P]
-    facing: Facing | None
 
 
 def synthesize(
@@ -105,9 +59,9 @@ def synthesize(
     apart = _ramp(tf.sqrt(tf.reduce_min(squares, 1, keepdims=True)), 0, _BESIDE)
     if not sound.pressures:
         apart, steps[1] = tf.ones_like(apart), steps[1] + 1
-    pulses = _direct_pulses(sound, weights, covariances, apart, louder)
-    both = _paths(sound, pairs, weights, pulses, straight, yaw)
-    direct, reflected = (_placed(sound, x, listener.order, listener.ears) for x in both)
+    pulses = direct_pulses(sound, weights, covariances, apart, louder)
+    both = paths_to(sound, pairs, weights, pulses, straight, yaw)
+    direct, reflected = (placed(sound, x, listener.order, listener.ears) for x in both)
     paths = decoded = direct + reflected
     if listener.ears:  # the second half is as their Ambisonics would be heard
         paths, decoded, reflected = paths[:, :2], paths[:, 2:], reflected[:, 2:]
@@ -211,88 +165,6 @@ def _to_cosines(sound: Sound, signals: Tensor) -> Tensor:
     shape = tf.shape(signals)
     blocks = tf.reshape(signals, [shape[0], shape[1], -1, tf.size(sound.wavenumbers)])
     return _times(blocks[:, :, :-1], sound.basis[0]) + _times(blocks[:, :, 1:], sound.basis[1])
-
-
-class _Paths(NamedTuple):
-    """P paths to each of n listeners."""
-
-    pulses: Tensor  # [n or 1, P, W], as at 1 m
-    gains: Tensor  # [n, P]
-    times: Tensor  # [n, P], s
-    directions: Tensor  # [n, P, 3], from which they come, as the listener has turned
-
-
-def _direct_pulses(
-    sound: Sound, weights: Tensor, covariances: Tensor, apart: Tensor, louder: Tensor
-) -> Tensor:
-    """[n, W]: the mean of those nearby, each moved into step, with the regressed energy."""
-    width, octaves, lags = tf.shape(sound.direct.pulses)[1], sound.octaves[1], sound.energies.lags
-    mean = tf.tensordot(as_complex(weights), sound.pulses, 1)
-    wanted = values_at(sound.energies.direct, covariances) + louder
-    wanted = tf.reshape(wanted, [-1, 2, tf.shape(octaves)[1]])
-    gains = tf.zeros_like(mean, tf.float64)
-    for _ in range(4):  # the bands overlap, and the floor may cut a notch into one of them
-        held = tf.math.log(
-            tf.tensordot(squared_magnitude(mean) * tf.exp(gains), octaves, 1) + 1e-300
-        )
-        gains = tf.minimum(gains + tf.einsum("nho,ko->nhk", wanted - held, octaves), np.log(100))
-    mean = tf.reduce_sum(mean * as_complex(tf.exp(apart[..., None] * gains / 2)), 1)
-    return tf.signal.irfft(mean * advanced(-tf.linalg.matvec(weights, lags), width), [width])
-
-
-def _paths(
-    sound: Sound, pairs: Pairs, weights: Tensor, pulses: Tensor, straight: Tensor, yaw: Tensor
-) -> tuple[_Paths, _Paths]:
-    """The direct sound and the reflections. Unless `straight`, the listener is at the source."""
-    direct, reflections = sound.direct, sound.reflections
-    sources = pairs.sources + weights @ direct.shift
-
-    def along(
-        pulses: Tensor, gains: Tensor, delays: Tensor, turns: Tensor, shifts: Tensor
-    ) -> _Paths:
-        ways = tf.einsum("pij,nj->npi", turns, sources) + shifts - pairs.receivers[:, None]
-        lengths = tf.maximum(tf.norm(ways, axis=2), NEAREST)
-        ways = tf.where(straight[..., None], ways, -tf.einsum("pij,npi->npj", turns, ways))
-        x, y, z = tf.unstack(tf.math.l2_normalize(ways, 2), 3, axis=2)
-        cosine, sine = tf.cos(yaw)[:, None], tf.sin(yaw)[:, None]
-        directions = tf.stack([cosine * x + sine * y, cosine * y - sine * x, z], 2)
-        return _Paths(pulses, gains / lengths, lengths / sound.speed + delays, directions)
-
-    delays = weights @ direct.delay[:, None]
-    presence = tf.pad(
-        tf.math.l2_normalize(weights @ sound.owned, 1), [[0, 0], [1, 0]], constant_values=1
-    )
-    gains = tf.gather(presence, reflections.owners + 1, axis=1)
-    late = reflections.delays + (0.0 if sound.lags is None else weights @ sound.lags)
-    return (
-        along(pulses[:, None], 1.0, delays, tf.eye(3, batch_shape=[1], dtype=tf.float64), 0.0),
-        along(reflections.pulses[None], gains, late, *reflections[:2]),
-    )
-
-
-def _placed(sound: Sound, paths: _Paths, order: int, ears: Ears | None) -> Tensor:
-    """The sum [n, C, (J + 1) H] of `paths`; with `ears`, C is that of `path_responses`."""
-    pulses, count = paths.pulses, tf.shape(paths.times)[0]
-    begins = paths.times * sound.rate - tf.cast(sound.lead + sound.start, tf.float64)
-    width, first = tf.shape(pulses)[2], tf.cast(tf.floor(begins), tf.int32)
-    if ears:
-        width, first = 2 * tf.shape(ears.responses)[2] - 2, first - ears.lead
-        pulses = tf.pad(pulses, [[0, 0], [0, 0], [ears.lead, 0]])
-    spectra = tf.signal.rfft(pulses, [width]) * advanced(tf.floor(begins) - begins, width)
-    spectra = (spectra * as_complex(paths.gains[..., None]))[:, :, None]
-    if ears:
-        responses = path_responses(ears, tf.reshape(paths.directions, [-1, 3]))
-        spectra *= tf.reshape(responses, [count, -1, 4, width // 2 + 1])
-    pulses = tf.signal.irfft(spectra, [width])
-    if order and not ears:
-        pulses *= tf.transpose(harmonics(paths.directions, order), [1, 2, 0])[..., None]
-
-    size, channels = (tf.shape(sound.rest)[1] + 1) * tf.shape(sound.rest)[2], tf.shape(pulses)[2]
-    places = first[..., None, None] + tf.range(width)
-    places = tf.where((places >= 0) & (places < size), places, -count * channels * size)
-    places += size * tf.reshape(tf.range(count * channels), [count, 1, channels, 1])
-    total = tf.math.unsorted_segment_sum(pulses, places, count * channels * size)
-    return tf.reshape(total, [count, channels, size])
 
 
 def _from_neighbours(sound: Sound, squares: Tensor, order: int) -> tuple[Tensor, Tensor]:

@@ -10,9 +10,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.fft import next_fast_len, rfft, rfftfreq
 from scipy.ndimage import maximum_filter1d
-from scipy.signal.windows import hann, tukey
 
 from krr_tf.measurements.decay import noise_floor, recorded
 from krr_tf.measurements.lags import vertex
@@ -154,7 +154,9 @@ def _steady_peaks(signals: np.ndarray, rate: float, known: np.ndarray) -> np.nda
     """The frequencies of those that are not `known`, the highest peak first."""
     frames, length = _frames(signals), signals.shape[1]
     quiet = _quietness(np.einsum("njt,njt->j", frames, frames))
-    window = np.interp(np.arange(length), _moments(frames), quiet) * tukey(length, 0.15)
+    window = np.interp(np.arange(length), _moments(frames), quiet) * scipy.signal.windows.tukey(
+        length, 0.15
+    )
     later = np.clip(2 * window.cumsum() / window.sum() - 0.5, 0, 1)
     size = next_fast_len(length, real=True)
     # Each half loses its offset, whose side lobes would pass for low tones.
@@ -229,7 +231,7 @@ def _fitted(signals: np.ndarray, rest: np.ndarray, times: np.ndarray, hertz: np.
     """With weights from the `rest` of `signals` [n, T], and with frequencies near `hertz` [K]."""
     frames, count = _frames(rest), len(hertz)
     waves = np.exp(2j * np.pi * np.outer(times[: frames.shape[2]], hertz))
-    waves *= hann(frames.shape[2], sym=False)[:, None]
+    waves *= scipy.signal.windows.hann(frames.shape[2], sym=False)[:, None]
     powers = np.mean(np.abs((frames @ waves.view(float)).view(complex)) ** 2, 0).T
     moments = np.interp(_moments(frames), np.arange(len(times)), times)
     tones = Tones(hertz, np.zeros(count, int), moments, _quietness(powers))
@@ -271,7 +273,7 @@ def _with_degrees(tones: Tones, signals: np.ndarray, times: np.ndarray) -> Tones
 
 def _projection(tones: Tones, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From a response at `times` [T] to the tones' coefficients [T, C], and back [C, T]."""
-    waves, weighted, taper = [], [], tukey(len(times), 0.05)
+    waves, weighted, taper = [], [], scipy.signal.windows.tukey(len(times), 0.05)
     for hertz, degree, quiet in zip(tones.frequencies, tones.degrees, tones.weights, strict=True):
         weights = np.interp(times, tones.times, quiet) * taper
         since = (times - np.average(times, weights=weights)) / np.ptp(times)

@@ -11,7 +11,7 @@ from krr_tf.fullband.cosines import band_means, between_bands, cosine_basis, cos
 from krr_tf.fullband.directions import directed_of
 from krr_tf.fullband.energies import direct_window, in_step, octaves_in
 from krr_tf.fullband.record import FullBand
-from krr_tf.fullband.synthesis import Facing, Sound
+from krr_tf.fullband.sound import Facing, Sound
 from krr_tf.fullband.trust import Trust, array_of
 from krr_tf.kernels.belonging import OWN
 from krr_tf.model.passband import passband_of, timing_of

@@ -7,7 +7,8 @@ import numpy as np
 
 from krr_tf.acoustics.geometry import Grid, Layout, Pairs, offsets_of
 from krr_tf.acoustics.harmonics import harmonics, orders_of
-from krr_tf.fullband.synthesis import Sound, synthesize
+from krr_tf.fullband.sound import Sound
+from krr_tf.fullband.synthesis import synthesize
 from krr_tf.kernels.base import Kernel, reflected
 from krr_tf.kernels.channels import Both, Channels, derivatives, places_of, with_channels
 from krr_tf.kernels.direct import direct_path, ends_of

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from krr_tf.acoustics.free_field import refuse_coincident
 from krr_tf.acoustics.geometry import Grid, Pairs
 from krr_tf.errors import KrrError
-from krr_tf.fullband.synthesis import Sound
+from krr_tf.fullband.sound import Sound
 from krr_tf.measurements.frequencies import chosen
 from krr_tf.measurements.records import Data, ImpulseResponses, TransferFunctions
 from krr_tf.measurements.spatial import SpatialResponses

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from krr_tf.acoustics.geometry import Grid, Pairs, all_pairs, layout_of
-from krr_tf.fullband.synthesis import Sound
+from krr_tf.fullband.sound import Sound
 from krr_tf.model.devices import Devices, device_factors, measured_devices
 from krr_tf.model.prediction import responses_of
 from krr_tf.model.record import Model

@@ -7,7 +7,7 @@ Times are held as metres of travel, so that they compare directly with distances
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 from scipy.spatial.distance import cdist
 
 from krr_tf.acoustics.subsets import some_pairs
@@ -239,7 +239,7 @@ def _matching(arrivals: np.ndarray, paths: np.ndarray, tolerance: float) -> np.n
         cost = clear[:, suspects].T @ expected**2 - 2 * seen.T @ expected
         # A move must gain more than the tolerance, or near twins would trade places at random.
         cost[np.diag_indices_from(cost)] -= tolerance**2 * clear[:, suspects].sum(axis=0)
-        order[suspects] = suspects[linear_sum_assignment(cost)[1]]
+        order[suspects] = suspects[scipy.optimize.linear_sum_assignment(cost)[1]]
     return order
 
 
