@@ -126,6 +126,8 @@ def averaged(
                 for i, j in product(row_places[row], column_places[column]):
                     block[i, j, : len(response)] += response
                     counts[i, j] += 1
-        return np.divide(block, np.where(counts, counts, np.nan), block, where=counts != 1)
+        uneven = counts[..., 0] != 1
+        block[uneven] /= np.where(counts, counts, np.nan)[uneven]
+        return block
 
     return LazyResponses((*grid, length), read, origin, files, pair_counts(takes, grid) > 0)
