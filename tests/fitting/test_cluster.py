@@ -8,7 +8,7 @@ import pytest
 import krr_tf
 from krr_tf import KrrError
 
-distributed = pytest.importorskip("distributed")
+dask, distributed = map(pytest.importorskip, ["dask", "distributed"])
 from krr_tf.fitting.cluster import open_cluster  # noqa: E402
 
 TASKS = """
@@ -58,6 +58,8 @@ class Unimportable:
 
 
 def test_a_worker_that_cannot_do_the_work_is_a_message(monkeypatch):
+    # The worker is in this process, and would pause for the memory that earlier tests hold.
+    monkeypatch.setitem(dask.config.get("distributed.worker.memory"), "pause", False)
     with distributed.LocalCluster(
         n_workers=1,
         processes=False,
