@@ -76,7 +76,7 @@ def test_a_cut_does_not_reach_the_start_and_the_expected_error_knows_of_it():
         rir=True, duration=0.2, snr=55, t60=0.3, max_order=25,
         sources=30, receivers=30, test_sources=4, test_receivers=5,
     )  # fmt: skip
-    model, truth = krr_tf.fit(train), test.rir[:]
+    model, truth = krr_tf.fit(train, max_frequency=900), test.rir[:]
     rir = krr_tf.predict(model, test.sources, test.receivers, rir=True).rir[:]
     band = np.abs(np.fft.rfftfreq(3200, 1 / test.sample_rate) - 600) < 200
     misses, sound = (np.fft.irfft(np.fft.rfft(x, 3200) * band) for x in (rir - truth, truth))

@@ -8,7 +8,7 @@ import pytest
 
 import krr_tf
 from benchmarks.devices import b_format, heard_in_box, six_positions
-from benchmarks.rigs import TOP, draw_rig
+from benchmarks.rigs import draw_rig
 from krr_tf import ImpulseResponses, KrrError, KrrWarning
 from krr_tf.acoustics.microphones import CAPSULES, encoding
 from krr_tf.acoustics.polar import angles_along, frames_of
@@ -249,7 +249,7 @@ def test_the_flaws_of_its_takes_pass_for_no_pattern():
 )
 def test_the_bass_of_a_surveyed_rig(number, quieter, most_db):
     rig = draw_rig(13, number)
-    model = krr_tf.fit(rig.measured(rig.snr + quieter), max_frequency=TOP)
+    model = krr_tf.fit(rig.measured(rig.snr + quieter), max_frequency=350)
     result = krr_tf.evaluate(model, rig.test, frequencies=model.frequencies)
     bass = (result.frequencies > 128) & (result.frequencies < 172)
     real, expected = (np.median(x[bass]) for x in (result.nmse_db, result.expected_nmse_db))
@@ -261,7 +261,7 @@ def test_angles_that_a_model_cannot_use_get_a_warning(model):
         krr_tf.predict(model, SOURCES, CENTRE, frequencies=[500], source_angles=[90, 0, 0])
 
 
-@pytest.mark.parametrize("kernel", ["uniform", "sunken-sphere", "adaptive", "specular+directed"])
+@pytest.mark.parametrize("kernel", ["uniform", "sunken-sphere", "specular+adaptive"])
 def test_every_kernel_learns_from_channels(kernel):
     train, test = krr_tf.simulate(
         [400], sources=9, receivers=4, microphone="ambix", max_order=3, snr=40, source_radius=0.1

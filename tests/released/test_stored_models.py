@@ -8,6 +8,7 @@ import pytest
 
 import krr_tf
 from krr_tf.model.storage import FORMAT_VERSION
+from krr_tf.runtime import tf
 from krr_tf.settings import KERNELS
 from tests.rooms import difference_db
 
@@ -68,7 +69,8 @@ def test_a_stored_model_predicts_and_says_what_it_did(folder):
     for band, now in zip(stored.pop("bands"), summary["bands"], strict=True):
         assert list(band) == [key for key in now if key in band]
     for key in stored.keys() - {"format_version", "krr_tf_version", "run"}:
-        assert summary[key] == stored[key] or summary[key] == pytest.approx(stored[key])
+        for now, then in zip(*(tf.nest.flatten(x[key]) for x in (summary, stored)), strict=True):
+            assert now == then or now == pytest.approx(then), key
 
 
 @pytest.mark.parametrize(

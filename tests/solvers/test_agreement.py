@@ -105,7 +105,7 @@ def test_rows_of_the_inverse_hold_the_twin(case, step, device):
     grid, measured, pairs = small_grid(30, 24), np.ones((30, 24), bool), np.arange(0, 720, step)
     prior, part = part_for(case, grid, measured)
     assert part.method == "separable" and part.system.correction
-    (rows,) = graph(inverse_rows)(part.system, pairs, 1.0 * measured[None])
+    (rows,) = graph(inverse_rows)(part.system, np.int32(pairs), 1.0 * measured[None])
     whole = np.linalg.inv(gram_of(prior.kernel.kernel, K, grid) + REG * np.eye(720))
     assert difference_db(rows, whole[pairs]) < -60
 
@@ -159,7 +159,7 @@ def test_a_patterns_matrix_is_the_sum_of_its_waves(single, most_db, device):
     pattern = Operator((TravellingWaves(powers, *sides, *sides),))
     (ours,) = choice.gram_of(pattern, None, np.ones((1, 11, 4), bool), np.ones(1), single).lower
     true = 0.5 * waves * powers.T.ravel() @ waves.conj().T
-    assert difference_db(ours.numpy(), true) < most_db
+    assert difference_db(np.tril(ours), np.tril(true)) < most_db
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64, np.complex64, np.complex128])

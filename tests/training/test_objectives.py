@@ -91,7 +91,11 @@ def test_the_literal_transcription_has_the_same_loss_and_gradient():
 
 
 @pytest.mark.parametrize("name", ["loo", "likelihood"])
-@pytest.mark.parametrize("case", KERNEL_CASES)
+@pytest.mark.parametrize(
+    ("case", "device"),  # devices differ in the products of real and of complex waves alone
+    [*((x, "cpu") for x in KERNEL_CASES), ("specular", "gpu"), ("residual", "gpu")],
+    indirect=["device"],
+)
 def test_gradients_match_finite_differences(case, name, device):
     grid = small_grid(4, 5, overlap=KERNEL_CASES[case][1])
     kernel, examples = random_kernel(case, grid, K), examples_on(grid)
