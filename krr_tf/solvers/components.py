@@ -131,7 +131,7 @@ def _(system: Spectral, pairs: Tensor, measured: Tensor) -> Tensor:
     bases, regs, gains, correction = system
     few = partial(solved_units, system, pairs, measured)
 
-    def from_whole() -> Tensor:
+    def many() -> Tensor:
         (u, v), width = bases, tf.shape(measured)[2]
         within = tf.cast(gains - 1 / regs[:, None, None], u.dtype)
         sources = tf.gather(wave_lags(u, u) @ within[:, None], pairs // width, axis=1)
@@ -155,8 +155,8 @@ def _(system: Spectral, pairs: Tensor, measured: Tensor) -> Tensor:
         return rows - amounts @ tf.math.conj(fields)
 
     if isinstance(correction, Twin):
-        return tf.cond(2 * tf.size(pairs) > tf.size(measured[0]), from_whole, few)
-    return few() if correction else from_whole()
+        return tf.cond(2 * tf.size(pairs) > tf.size(measured[0]), many, few)
+    return few() if correction else many()
 
 
 @used.register

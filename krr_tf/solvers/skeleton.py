@@ -15,7 +15,7 @@ from krr_tf.acoustics.free_field import diffuse_correlation
 from krr_tf.acoustics.groups import members
 
 _TOLERANCE = 1e-10  # the share of a diffuse field's power that a skeleton may miss at a position
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # and the least that can be told from the rounding of some dozens of doubles
 
 
 class Skeleton(NamedTuple):
